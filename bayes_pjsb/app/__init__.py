@@ -1,0 +1,1 @@
+"""The command line, analyses in TOML and the report."""

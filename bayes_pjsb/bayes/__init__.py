@@ -1,0 +1,1 @@
+"""Everything that touches PyMC, PyTensor or ArviZ."""

@@ -1,0 +1,1 @@
+"""From files and formulas to arrays. All checks of data live here."""

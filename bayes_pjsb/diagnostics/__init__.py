@@ -1,0 +1,1 @@
+"""Residuals, local influence and case deletion."""

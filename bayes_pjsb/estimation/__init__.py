@@ -1,0 +1,1 @@
+"""The closed-form likelihood, priors, the optimiser and covariances."""

@@ -1,0 +1,1 @@
+"""Kernels, links and the density, each written once for NumPy and PyTensor."""

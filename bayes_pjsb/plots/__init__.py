@@ -1,0 +1,1 @@
+"""Drawing only; the numbers come from the layers below."""

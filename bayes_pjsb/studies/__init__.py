@@ -1,0 +1,1 @@
+"""Many fits: paths, selection, comparison, the bootstrap and simulation."""
