@@ -1,0 +1,58 @@
+"""The operations that the formulas may use, and their NumPy form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+# A NumPy array or a PyTensor variable.
+Tensor: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Ops:
+    """Elementwise functions of one back end.
+
+    `where` evaluates both branches and automatic derivatives pass through both, so a formula keeps
+    the branch that it does not take finite.
+    """
+
+    where: Callable[[Tensor, Tensor, Tensor], Tensor]
+    exp: Callable[[Tensor], Tensor]
+    expm1: Callable[[Tensor], Tensor]
+    log: Callable[[Tensor], Tensor]
+    log1p: Callable[[Tensor], Tensor]
+    log_expit: Callable[[Tensor], Tensor]
+    expit: Callable[[Tensor], Tensor]
+    tan: Callable[[Tensor], Tensor]
+    arctan: Callable[[Tensor], Tensor]
+    erfcx: Callable[[Tensor], Tensor]
+    ndtri_exp: Callable[[Tensor], Tensor]
+
+
+Formula: TypeAlias = Callable[[Ops, Tensor], Tensor]
+
+NUMPY = Ops(
+    where=np.where,
+    exp=np.exp,
+    expm1=np.expm1,
+    log=np.log,
+    log1p=np.log1p,
+    # Several times faster than scipy.special.log_expit, and as accurate.
+    log_expit=lambda t: np.minimum(t, 0) - np.log1p(np.exp(-np.abs(t))),
+    expit=special.expit,
+    tan=np.tan,
+    arctan=np.arctan,
+    erfcx=special.erfcx,
+    ndtri_exp=special.ndtri_exp,
+)
+
+
+def log1mexp(ops: Ops, x: Tensor) -> Tensor:
+    """log(1 − exp(x)) for x < 0."""
+    near = x > -0.7
+    return ops.where(
+        near, ops.log(-ops.expm1(ops.where(near, x, -1.0))), ops.log1p(-ops.exp(ops.where(near, -1.0, x)))
+    )
