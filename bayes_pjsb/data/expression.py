@@ -1,0 +1,144 @@
+"""One Python expression of a formula: which columns it reads, whether it is safe, and its value."""
+
+import ast
+import builtins
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from bayes_pjsb.data.transforms import FUNCTIONS, LISTED
+from bayes_pjsb.errors import DataError, SpecError, nearest
+
+# Quoted text or a name in backticks.
+QUOTED = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`)""")
+
+_PLAIN = (
+    ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Name,
+    ast.Call, ast.Attribute, ast.Load, ast.cmpop, ast.unaryop, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv,
+    ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
+)  # fmt: skip
+
+
+class Expression:
+    """Python source in which backticks quote the names of columns."""
+
+    def __init__(self, text: str):
+        self.text = text.strip()
+        self._aliases: dict[str, str] = {}
+        # A dotted name alone is a column, as it is among a formula's terms.
+        quoted = f"`{self.text}`" if re.fullmatch(r"[^\W\d][\w.]*", self.text) else self.text
+        self._source = QUOTED.sub(self._alias, quoted).strip()
+        try:
+            self._tree = ast.parse(self._source, mode="eval")
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise SpecError(f"Cannot read {self.text!r} in the formula. Check its spelling.") from None
+        self._calls = [node for node in ast.walk(self._tree) if isinstance(node, ast.Call)]
+
+    def _alias(self, match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        alias = f"_column_{len(self._aliases)}"
+        self._aliases[alias] = match[1]
+        return f" {alias} "
+
+    def _column(self, node: ast.AST) -> str | None:
+        return self._aliases.get(node.id, node.id) if isinstance(node, ast.Name) else None
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is nothing more."""
+        return self._column(self._tree.body)
+
+    @property
+    def labels(self) -> set[str]:
+        """Columns that C() declares to be categorical."""
+        declared = (call.args[0] for call in self._calls if call.args and self._column(call.func) == "C")
+        return {name for name in map(self._column, declared) if name}
+
+    def _names(self, available: Collection[str]) -> dict[str, str]:
+        called = {id(call.func) for call in self._calls}
+        names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name)]
+        local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        local |= {node.arg for node in ast.walk(self._tree) if isinstance(node, ast.arg)}
+        found = {}
+        for node in names:
+            known = node.id in FUNCTIONS or node.id in local or hasattr(builtins, node.id)
+            if id(node) in called:
+                if not known:
+                    raise SpecError(
+                        f"Unknown function {node.id!r} in {self.text!r}.{nearest(node.id, FUNCTIONS)} "
+                        "A formula knows NumPy as np and formulaic's transforms; compute anything else "
+                        "as a column first."
+                    )
+            elif node.id in available or not known:
+                found[node.id] = self._aliases.get(node.id, node.id)
+        return found
+
+    def columns(self, available: Collection[str]) -> list[str]:
+        """The columns that it reads, whether or not the data have them."""
+        return list(self._names(available).values())
+
+    def check_listed(self) -> None:
+        """Refuse anything but arithmetic and the listed transforms, without evaluating it."""
+        for node in ast.walk(self._tree):
+            if not self._is_listed(node):
+                shown = ast.unparse(node) or self._source
+                for alias, name in reversed(self._aliases.items()):
+                    shown = shown.replace(alias, f"`{name}`")
+                plain = ", ".join(sorted(name for name in LISTED if "." not in name))
+                raise SpecError(
+                    f"A formula kept in a file cannot use {shown!r} (in {self.text!r}). It may use arithmetic, "
+                    f"comparisons and {plain}. Compute anything else as a column of the data."
+                )
+
+    def _is_listed(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Call):
+            return ast.unparse(node.func) in LISTED
+        if isinstance(node, ast.Attribute):
+            return ast.unparse(node) in LISTED
+        if isinstance(node, ast.Name):
+            return not node.id.startswith("__")
+        if isinstance(node, ast.keyword):
+            return node.arg is not None and not node.arg.startswith("_")
+        if isinstance(node, ast.BinOp):
+            # 9**9**9 and [0] * 10**9 would exhaust time or memory without reading a column.
+            sides = (node.left, node.right)
+            if any(isinstance(side, ast.List | ast.Tuple) or _is_text(side) for side in sides):
+                return False
+            if isinstance(node.op, ast.Pow) and not any(isinstance(n, ast.Name) for n in ast.walk(node)):
+                powers = sum(isinstance(n, ast.Pow) for n in ast.walk(node))
+                exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+                return powers == 1 and isinstance(exponent, ast.Constant) and _is_small(exponent.value)
+        return isinstance(node, _PLAIN)
+
+    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any], spec: Any = None) -> Any:
+        """Its value on these rows. Transforms learn from the first rows they see and keep that in `state`."""
+        scope = dict(FUNCTIONS)
+        labels = self.labels
+        for alias, name in self._names(frame.columns).items():
+            # Integers overflow silently under powers and products.
+            widen = frame[name].dtype.kind in "iu" and name not in labels
+            scope[alias] = frame[name].astype(float) if widen else frame[name]
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(self._source, scope, None, state.setdefault(self.text, {}), spec)
+        except SpecError:
+            raise
+        except Exception as error:
+            hint = " Write a power as x**2." if "^" in self._source else ""
+            if "extrapolation" in str(error) or "beyond" in str(error):
+                error.args = ("some values lie outside the range that the spline was built on",)
+                hint = " Keep within it, or give the spline a wider lower_bound and upper_bound."
+            raise DataError(f"Cannot compute {self.text!r}: {str(error).rstrip('.')}.{hint}") from None
+
+
+def _is_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+
+
+def _is_small(value: object) -> bool:
+    return isinstance(value, int | float) and value <= 300

@@ -1,0 +1,150 @@
+"""Whatever the user passes as data, as a pandas frame whose columns are numbers or labels."""
+
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.files import read_table
+from bayes_pjsb.errors import DataError, DataWarning, count, first, nearest, warn
+
+# Text that is all numbers counts as a factor only up to this many levels.
+_MOST_CODES = 20
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas or polars frame, a dict of columns or a path, as a frame with text for column names."""
+    if isinstance(data, str | os.PathLike):
+        data = read_table(data)
+    elif isinstance(data, Mapping):
+        try:
+            one_row = bool(data) and all(np.ndim(value) == 0 for value in data.values())
+            data = pd.DataFrame([dict(data)] if one_row else dict(data))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The columns do not form a table: {error}. Give each one value a row.") from None
+    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The data must be a pandas or polars frame, a dict of columns or a path, not a {type(data).__name__}."
+        )
+    return data if all(isinstance(name, str) for name in data.columns) else data.rename(columns=str)
+
+
+def name_rows(frame: pd.DataFrame, chosen: Array) -> str:
+    """'(first: Chad, Niger)': where the rows of a mask are, by their lines too if they came from a file."""
+    labels = frame.index[chosen][:3]
+    start = frame.attrs.get("first_line")
+    if start is not None and labels.dtype.kind == "i" and labels.name is None:
+        return f"(first: {first(f'row {label} on line {label + start} of the file' for label in labels)})"
+    return f"(first: {first(labels)})"
+
+
+def select(frame: pd.DataFrame, names: Collection[str], hint: str = "") -> dict[str, pd.Series]:
+    """These columns, each of which must occur once."""
+    for name in names:
+        if name not in frame.columns:
+            listed = first(map(repr, frame.columns), 12) + (", …" if frame.shape[1] > 12 else "")
+            raise DataError(
+                f"The data have no column {name!r}.{hint or nearest(name, frame.columns)} "
+                f"Their columns are: {listed or 'none'}."
+            )
+        if not frame.columns.is_unique and (frame.columns == name).sum() > 1:
+            raise DataError(f"The data have more than one column named {name!r}. Rename all but one.")
+    return {name: frame[name] for name in names}
+
+
+def is_label(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biuf"
+
+
+def label_text(value: object) -> str:
+    """One spelling for a level, whether it was read as 1, 1.0 or '1'."""
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+
+
+def as_numbers(column: pd.Series, frame: pd.DataFrame, remedy: str = "") -> pd.Series:
+    """The column as floats. A word in it is an error that names the row."""
+    if column.dtype.kind in "mMc":
+        raise DataError(
+            f"Column {column.name!r} holds {column.dtype} values. Turn it into plain numbers, such as days "
+            "since a start, or into text labels."
+        )
+    numbers = pd.to_numeric(column.astype(object), errors="coerce") if is_label(column) else column
+    stray = (numbers.isna() & column.notna()).to_numpy()
+    if stray.any():
+        words = first(repr(str(word)[:40]) for word in column[stray].unique())
+        raise DataError(
+            f"Column {column.name!r} must hold numbers, but has text in {count(int(stray.sum()), 'row')} "
+            f"{name_rows(frame, stray)}: {words}. Correct those cells or empty them{remedy}."
+        )
+    return pd.Series(numbers.to_numpy(dtype=float, na_value=np.nan), index=column.index, name=column.name)
+
+
+def _warn_of_lookalikes(name: object, levels: Collection[object]) -> None:
+    spellings: dict[str, list[str]] = {}
+    for level in map(str, levels):
+        spellings.setdefault("".join(level.split()).casefold(), []).append(level)
+    if alike := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"Column {name!r} has levels that differ only in case or spaces: {'; '.join(alike[:3])}. They count "
+            "as different levels. If they are the same, give them one spelling.",
+            DataWarning,
+        )
+
+
+def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Series:
+    try:
+        codes, levels = pd.factorize(column.astype(object))
+    except TypeError:
+        raise DataError(f"Column {column.name!r} holds lists or the like. Give it one value a row.") from None
+    text = np.array([isinstance(level, str) for level in levels], dtype=bool)
+    numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().to_numpy()
+    if numeric.all() and not text.any():
+        return as_numbers(column, frame)
+    if not declared and numeric.any():
+        rows = np.bincount(codes[codes >= 0])
+        words = rows[~numeric].sum()
+        remedy = f"; if it is a factor, write C({column.name})"
+        many = numeric.sum() > _MOST_CODES
+        if words and (many or (numeric & ~text).any() or words <= max(1, rows.sum() // 10) < rows.sum() - words):
+            as_numbers(column, frame, remedy)
+        if many or any(not float(level).is_integer() for level in levels[numeric] if not words):
+            raise DataError(
+                f"Column {column.name!r} holds numbers stored as text. Convert it with pandas.to_numeric{remedy}."
+            )
+    spelled = np.array([*map(label_text, levels), None], dtype=object)
+    _warn_of_lookalikes(column.name, set(spelled[:-1]))
+    return pd.Series(spelled[codes], index=column.index, name=column.name, dtype=object)
+
+
+def clean(column: pd.Series, frame: pd.DataFrame, declared: bool = False) -> pd.Series:
+    """A covariate as NumPy numbers, text or categories. `declared` says that it is meant as a factor."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        if dtype.categories.dtype.kind not in "biuf":
+            column = column.cat.rename_categories(pd.Index(list(map(str, dtype.categories)), dtype=object))
+            _warn_of_lookalikes(column.name, column.dropna().unique())
+        return column
+    if dtype.kind in "mM" and declared:
+        return column.astype(str).astype(object).where(column.notna(), None)
+    if dtype.kind in "OUS":
+        return _clean_text(column, frame, declared)
+    if dtype.kind in "biu" and not column.hasnans:
+        return column.astype(bool if dtype.kind == "b" else np.int64)
+    return column if dtype == np.float64 else as_numbers(column, frame)
+
+
+def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame) -> pd.Series:
+    """A column of new data, in the type that the model was built on."""
+    if not is_label(trained):
+        numbers = as_numbers(column, frame)
+        whole = trained.dtype.kind == "b" and numbers.isin([0, 1]).all()
+        return numbers.astype(bool) if whole else numbers
+    known = {label_text(level): level for level in trained.unique()}
+    codes, levels = pd.factorize(column.astype(str).where(column.notna()) if column.dtype.kind in "mM" else column)
+    matched = np.array([*(known.get(label_text(level), label_text(level)) for level in levels), None], object)
+    return pd.Series(matched[codes], index=column.index, name=column.name, dtype=object)
