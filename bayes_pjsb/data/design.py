@@ -87,7 +87,9 @@ class Design:
             if all(expression.column for expression in self.formula.parts.get(name, _CONSTANT).expressions()):
                 continue
             computed = [column for label, column in part.columns() if label not in self.covariates]
-            probes = dict.fromkeys(int(find(column)) for column in computed for find in (np.argmax, np.argmin))
+            probes = dict.fromkeys(
+                int(find(column)) for column in computed for find in (np.argmax, np.argmin)
+            )
             for row in list(probes)[:40]:
                 try:
                     alone = self.encoders[name](self.frame.iloc[[row]])
@@ -109,11 +111,14 @@ class Design:
             )
         table = as_frame(new)
         columns = {
-            name: conform(column, self.frame[name], table) for name, column in select(table, self.covariates).items()
+            name: conform(column, self.frame[name], table)
+            for name, column in select(table, self.covariates).items()
         }
         complete = ~_missing(columns, len(table))
         if not complete.any():
-            return Rows(table.index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()})
+            return Rows(
+                table.index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()}
+            )
         frame = _assemble(columns, table, complete)
         return Rows(table.index, complete, {name: encoder(frame) for name, encoder in self.encoders.items()})
 
@@ -137,7 +142,9 @@ def _assemble(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -
     return frame
 
 
-def _read_columns(text: str, table: pd.DataFrame, weights: Any) -> tuple[Formula, dict[str, pd.Series], list[str]]:
+def _read_columns(
+    text: str, table: pd.DataFrame, weights: Any
+) -> tuple[Formula, dict[str, pd.Series], list[str]]:
     names = [name for name in table.columns if not (isinstance(weights, str) and name == weights)]
     try:
         formula = parse(text, names)
@@ -179,7 +186,9 @@ def _factors(parts: dict[str, Part], unit: Array, masses: tuple[str, ...]) -> di
             f"{between}. Use fewer terms or more rows."
         )
     if masses and np.ptp(unit[interior]) == 0:
-        raise DataError("The response takes one value only between its limits. Model it as categories instead.")
+        raise DataError(
+            "The response takes one value only between its limits. Model it as categories instead."
+        )
     factors = {}
     for name, part in parts.items():
         if not part.names:
@@ -187,20 +196,28 @@ def _factors(parts: dict[str, Part], unit: Array, masses: tuple[str, ...]) -> di
         if name == "boundary":
             factors[name] = full_rank_factor(part.matrix, part.names, name)
         else:
-            factors[name] = full_rank_factor(part.matrix[interior], part.names, name, between and f" in rows{between}")
+            factors[name] = full_rank_factor(
+                part.matrix[interior], part.names, name, between and f" in rows{between}"
+            )
         for group in part.groups:
             if len(group.levels) < 2:
-                raise DataError(f"{group.name!r} has only one group, so it has no spread. Leave out its term.")
+                raise DataError(
+                    f"{group.name!r} has only one group, so it has no spread. Leave out its term."
+                )
     return factors
 
 
-def build_design(text: str, table: pd.DataFrame, weights: Any, bounds: Any, boundary: str, missing: str) -> Design:
+def build_design(
+    text: str, table: pd.DataFrame, weights: Any, bounds: Any, boundary: str, missing: str
+) -> Design:
     """Check the data against the formula and encode them."""
     limits = check_bounds(bounds)
     check_choice("boundary", boundary, BOUNDARIES)
     check_choice("missing", missing, MISSING)
     if not len(table):
-        raise DataError(f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered.")
+        raise DataError(
+            f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered."
+        )
     formula, columns, covariates = _read_columns(text, table, weights)
     if "boundary" in formula.parts:
         if boundary == "squeeze" or formula.parts["boundary"].groups:

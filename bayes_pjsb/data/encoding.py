@@ -37,7 +37,9 @@ def evaluate_numbers(expression: Expression, frame: pd.DataFrame, state: dict[st
     try:
         numbers = np.broadcast_to(np.asarray(value, dtype=float), len(frame))
     except (TypeError, ValueError):
-        raise DataError(f"{expression.text!r} must give one number for each row. Check its columns.") from None
+        raise DataError(
+            f"{expression.text!r} must give one number for each row. Check its columns."
+        ) from None
     return check_finite(expression.column or expression.text, np.array(numbers), frame)
 
 

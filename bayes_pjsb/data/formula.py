@@ -109,7 +109,9 @@ def _terms(text: str) -> Terms:
             _expansion(DefaultFormulaParser().get_ast(text))
         formula = formulaic.SimpleFormula(DefaultFormulaParser().get_terms(text).root)
     except RecursionError:
-        raise SpecError("The formula has too many terms to read. Use fewer, or '.' for all columns.") from None
+        raise SpecError(
+            "The formula has too many terms to read. Use fewer, or '.' for all columns."
+        ) from None
     except SpecError:
         raise
     except (FormulaicError, SyntaxError, AttributeError, KeyError, TypeError, ValueError) as error:
@@ -154,7 +156,9 @@ def _part(text: str, rest: Collection[str]) -> FormulaPart:
             fixed.extend(f"+ `{name}`" for name in rest)
         else:
             fixed.append(piece)
-    return FormulaPart(_terms(" ".join(fixed).removeprefix("+").strip() or "1"), tuple(offsets), tuple(groups))
+    return FormulaPart(
+        _terms(" ".join(fixed).removeprefix("+").strip() or "1"), tuple(offsets), tuple(groups)
+    )
 
 
 def parse(text: str, columns: Collection[str] = ()) -> Formula:
@@ -174,7 +178,9 @@ def parse(text: str, columns: Collection[str] = ()) -> Formula:
     response = Expression(sides[0])
     used = response.columns(columns)
     rest = [name for name in columns if name not in used]
-    return Formula(text, response, {name: _part(piece, rest) for name, piece in zip(PARTS, pieces, strict=False)})
+    return Formula(
+        text, response, {name: _part(piece, rest) for name, piece in zip(PARTS, pieces, strict=False)}
+    )
 
 
 def check_listed(text: str) -> None:

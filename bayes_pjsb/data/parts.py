@@ -33,7 +33,9 @@ class Part:
     groups: tuple[Grouping, ...]
 
     def take(self, rows: slice | Array) -> "Part":
-        groups = tuple(replace(group, matrix=group.matrix[rows], codes=group.codes[rows]) for group in self.groups)
+        groups = tuple(
+            replace(group, matrix=group.matrix[rows], codes=group.codes[rows]) for group in self.groups
+        )
         return Part(self.names, self.matrix[rows], None if self.offset is None else self.offset[rows], groups)
 
     def columns(self) -> Iterator[tuple[str, Array]]:

@@ -19,7 +19,9 @@ def check_bounds(bounds: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = np.nan
     if not 0 < high - low < np.inf:
-        raise SpecError(f"bounds must be two finite numbers, the lower first, such as (0, 100), not {bounds!r}.")
+        raise SpecError(
+            f"bounds must be two finite numbers, the lower first, such as (0, 100), not {bounds!r}."
+        )
     return low, high
 
 
@@ -62,7 +64,11 @@ def to_unit(
     if least < low or most > high:
         outside = (y < low) | (y > high)
         percent = bounds == (0, 1) and least >= 0 and most <= 100
-        remedy = "If these are percentages, pass bounds=(0, 100)" if percent else "Pass its limits as bounds=(a, b)"
+        remedy = (
+            "If these are percentages, pass bounds=(0, 100)"
+            if percent
+            else "Pass its limits as bounds=(a, b)"
+        )
         raise DataError(
             f"{name!r} must lie between {low:g} and {high:g}, but it runs from {least:.10g} to {most:.10g}: "
             f"{_are(outside)} outside {name_rows(frame, outside)}. {remedy}; otherwise correct those rows."

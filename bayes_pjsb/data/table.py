@@ -110,7 +110,9 @@ def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Se
         words = rows[~numeric].sum()
         remedy = f"; if it is a factor, write C({column.name})"
         many = numeric.sum() > _MOST_CODES
-        if words and (many or (numeric & ~text).any() or words <= max(1, rows.sum() // 10) < rows.sum() - words):
+        if words and (
+            many or (numeric & ~text).any() or words <= max(1, rows.sum() // 10) < rows.sum() - words
+        ):
             as_numbers(column, frame, remedy)
         if many or any(not float(level).is_integer() for level in levels[numeric] if not words):
             raise DataError(
@@ -145,6 +147,8 @@ def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame) -> pd.Se
         whole = trained.dtype.kind == "b" and numbers.isin([0, 1]).all()
         return numbers.astype(bool) if whole else numbers
     known = {label_text(level): level for level in trained.unique()}
-    codes, levels = pd.factorize(column.astype(str).where(column.notna()) if column.dtype.kind in "mM" else column)
+    codes, levels = pd.factorize(
+        column.astype(str).where(column.notna()) if column.dtype.kind in "mM" else column
+    )
     matched = np.array([*(known.get(label_text(level), label_text(level)) for level in levels), None], object)
     return pd.Series(matched[codes], index=column.index, name=column.name, dtype=object)

@@ -39,7 +39,12 @@ class Shape:
         return FAMILIES[self.family]
 
     def to_link(self, y: Array) -> Array:
-        return np.asarray(LINKS[self.link].forward(NUMPY, y))
+        """Q(y), which is −∞ at 0 and ∞ at 1."""
+        with np.errstate(all="ignore"):
+            u = np.asarray(LINKS[self.link].forward(NUMPY, y))
+        if y.size and y.min() > 0 and y.max() < 1:
+            return u
+        return np.where(y <= 0, -np.inf, np.where(y >= 1, np.inf, u))
 
     def from_link(self, u: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -116,7 +116,9 @@ class Frozen:
         """Random draws, strictly between 0 and 1."""
         shape = self._shape if size is None else tuple(np.atleast_1d(size))
         if np.broadcast_shapes(shape, self._shape) != shape:
-            raise SpecError(f"size {size} does not fit the parameters' shape {self._shape}. End it with that.")
+            raise SpecError(
+                f"size {size} does not fit the parameters' shape {self._shape}. End it with that."
+            )
         log_p = -np.random.default_rng(random_state).standard_exponential(shape)
         return inside(NUMPY, self._quantile(log_p))[()]
 
@@ -145,7 +147,9 @@ class Frozen:
         middle = self.cdf(0.5)
         arguments = (centre, law.eta, law.log_delta, law.log_alpha, law.q)
         with np.errstate(all="ignore"):
-            halves = [tanhsinh(integrand, *ends, args=arguments, minlevel=5) for ends in ((0, middle), (middle, 1))]
+            halves = [
+                tanhsinh(integrand, *ends, args=arguments, minlevel=5) for ends in ((0, middle), (middle, 1))
+            ]
         # A half that is narrower than rounding has no points to evaluate, and adds nothing.
         total, error = (sum(np.nan_to_num(half[part]) for half in halves) for part in ("integral", "error"))
         if np.any(error > 1e-6 * np.abs(total)):

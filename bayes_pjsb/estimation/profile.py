@@ -1,0 +1,65 @@
+"""Profile likelihoods, and the intervals that come from them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.newton import Objective, ascend
+from bayes_pjsb.estimation.optimum import LOG_ALPHA_RANGE, rules_for
+from bayes_pjsb.estimation.problem import Problem
+
+
+class Profile:
+    """The objective's maximum with one parameter held fixed, followed outward from the point `theta`."""
+
+    def __init__(self, problem: Problem, objective: Objective, theta: Array, position: int):
+        layout = problem.layout
+        self._objective = objective
+        self._row = problem.basis[position]
+        self._is_alpha = layout.names[position] == "log_alpha"
+        # Within its own block, so that the blocks keep their separate scales.
+        where = next(where for where in layout.slices.values() if where.start <= position < where.stop)
+        free = np.delete(np.eye(layout.size), where.start, axis=1)
+        free[where, where.start : where.stop - 1] = null_space(
+            self._row[None, where] / np.abs(self._row).max()
+        )
+        self._rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=free)
+        self.centre = float(self._row @ theta)
+        self._path = {self.centre: theta}
+        self.peak = self(self.centre)
+
+    def __call__(self, value: float) -> float:
+        """The profile at this value of the parameter, in the user's units."""
+        # Continue from points between here and the centre, so that the path stays on one ridge.
+        inner = (known for known in self._path if (known - self.centre) * (value - known) >= 0)
+        nearest = sorted(inner, key=lambda known: abs(value - known))[:2]
+        origin, gap = self._path[nearest[0]], value - nearest[0]
+        starts = [origin + gap * self._row / (self._row @ self._row)]
+        if len(nearest) == 2:
+            starts.append(origin + gap * (origin - self._path[nearest[1]]) / (nearest[0] - nearest[1]))
+        ascent = ascend(self._objective, np.array(starts), np.zeros(len(starts), dtype=int), self._rules)
+        best = ascent.value.argmax()
+        if np.isfinite(ascent.value[best]):
+            self._path[value] = ascent.theta[best]
+        return float(ascent.value[best])
+
+    def limit(self, step: float, z: float) -> float:
+        """Where the profile has fallen by z² / 2 in the direction of `step`, one SE; ±∞ if it never does."""
+        from scipy.optimize import brentq
+
+        def excess(value: float) -> float:
+            return float(np.sqrt(np.clip(2 * (self.peak - self(value)), 0, 1e6)) - z)
+
+        near, before = self.centre, -z
+        step = np.clip(step, -1, 1) if self._is_alpha else step
+        for stride in 0.5 * 1.4 ** np.arange(30):
+            far = near + stride * step
+            far = float(np.clip(far, *LOG_ALPHA_RANGE)) if self._is_alpha else far
+            if (now := excess(far)) >= 0:
+                return float(brentq(excess, near, far, xtol=1e-8 * abs(step)))
+            if far == near or (stride > 4 and abs(now - before) < 1e-4):
+                break
+            near, before = far, now
+        return float(np.copysign(np.inf, step))
