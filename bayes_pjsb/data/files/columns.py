@@ -72,15 +72,14 @@ def convert_columns(
             typed[label] = _words(cells)
     for label, numerals in undecided.items():
         if mark and numerals.votes() and mark not in numerals.votes():
-            warn(
-                f"{name}: cells of {label!r} do not fit decimal={mark!r}, and are left as text.", DataWarning
-            )
+            warn(f"{name}: cells of {label!r} do not fit decimal={mark!r}, and stay text.", DataWarning)
         chosen = mark or _choose_mark(numerals, shown, sep)
         if chosen is None:
             cell = numerals.doubtful()[0]
+            line = lines[numerals.cells.index(cell)]
             point, comma = (numerals.readings[each][cell].value for each in ".,")
             raise DataError(
-                f"{name}: {cell!r} in column {label!r}, line {lines[numerals.cells.index(cell)]}, can be read "
+                f"{name}: {cell!r} in column {label!r}, line {line}, can be read "
                 f'in two ways. Pass decimal="." if it means {point}, or decimal="," if it means {comma}.'
             )
         typed[label] = _numbers(numerals, chosen)

@@ -85,6 +85,9 @@ def _find_header(rows: list[Row], lines: list[int], name: str) -> int:
     spanning = [i for i in range(len(sample)) if 2 * span(i) > len(used) or _filled(rows[i]) == used - {0}]
     top = spanning[0] if spanning else 0
     for at in spanning[1:_TITLE_ROWS]:
+        # The data have begun, and a later row of words must not turn them into a title.
+        if span(at) == len(used) and any(map(is_number, numbers_in(at))):
+            break
         if not names_columns(at) or rows[at] == rows[top]:
             continue
         apart = lines[at] > lines[at - 1] + 1 or str(rows[top][0]).startswith("#")

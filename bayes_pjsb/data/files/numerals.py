@@ -4,6 +4,8 @@ import re
 from typing import NamedTuple
 
 _SAME = str.maketrans({"−": "-", "–": "-", "’": "'", "\u202f": " ", "\u2009": " "})
+# Full-width forms, as East Asian keyboards type them. NFKC would also turn 10² into 102.
+_SAME |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 
 
 class Number(NamedTuple):
