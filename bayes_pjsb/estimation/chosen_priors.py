@@ -78,4 +78,9 @@ def resolve(choice: PriorChoice, problem: Problem, design: Design) -> Priors:
     for name, default in spreads.items():
         siblings = [other for other in spreads if other.partition("[")[0] == name.partition("[")[0]]
         spreads[name] = given(name, siblings) or default
-    return Priors(tuple(terms), centring, spreads)
+    group_centring = {}
+    for name, _, group in group_terms(design):
+        group_centring[name] = np.eye(len(group.names))
+        if group.names[0] == "Intercept" and not chosen.keys() & {f"sd_{name}", f"sd_{name}[Intercept]"}:
+            group_centring[name][0] = np.average(group.matrix, axis=0, weights=design.weights)
+    return Priors(tuple(terms), centring, spreads, group_centring)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.likelihood import case_scores
 from bayes_pjsb.estimation.optimum import Optimum
 from bayes_pjsb.estimation.problem import Problem
 
@@ -25,16 +26,14 @@ def standard_errors(root: Array) -> Array:
     return np.asarray(np.hypot.reduce(root, axis=-1, initial=0))
 
 
-def sandwich_root(root: Array, scores: Array, weights: Array | None, clusters: Array | None) -> Array:
-    """The root of the HC0 sandwich or, given each case's cluster, of the CR0 one times G / (G − 1).
-
-    `scores` are by the whitened parameters that `root` maps from, a column for each case.
-    """
+def sandwich_root(problem: Problem, theta: Array, root: Array, clusters: Array | None) -> Array:
+    """The root of the HC0 sandwich or, given each case's cluster, of the CR0 one times G / (G − 1)."""
+    scores = (problem.factor @ root).T @ case_scores(problem, problem.factor @ theta)
+    weights = 1.0 if problem.weights is None else problem.weights
     if clusters is None:
-        totals = scores if weights is None else scores * np.sqrt(weights)
+        totals = scores * np.sqrt(weights)
     else:
-        weighted = scores if weights is None else scores * weights
-        totals = np.array([np.bincount(clusters, row) for row in weighted])
+        totals = np.array([np.bincount(clusters, row) for row in scores * weights])
         totals *= np.sqrt(totals.shape[1] / (totals.shape[1] - 1))
     values, vectors = np.linalg.eigh(totals @ totals.T)
-    return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
+    return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)

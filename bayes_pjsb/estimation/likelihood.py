@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.estimation.problem import Problem, of_members
+from bayes_pjsb.estimation.problem import Evaluation, Problem, of_members
 from bayes_pjsb.family.density import Law
 from bayes_pjsb.family.mixture import LIMITS, Mixture
 from bayes_pjsb.family.ops import NUMPY
@@ -25,14 +25,6 @@ class CaseTerms(NamedTuple):
     def times(self, weights: Array) -> "CaseTerms":
         first = {block: weights * slope for block, slope in self.first.items()}
         return CaseTerms(weights * self.value, first, {pair: weights * v for pair, v in self.second.items()})
-
-
-class Evaluation(NamedTuple):
-    """An objective at each of several points, with its gradient and its negative Hessian."""
-
-    value: Array
-    score: Array
-    information: Array
 
 
 def _continuous_terms(law: Law, u: Array) -> CaseTerms:
@@ -113,6 +105,8 @@ def evaluate(problem: Problem, theta: Array, members: Array) -> Evaluation:
             value -= 0.5 * (precision * gap * gap).sum(axis=1)
             score -= (precision * gap) @ penalty.matrix
             information += (penalty.matrix.T * precision[:, None, :]) @ penalty.matrix
+            if penalty.other is not None:
+                return Evaluation.total([Evaluation(value, score, information), penalty.other(theta)])
     return Evaluation(value, score, information)
 
 

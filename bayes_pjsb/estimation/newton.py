@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.likelihood import Evaluation
+from bayes_pjsb.estimation.problem import Evaluation
 
 # Points, and the member of the batch that each belongs to.
 Objective: TypeAlias = Callable[[Array, Array], Evaluation]

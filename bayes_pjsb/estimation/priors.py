@@ -77,6 +77,7 @@ class Prior:
 
 
 FLAT = Prior("Flat")
+LKJ_SHAPE = 2.0
 PriorChoice: TypeAlias = str | Mapping[str, "str | Prior"] | None
 
 
@@ -91,11 +92,14 @@ class Priors:
         intercept is taken at the columns' means.
     spreads
         The prior of each group effect's SD, by the SD's name.
+    group_centring
+        For each group term, what `centring` is for θ.
     """
 
     terms: tuple[tuple[tuple[int, ...], Prior], ...]
     centring: Array
     spreads: dict[str, Prior]
+    group_centring: dict[str, Array]
 
     @property
     def flat(self) -> bool:
@@ -123,4 +127,10 @@ class Priors:
             described[name if len(where) == 1 else name.partition("[")[0]] = f"{prior}" + (
                 " at the means of the other columns" if centred else ""
             )
-        return described | {name: str(prior) for name, prior in self.spreads.items()}
+        described |= {name: str(prior) for name, prior in self.spreads.items()}
+        for name, centring in self.group_centring.items():
+            if len(centring) > 1:
+                described[f"corr_{name}"] = f"LKJ({LKJ_SHAPE:g})"
+            if np.count_nonzero(centring[0]) > 1:
+                described[f"sd_{name}[Intercept]"] += " at the means of the other columns"
+        return described

@@ -1,8 +1,9 @@
 """What the optimiser sees: a batch of responses that share one whitened design."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,18 @@ def of_members(values: Array, members: Array | slice) -> Array:
     return values if len(values) == 1 else values[members]
 
 
+class Evaluation(NamedTuple):
+    """An objective at each of several points, with its gradient and its negative Hessian."""
+
+    value: Array
+    score: Array
+    information: Array
+
+    @classmethod
+    def total(cls, terms: Iterable["Evaluation"]) -> "Evaluation":
+        return cls(*(np.sum(field, axis=0) for field in zip(*terms, strict=True)))
+
+
 @dataclass(frozen=True)
 class Penalty:
     """Independent normal priors on `matrix` θ. `mean` and `precision` have a row a member, or one in all."""
@@ -24,6 +37,8 @@ class Penalty:
     matrix: Array
     mean: Array
     precision: Array
+    # Any other priors, with their derivatives.
+    other: Callable[[Array], Evaluation] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +107,7 @@ class Problem:
             changes["weights"] = of_members(self.weights[:, cases], members)
         if self.penalty is not None:
             mean, precision = (of_members(v, members) for v in (self.penalty.mean, self.penalty.precision))
-            changes["penalty"] = Penalty(self.penalty.matrix, mean, precision)
+            changes["penalty"] = replace(self.penalty, mean=mean, precision=precision)
         return replace(self, **changes)
 
     def linear(self, theta: Array, block: str) -> Array:

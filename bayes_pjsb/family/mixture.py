@@ -17,6 +17,13 @@ def log_interior(ops: Ops, logits: list[Tensor]) -> Tensor:
     return reduce(lambda log_p, logit: log_p + ops.log_expit(-logit - log_p), logits, 0.0)
 
 
+def log_probability(ops: Ops, inner: Tensor, logits: dict[str, Tensor], at: dict[str, Tensor]) -> Tensor:
+    """Of the mixture, from the continuous law's log density and where each point mass was observed."""
+    for mass, logit in logits.items():
+        inner = ops.where(at[mass], logit, inner)
+    return inner + log_interior(ops, list(logits.values())) if logits else inner
+
+
 @dataclass(frozen=True)
 class Mixture:
     """`logits` has the log odds of each point mass against the interior, and is empty without any."""
@@ -33,10 +40,10 @@ class Mixture:
 
     def logpdf(self, u: Array) -> Array:
         """Log density on the link scale; at a limit, log probability."""
-        value = self.log_interior + self.law.logpdf(np.where(np.isinf(u), 0.0, u))
-        for name in self.logits:
-            value = np.where(u == LIMITS[name], self.log_mass(name), value)
-        return np.asarray(value)
+        inner = self.law.logpdf(np.where(np.isinf(u), 0.0, u))
+        return np.asarray(
+            log_probability(NUMPY, inner, self.logits, {mass: u == LIMITS[mass] for mass in self.logits})
+        )
 
     def log_tails(self, u: Array) -> tuple[Array, Array]:
         """Log P(U ≤ u) and log P(U > u), with a mass at −∞ in the first and one at ∞ in the second."""

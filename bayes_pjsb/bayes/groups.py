@@ -1,0 +1,61 @@
+"""Group effects in the PyMC graph: non-centred, with an LKJ prior on their correlations."""
+
+from itertools import combinations
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_pjsb.bayes.priors import distribution, typical_value
+from bayes_pjsb.bayes.tensor_ops import double, interpreted
+from bayes_pjsb.data.parts import Grouping
+from bayes_pjsb.errors import SpecError
+from bayes_pjsb.estimation.priors import LKJ_SHAPE, Prior, Priors
+from bayes_pjsb.family.ops import Tensor
+
+
+def _scale(name: str, prior: Prior) -> Tensor:
+    typical_value(prior)
+    with interpreted():
+        signed = np.isfinite(pm.logp(distribution(prior), double(-1e-300)).eval())
+    if signed or prior.is_improper:
+        raise SpecError(
+            f"The prior of a group SD must be proper and allow positive values only, unlike {prior}. "
+            'Use one such as Prior("HalfNormal", sigma=1).'
+        )
+    return getattr(pm, prior.name)(name, **{key: double(value) for key, value in prior.parameters.items()})
+
+
+def _correlation_root(name: str, size: int) -> Tensor:
+    """The Cholesky factor of an LKJ matrix, from its vine of partial correlations (Lewandowski et al., 2009)."""
+    pairs = list(combinations(range(size), 2))
+    shape = np.array([LKJ_SHAPE + (size - 2 - column) / 2 for column, _ in pairs])
+    partial = 2 * pm.Beta(f"partial_{name}", shape, shape, dims=f"{name}_pair") - 1
+    rows = []
+    for row in range(size):
+        entries, left = [], double(1.0)
+        for column in range(row):
+            correlation = partial[pairs.index((column, row))]
+            entries.append(correlation * left)
+            left = left * pt.sqrt(1 - correlation**2)
+        rows.append(pt.stack([*entries, left, *[double(0.0)] * (size - row - 1)]))
+    return pt.stack(rows)
+
+
+def group_effects(name: str, group: Grouping, priors: Priors) -> Tensor:
+    """Add a group term's variables to the current model. Returns the effects: groups by terms."""
+    size = len(group.names)
+    scales = [
+        _scale(f"scale_{name}_{j}", priors.spreads[f"sd_{name}[{term}]"])
+        for j, term in enumerate(group.names)
+    ]
+    root = pt.stack(scales)[:, None]
+    if size == 1:
+        pm.Deterministic(f"sd_{name}", root[0], dims=f"{name}_term")
+    else:
+        root = np.linalg.inv(priors.group_centring[name]) @ (root * _correlation_root(name, size))
+        sd = pm.Deterministic(f"sd_{name}", pt.sqrt((root**2).sum(axis=1)), dims=f"{name}_term")
+        correlations = (root @ root.T) / (sd[:, None] * sd)
+        pm.Deterministic(f"corr_{name}", correlations[np.triu_indices(size, 1)], dims=f"{name}_pair")
+    dims = (f"{name}_level", f"{name}_term")
+    return pm.Deterministic(name, pm.Normal(f"z_{name}", dims=dims) @ root.T, dims=dims)

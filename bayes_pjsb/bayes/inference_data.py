@@ -1,0 +1,75 @@
+"""Draws as ArviZ takes them."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.bayes import compat
+from bayes_pjsb.bayes.graph import Regression, coordinates, observed_values, user_model
+from bayes_pjsb.bayes.sampling import quietly
+from bayes_pjsb.bayes.tensor_ops import interpreted
+from bayes_pjsb.errors import SpecError
+from bayes_pjsb.estimation.chains import Chains, posterior_ensemble
+from bayes_pjsb.estimation.prediction import pointwise_log_likelihood, simulate_response
+
+EXTRA_GROUPS = ("log_likelihood", "log_prior", "prior_predictive", "posterior_predictive")
+
+
+def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[str, Array]:
+    """Of every parameter, as one chain."""
+    if any(prior.is_improper for _, prior in regression.priors.terms):
+        raise SpecError(
+            "A flat prior cannot be drawn from. Give every parameter a proper prior, such as the default."
+        )
+    with interpreted():
+        model = user_model(regression)
+        variables = [*model.free_RVs, *model.deterministics]
+        values = pm.draw(variables, draws=max(draws, 2), random_seed=seed)
+    return {variable.name: value[None, :draws] for variable, value in zip(variables, values, strict=True)}
+
+
+def build(regression: Regression, chains: Chains, groups: Collection[str], seed: int) -> Any:
+    """The posterior, the sampler's statistics, the data, and those of `EXTRA_GROUPS` that are asked for."""
+    design, layout = regression.design, regression.layout
+    model, coords = user_model(regression), coordinates(design)
+
+    def labelled(variables: dict[str, Array]) -> Any:
+        arrays = {}
+        for name, values in variables.items():
+            dims = model.named_vars_to_dims.get(name, ()) if values.ndim > 2 else ()
+            labels = {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}
+            arrays[name] = xr.DataArray(
+                values, labels | {dim: coords[dim] for dim in dims}, ("chain", "draw", *dims)
+            )
+        return xr.Dataset(arrays)
+
+    def simulated(draws: dict[str, Array]) -> Any:
+        y = simulate_response(
+            posterior_ensemble(layout, design, draws), design, np.random.default_rng([seed, 1])
+        )
+        return labelled({"y": y.reshape(*draws["beta"].shape[:2], -1)})
+
+    found = {
+        "posterior": labelled(chains.draws),
+        "sample_stats": labelled(chains.stats),
+        "observed_data": xr.Dataset({"y": ("obs", observed_values(design))}, {"obs": coords["obs"]}),
+    }
+    if "log_likelihood" in groups:
+        values = pointwise_log_likelihood(posterior_ensemble(layout, design, chains.draws), design)
+        found["log_likelihood"] = labelled({"y": values.reshape(*chains.shape, -1)})
+    if "posterior_predictive" in groups:
+        found["posterior_predictive"] = simulated(chains.draws)
+    if "prior_predictive" in groups:
+        prior = prior_draws(regression, 500, seed)
+        found |= {"prior": labelled(prior), "prior_predictive": simulated(prior)}
+    if "log_prior" in groups:
+        with interpreted(), quietly():
+            known = compat.inference_data({"posterior": found["posterior"]})
+            found["log_prior"] = compat.dataset(
+                pm.stats.compute_log_prior(known, model=model, progressbar=False), "log_prior"
+            )
+    return compat.inference_data(found)

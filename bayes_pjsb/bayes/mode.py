@@ -1,0 +1,43 @@
+"""The posterior mode by `pm.find_MAP`, finished with Newton steps on PyTensor's Hessian."""
+
+from functools import partial
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.bayes import compat
+from bayes_pjsb.bayes.derivatives import log_likelihood, log_posterior
+from bayes_pjsb.bayes.graph import Regression, working_model
+from bayes_pjsb.bayes.priors import within_support
+from bayes_pjsb.bayes.tensor_ops import interpreted
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.estimation.optimum import Optimum, best_of, climb
+from bayes_pjsb.estimation.priors import Priors
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.starts import starts
+
+
+def _whitener(information: Array) -> Array:
+    """A root of the inverse, for a matrix that need not be positive definite."""
+    scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-100)
+    values, vectors = np.linalg.eigh(np.nan_to_num(information * np.outer(scale, scale)))
+    return np.asarray(scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.01)))
+
+
+def find_mode(design: Design, problem: Problem, priors: Priors) -> tuple[Optimum, float]:
+    """The optimum in whitened coordinates, and its log-likelihood on the link scale."""
+    objective = partial(log_posterior, problem)
+    rough = within_support(priors.terms, starts(problem)[0] @ problem.basis.T)
+    points = rough @ problem.factor.T
+    found = objective(points, np.zeros(len(points), dtype=int))
+    best = int(np.nan_to_num(found.value, nan=-np.inf).argmax())
+    if np.isfinite(found.value[best]):
+        root = problem.basis @ _whitener(found.information[best])
+        with interpreted(), np.errstate(all="ignore"):
+            model = working_model(Regression(design, problem.layout, priors, rough[best], root))
+            # Newton's method needs only a good start, and its steps stay short where there is no maximum.
+            points[best] = problem.factor @ compat.find_mode(model, "theta", iterations=20)
+    optimum = best_of(climb(problem, points[None], objective), 1)
+    if problem.penalty is None:
+        return optimum, float(optimum.value[0])
+    return optimum, float(log_likelihood(problem, optimum.theta).value[0])

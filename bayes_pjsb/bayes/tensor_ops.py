@@ -1,0 +1,47 @@
+"""The formulas' operations in PyTensor, and a mode that evaluates a graph without compiling it."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+
+from bayes_pjsb.bayes import compat
+from bayes_pjsb.family.ops import Ops, Tensor
+
+
+def _where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    # PyTensor would store a round Python float in single precision.
+    return pt.switch(condition, *(np.float64(v) if isinstance(v, float) else v for v in (chosen, other)))
+
+
+def _log_expit(t: Tensor) -> Tensor:
+    left = t < 0
+    return _where(left, t, 0.0) - pt.log1p(pt.exp(pt.switch(left, t, -t)))
+
+
+PYTENSOR: Ops = Ops(
+    where=_where,
+    exp=pt.exp,
+    expm1=pt.expm1,
+    log=pt.log,
+    log1p=pt.log1p,
+    log_expit=_log_expit,
+    expit=pt.sigmoid,
+    tan=pt.tan,
+    arctan=pt.arctan,
+    erfcx=pt.erfcx,
+    ndtri_exp=lambda log_p: compat.ndtri_exp(PYTENSOR, log_p),
+)
+
+
+def interpreted() -> Any:
+    """Within this context graphs run on NumPy. For a few dozen evaluations that beats compiling them."""
+    return pytensor.config.change_flags(mode=Mode(linker="py", optimizer="fast_compile"), cxx="")
+
+
+def double(value: Any) -> Tensor:
+    return pt.as_tensor_variable(np.float64(value) if isinstance(value, int | float) else value).astype(
+        "float64"
+    )

@@ -1,0 +1,34 @@
+"""New samples from a fit, as batches of problems."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import DataError
+from bayes_pjsb.estimation.problem import Problem
+
+MOST_COPIES = 5_000_000
+
+
+def is_countable(weights: Array | None) -> bool:
+    """Whether the rows can be written out, each as often as its weight says."""
+    return weights is None or (bool(np.all(weights == weights.round())) and weights.sum() <= MOST_COPIES)
+
+
+def copies(weights: Array | None, cases: int) -> Array:
+    """The position of each row, repeated as often as its weight says."""
+    if not is_countable(weights):
+        raise DataError(
+            "This treats each copy of a row as a case, so the weights must be whole numbers that add up to "
+            f"at most {MOST_COPIES:,}. Use such weights, or none."
+        )
+    return np.arange(cases) if weights is None else np.repeat(np.arange(cases), weights.ravel().astype(int))
+
+
+def simulate(problem: Problem, theta: Array, rng: np.random.Generator, members: int) -> Problem:
+    """Responses drawn from the model at `theta`. They stay on the link scale, where none rounds to a limit."""
+    if problem.weights is not None:
+        problem = replace(problem.take(copies(problem.weights, problem.cases)), weights=None)
+    with np.errstate(all="ignore"):
+        return replace(problem, u=problem.law(theta[None]).draw(rng, (members, problem.cases)))
