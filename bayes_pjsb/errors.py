@@ -10,6 +10,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -88,3 +90,10 @@ def check_count(option: str, value: Any, least: int = 1) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_seed(value: Any) -> int:
+    """A seed as a whole number: the one given, one drawn from a generator, or a fresh one for None."""
+    if value is None or isinstance(value, np.random.Generator):
+        return int(np.random.default_rng(value).integers(2**31))
+    return check_count("random_seed", value, 0)

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.bayes.priors import log_density
+from bayes_pjsb.bayes.priors import log_density, typical_value
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, interpreted
 from bayes_pjsb.estimation.priors import Prior
 from bayes_pjsb.estimation.problem import Evaluation, Problem
@@ -80,6 +80,10 @@ class OtherPriors:
 
     terms: tuple[tuple[tuple[int, ...], Prior], ...]
     matrix: Array
+
+    def __post_init__(self) -> None:
+        for where, prior in self.terms:
+            typical_value(prior, len(where))
 
     def __call__(self, theta: Array) -> Evaluation:
         nothing = np.zeros(len(self.matrix))

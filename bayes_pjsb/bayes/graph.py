@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -14,9 +14,10 @@ from bayes_pjsb.bayes.groups import group_effects
 from bayes_pjsb.bayes.priors import Whitening, prior_vector
 from bayes_pjsb.bayes.response import observe
 from bayes_pjsb.bayes.tensor_ops import double
-from bayes_pjsb.data.design import Design
+from bayes_pjsb.data.design import Design, Rows
 from bayes_pjsb.data.parts import Part
 from bayes_pjsb.errors import DataError, first
+from bayes_pjsb.estimation.chains import pair_names
 from bayes_pjsb.estimation.layout import PART_OF, Layout, group_terms
 from bayes_pjsb.estimation.priors import Priors
 from bayes_pjsb.family.ops import Tensor
@@ -33,15 +34,18 @@ class Regression:
     root: Array
 
 
-def coordinates(design: Design) -> dict[str, list[Any]]:
-    index = design.frame.index
+def _case_labels(index: pd.Index) -> list[Any]:
     plain = index.is_unique and index.nlevels == 1 and index.inferred_type in ("integer", "string")
-    coords = {"obs": index.tolist() if plain else list(range(len(index)))}
+    return list(index if plain else range(len(index)))
+
+
+def coordinates(design: Design) -> dict[str, list[Any]]:
+    coords = {"obs": _case_labels(design.frame.index)}
     coords |= {f"{name}_term": list(part.names) for name, part in design.parts.items()}
     for name, _, group in group_terms(design):
         coords |= {f"{name}_level": group.levels.tolist(), f"{name}_term": list(group.names)}
         if len(group.names) > 1:
-            coords[f"{name}_pair"] = [", ".join(pair) for pair in combinations(group.names, 2)]
+            coords[f"{name}_pair"] = pair_names(group.names)
     return coords
 
 
@@ -68,6 +72,15 @@ def observed_values(design: Design) -> Array:
     """The response that the likelihood sees, on the user's scale."""
     low, high = design.bounds
     return low + (high - low) * design.unit if design.boundary == "squeeze" else design.y
+
+
+def new_data(design: Design, rows: Rows) -> dict[str, Any]:
+    """The arguments of `pm.set_data` for these rows. The response and the weights are placeholders."""
+    count = len(rows.index)
+    arrays = data_arrays(design, rows.parts) | {"response": np.full(count, np.mean(design.bounds))}
+    if design.weights is not None:
+        arrays["weights"] = np.ones(count)
+    return {"new_data": arrays, "coords": {"obs": _case_labels(rows.index)}}
 
 
 def _add_likelihood(

@@ -21,7 +21,7 @@ EXTRA_GROUPS = ("log_likelihood", "log_prior", "prior_predictive", "posterior_pr
 
 def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[str, Array]:
     """Of every parameter, as one chain."""
-    if any(prior.is_improper for _, prior in regression.priors.terms):
+    if regression.priors.improper:
         raise SpecError(
             "A flat prior cannot be drawn from. Give every parameter a proper prior, such as the default."
         )

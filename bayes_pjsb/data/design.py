@@ -131,8 +131,7 @@ def _missing(columns: dict[str, pd.Series], rows: int) -> Array:
 
 
 def _assemble(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -> pd.DataFrame:
-    # Without copy-on-write, a later edit of the user's frame would reach the model.
-    frame = pd.DataFrame(columns, index=table.index, copy=pd.__version__.startswith("2."))
+    frame = pd.DataFrame(columns, index=table.index, copy=False)
     frame = frame if kept.all() else frame[kept]
     for name, column in columns.items():
         if isinstance(column.dtype, pd.CategoricalDtype):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.encoding import check_finite
-from bayes_pjsb.data.table import as_numbers, name_rows, select
+from bayes_pjsb.data.table import as_numbers, name_rows, row_values
 from bayes_pjsb.errors import DataError, SpecError, count
 
 BOUNDARIES = ("error", "inflate", "squeeze")
@@ -27,20 +27,7 @@ def check_bounds(bounds: Any) -> tuple[float, float]:
 
 def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
     """A weight for each row, NaN where it is missing."""
-    if isinstance(weights, str):
-        column = select(frame, [weights])[weights]
-    elif np.shape(weights) != (len(frame),):
-        raise DataError(
-            f"weights has shape {np.shape(weights)}, but the data have {count(len(frame), 'row')}. "
-            "Pass one weight a row, or a column's name."
-        )
-    elif isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
-        raise DataError(
-            "The index of weights differs from the data's, so their rows may not match. "
-            "Make the weights a column of the data and pass its name."
-        )
-    else:
-        column = pd.Series(np.asarray(weights), index=frame.index, name="weights")
+    column = row_values("weights", weights, frame)
     values: Array = as_numbers(column, frame).to_numpy(copy=True)
     check_finite(str(column.name), np.where(np.isnan(values), 0, values), frame)
     if (negative := values < 0).any():

@@ -152,3 +152,38 @@ def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame) -> pd.Se
     )
     matched = np.array([*(known.get(label_text(level), label_text(level)) for level in levels), None], object)
     return pd.Series(matched[codes], index=column.index, name=column.name, dtype=object)
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that later edits of the user's frame cannot reach. From pandas 3 it costs nothing."""
+    return frame.copy(deep=pd.__version__.startswith("2."))
+
+
+def row_values(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:
+    """An option that gives a value for each row, as a column's name or as the values."""
+    if isinstance(values, str):
+        return select(frame, [values])[values]
+    if np.shape(values) != (len(frame),):
+        raise DataError(
+            f"{option} has shape {np.shape(values)}, but the data have {count(len(frame), 'row')}. "
+            "Pass one value a row, or a column's name."
+        )
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        raise DataError(
+            f"The index of {option} differs from the data's, so their rows may not match. "
+            "Make it a column of the data and pass its name."
+        )
+    return pd.Series(np.asarray(values), index=frame.index, name=option)
+
+
+def find_rows(frame: pd.DataFrame, labels: Any) -> Array:
+    """A mask of the rows that have a label, or any of several, in the index."""
+    one = not pd.api.types.is_list_like(labels) or (isinstance(labels, tuple) and frame.index.nlevels > 1)
+    wanted = [labels] if one else list(labels)
+    for label in wanted:
+        if isinstance(label, bool | np.bool_) or not frame.index.isin([label]).any():
+            raise DataError(
+                f"No row of the model has the label {label!r}.{nearest(label, map(str, frame.index[:5000]))} "
+                f"Use labels of the data's index, such as {first(map(repr, frame.index))}."
+            )
+    return np.asarray(frame.index.isin(wanted))

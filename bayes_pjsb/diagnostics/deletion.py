@@ -51,3 +51,6 @@ def one_step_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, 
         step = np.linalg.solve(information + 1e-12 * np.eye(len(root)), score[:, :, None])[:, :, 0]
         cook[cases] = np.where(np.sum(step * score, axis=1) >= 0, np.sum(step**2, axis=1), np.nan)
     return {"cook": cook, "displacement": cook}
+
+
+DELETIONS = {"exact": exact_deletion, "one-step": one_step_deletion}

@@ -1,6 +1,7 @@
 """Posterior draws as plain arrays."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -48,6 +49,20 @@ class Chains:
     def good_k(self) -> float:
         """The largest Pareto k that so many draws can bear (Vehtari et al., 2024)."""
         return float(min(1 - 1 / np.log10(max(self.size, 2)), 0.7))
+
+
+def pair_names(terms: tuple[str, ...]) -> list[str]:
+    return [", ".join(pair) for pair in combinations(terms, 2)]
+
+
+def parameter_names(layout: Layout, design: Design) -> dict[str, list[str]]:
+    """The variables that a summary lists, with the name of each of their entries."""
+    names = {block: layout.names[where] for block, where in layout.slices.items()}
+    for name, _, group in group_terms(design):
+        names[f"sd_{name}"] = [f"sd_{name}[{term}]" for term in group.names]
+        if len(group.names) > 1:
+            names[f"corr_{name}"] = [f"corr_{name}[{pair}]" for pair in pair_names(group.names)]
+    return names
 
 
 def pooled(values: Array) -> Array:

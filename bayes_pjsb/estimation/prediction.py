@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.data.design import Design, Rows
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.ensemble import Back, Ensemble
+from bayes_pjsb.estimation.likelihood import BLOCK
 from bayes_pjsb.family.density import Shape
 from bayes_pjsb.family.mixture import Mixture
 
@@ -30,6 +31,14 @@ def log_jacobian(shape: Shape, design: Design, cases: slice = slice(None)) -> Ar
     with np.errstate(all="ignore"):
         value = shape.log_slope(unit) - np.log(design.bounds[1] - design.bounds[0])
     return np.where((unit == 0) | (unit == 1), 0.0, value) if design.masses else value
+
+
+def total_log_jacobian(shape: Shape, design: Design) -> float:
+    total = 0.0
+    for cases in chunks(len(design.y), BLOCK):
+        values = log_jacobian(shape, design, cases)
+        total += values.sum() if design.weights is None else values @ design.weights[cases]
+    return float(total)
 
 
 def _intervals(

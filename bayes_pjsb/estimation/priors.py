@@ -106,6 +106,10 @@ class Priors:
         return all(prior == FLAT for _, prior in self.terms)
 
     @property
+    def improper(self) -> bool:
+        return any(prior.is_improper for _, prior in self.terms)
+
+    @property
     def other_terms(self) -> tuple[tuple[tuple[int, ...], Prior], ...]:
         """Those that are neither normal nor flat."""
         return tuple((where, prior) for where, prior in self.terms if not prior.is_normal and prior != FLAT)

@@ -1,12 +1,14 @@
 """Profile likelihoods, and the intervals that come from them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.newton import Objective, ascend
+from bayes_pjsb.estimation.likelihood import evaluate
+from bayes_pjsb.estimation.newton import ascend
 from bayes_pjsb.estimation.optimum import LOG_ALPHA_RANGE, rules_for
 from bayes_pjsb.estimation.problem import Problem
 
@@ -14,9 +16,9 @@ from bayes_pjsb.estimation.problem import Problem
 class Profile:
     """The objective's maximum with one parameter held fixed, followed outward from the point `theta`."""
 
-    def __init__(self, problem: Problem, objective: Objective, theta: Array, position: int):
+    def __init__(self, problem: Problem, theta: Array, position: int):
         layout = problem.layout
-        self._objective = objective
+        self._objective = partial(evaluate, problem)
         self._row = problem.basis[position]
         self._is_alpha = layout.names[position] == "log_alpha"
         # Within its own block, so that the blocks keep their separate scales.
@@ -26,8 +28,8 @@ class Profile:
             self._row[None, where] / np.abs(self._row).max()
         )
         self._rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=free)
-        self.centre = float(self._row @ theta)
-        self._path = {self.centre: theta}
+        self.centre = float(theta[position])
+        self._path = {self.centre: problem.factor @ theta}
         self.peak = self(self.centre)
 
     def __call__(self, value: float) -> float:
@@ -44,6 +46,13 @@ class Profile:
         if np.isfinite(ascent.value[best]):
             self._path[value] = ascent.theta[best]
         return float(ascent.value[best])
+
+    def along(self, values: Array) -> Array:
+        """The profile at each value, visited from the centre outward."""
+        found = np.empty(len(values))
+        for j in np.abs(values - self.centre).argsort():
+            found[j] = self(float(values[j]))
+        return found
 
     def limit(self, step: float, z: float) -> float:
         """Where the profile has fallen by z² / 2 in the direction of `step`, one SE; ±∞ if it never does."""

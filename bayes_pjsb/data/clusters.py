@@ -1,0 +1,32 @@
+"""Which cluster each of a model's rows belongs to."""
+
+from typing import Any
+
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.data.table import name_rows, row_values
+from bayes_pjsb.errors import DataError, DataWarning, count, warn
+
+_FEW = 10
+
+
+def read_clusters(groups: Any, table: pd.DataFrame, design: Design) -> Array:
+    """Codes from 0, given a column's name or a label for each row of the table."""
+    codes, levels = pd.factorize(row_values("groups", groups, table)[design.kept])
+    if (lacking := codes < 0).any():
+        raise DataError(
+            f"groups is missing in {count(int(lacking.sum()), 'row')} {name_rows(design.frame, lacking)}. "
+            "Give every row a cluster, or drop those rows."
+        )
+    if len(levels) < 2:
+        raise DataError(
+            "groups has only one cluster, which says nothing of the variance. Use a finer grouping."
+        )
+    if len(levels) < _FEW:
+        warn(
+            f"With only {len(levels)} clusters, the intervals are too narrow. Consider a group effect.",
+            DataWarning,
+        )
+    return codes  # type: ignore[no-any-return]

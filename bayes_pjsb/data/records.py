@@ -1,0 +1,76 @@
+"""A frame as plain lists and NumPy arrays, which any version of pandas can rebuild."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def _label_to_record(label: Any) -> Any:
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, tuple):
+        return {"tuple": list(map(_label_to_record, label))}
+    if type(label) is datetime.date:
+        return {"date": label.isoformat()}
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def _label_from_record(record: Any) -> Any:
+    if not isinstance(record, dict):
+        return record
+    return (
+        tuple(map(_label_from_record, record["tuple"]))
+        if "tuple" in record
+        else datetime.date.fromisoformat(record["date"])
+    )
+
+
+def _to_record(values: pd.Series | pd.Index) -> dict[str, Any]:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return {
+            "codes": np.asarray(values.array.codes),
+            "categories": _to_record(dtype.categories),
+            "ordered": bool(dtype.ordered),
+        }
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": str(dtype.tz)}
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"values": pd.PeriodIndex(values).asi8, "period": str(dtype)}
+    if (array := np.asarray(values)).dtype.kind in "biufMm":
+        return {"values": array}
+    codes, labels = pd.factorize(array)
+    return {"codes": codes.astype(np.int32), "labels": list(map(_label_to_record, labels))}
+
+
+def _from_record(record: dict[str, Any]) -> Any:
+    if "categories" in record:
+        return pd.Categorical.from_codes(
+            record["codes"], _from_record(record["categories"]), record["ordered"]
+        )
+    if "labels" in record:
+        return np.fromiter([*map(_label_from_record, record["labels"]), None], dtype=object)[record["codes"]]
+    if "zone" in record:
+        return pd.DatetimeIndex(record["values"], tz="UTC").tz_convert(record["zone"])
+    if "period" in record:
+        return pd.arrays.PeriodArray(record["values"], dtype=pd.api.types.pandas_dtype(record["period"]))
+    return record["values"]
+
+
+def frame_to_record(frame: pd.DataFrame) -> dict[str, Any]:
+    index = frame.index
+    return {
+        "columns": [[name, _to_record(column)] for name, column in frame.items()],
+        "index": [
+            [None if name is None else _label_to_record(name), _to_record(index.get_level_values(j))]
+            for j, name in enumerate(index.names)
+        ],
+    }
+
+
+def frame_from_record(record: dict[str, Any]) -> pd.DataFrame:
+    levels = [pd.Index(_from_record(level), name=_label_from_record(name)) for name, level in record["index"]]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return pd.DataFrame({name: _from_record(column) for name, column in record["columns"]}, index=index)

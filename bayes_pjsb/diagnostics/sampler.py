@@ -1,0 +1,55 @@
+"""A sampler's checks in plain words. Each returns the warnings, and then the checks that passed."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.errors import count, first
+from bayes_pjsb.estimation.chains import Chains
+
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+
+Verdict = tuple[tuple[str, ...], tuple[str, ...]]
+
+
+def check_chains(chains: Chains) -> Verdict:
+    failed, passed = [], []
+    if chains.divergences:
+        failed.append(
+            f"{chains.divergences:,} of {chains.size:,} draws ended in a divergence: the sampler could not follow "
+            "part of the posterior, so the results may be biased. Pass target_accept=0.99, or use tighter priors."
+        )
+    else:
+        passed.append("no divergence")
+    rhat = {name: np.nan_to_num(values[0], nan=np.inf).max() for name, values in chains.mixing.items()}
+    worst = max(rhat, key=rhat.__getitem__)
+    if chains.shape[0] == 1:
+        failed.append("R-hat compares chains, so one chain cannot be checked. Use chains=4.")
+    elif rhat[worst] > MOST_RHAT:
+        failed.append(
+            f"The chains disagree about {worst}: R-hat is {rhat[worst]:.3f}, and should be at most {MOST_RHAT}. "
+            "Run longer, with more draws and tune; if that fails, the posterior may have several modes."
+        )
+    else:
+        passed.append(f"the chains agree (R-hat at most {rhat[worst]:.3f})")
+    ess = {name: np.nan_to_num(values[1:]).min() for name, values in chains.mixing.items()}
+    worst = min(ess, key=ess.__getitem__)
+    if ess[worst] < LEAST_ESS:
+        failed.append(
+            f"The draws of {worst} are worth only {ess[worst]:.0f} independent ones (ESS), and intervals need "
+            f"about {LEAST_ESS}. Ask for more draws."
+        )
+    else:
+        passed.append(f"the draws are worth at least {ess[worst]:,.0f} independent ones (ESS)")
+    return tuple(failed), (f"Sampler checks passed: {'; '.join(passed)}.",) if passed else ()
+
+
+def check_pareto(k: pd.Series, limit: float) -> Verdict:
+    high = k[k > limit].sort_values(ascending=False)
+    if high.empty:
+        return (), (f"Pareto k is at most {k.max():.2f}, within {limit:.2g}, so LOO can be trusted.",)
+    message = (
+        f"Pareto k is above {limit:.2g} for {count(len(high), 'case')} (highest: {first(high.index)}). Leaving such "
+        "a case out changes the posterior so much that its LOO value is unreliable; loo(refit=True) computes it exactly."
+    )
+    return (message,), ()
