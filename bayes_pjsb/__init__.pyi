@@ -3,6 +3,8 @@ from .api.fit import Fit as Fit
 from .api.model import Model as Model
 from .api.posterior import Posterior as Posterior
 from .api.storage import load as load
+from .app.report import report as report
+from .bayes.bambi import bambi_family as bambi_family
 from .bayes.distributions import RPGJSB1 as RPGJSB1
 from .bayes.distributions import RPGJSB2 as RPGJSB2
 from .data.files import read_table as read_table
@@ -13,5 +15,25 @@ from .errors import SpecError as SpecError
 from .estimation.priors import Prior as Prior
 from .family.frozen import rpgjsb1 as rpgjsb1
 from .family.frozen import rpgjsb2 as rpgjsb2
+from .plots.curves import plot_prior_curves as plot_prior_curves
+from .plots.curves import plot_quantile_curves as plot_quantile_curves
+from .plots.distributions import plot_densities as plot_densities
+from .plots.distributions import plot_links as plot_links
+from .plots.influence import plot_influence as plot_influence
+from .plots.influence import plot_influence_index as plot_influence_index
+from .plots.parameters import plot_normal_approximation as plot_normal_approximation
+from .plots.parameters import plot_profile as plot_profile
+from .plots.residuals import plot_qq as plot_qq
+from .plots.residuals import plot_residuals as plot_residuals
+from .plots.residuals import plot_worm as plot_worm
+from .plots.studies import plot_quantile_path as plot_quantile_path
+from .plots.studies import plot_selection as plot_selection
+from .studies.bootstrap import bootstrap as bootstrap
+from .studies.comparison import compare as compare
+from .studies.comparison import lr_test as lr_test
+from .studies.comparison import vuong_test as vuong_test
+from .studies.path import quantile_path as quantile_path
+from .studies.selection import select as select
+from .studies.simulation import simulate_study as simulate_study
 
 __version__: str

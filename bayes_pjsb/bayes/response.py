@@ -21,7 +21,7 @@ def _arguments(shape: Shape, predictors: dict[str, Tensor]) -> dict[str, Any]:
 
 
 def observe(
-    shape: Shape, bounds: tuple[float, float], predictors: dict[str, Tensor], y: Tensor, **options: Any
+    shape: Shape, bounds: tuple[float, float], predictors: dict[str, Tensor], y: Tensor, /, **options: Any
 ) -> Tensor:
     """Add the variable "y" to the current model, given each block's linear predictor."""
     family = DISTRIBUTIONS[shape.family]
