@@ -1,0 +1,109 @@
+"""The look that all plots share. Nothing here changes Matplotlib's global settings."""
+
+import math
+import textwrap
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import SpecError, count
+
+# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+BLUE, ALERT = COLOURS[:2]
+GREY = "#666666"
+
+PANEL = (4.8, 3.8)
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": "--"}
+BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+
+
+def colour(position: int) -> str:
+    """The colour of a series."""
+    return COLOURS[position % len(COLOURS)]
+
+
+def line(position: int) -> dict[str, Any]:
+    """Arguments of `Axes.plot` for a series as a line. Dashes tell series apart without colour."""
+    return {"color": colour(position), "linestyle": LINES[position % len(LINES)], "linewidth": 1.7}
+
+
+def points(position: int, size: int = 0) -> dict[str, Any]:
+    """Arguments of `Axes.plot` for a series as markers, which fade and shrink as `size` points crowd them."""
+    crowding = min(max(math.log10(max(size, 1)) - 2, 0) / 3, 1)
+    return {
+        "color": colour(position),
+        "marker": MARKERS[position % len(MARKERS)],
+        "linestyle": "none",
+        "markersize": 5 - 3.5 * crowding,
+        "markeredgewidth": 0,
+        "alpha": 0.8 - 0.6 * crowding,
+        # So many markers would make a PDF or SVG too heavy to open.
+        "rasterized": size > 5000,
+    }
+
+
+def plain(text: object) -> str:
+    """A user's text, escaped so that Matplotlib shows it as typed."""
+    shown = str(text).replace("$", r"\$") if mpl.rcParams["text.parse_math"] else str(text)
+    # Legends skip a label that starts with an underscore; a space of no width keeps it.
+    return "\u200b" + shown if shown.startswith("_") else shown
+
+
+def panels(ax: Any, number: int = 1, columns: int = 3, size: tuple[float, float] = PANEL) -> Array:
+    """A flat array of `number` axes: those of `ax`, or for None a new figure with panels of `size` inches."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        rows = math.ceil(number / columns)
+        columns = math.ceil(number / rows)
+        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, position + 1) for position in range(number)]
+    axes = np.array(ax, dtype=object).ravel()
+    if len(axes) != number or not all(isinstance(panel, Axes) for panel in axes):
+        wanted = "one Matplotlib Axes" if number == 1 else f"a list of {number} Matplotlib Axes"
+        raise SpecError(
+            f"This plot has {count(number, 'panel')}. Pass ax as {wanted}, or leave it out for a new figure."
+        )
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="#e8e8e8", linewidth=0.6)
+        panel.set_axisbelow(True)
+    return axes
+
+
+def panel(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
+    """The axes of a plot with one panel."""
+    only: Axes = panels(ax, size=size)[0]
+    return only
+
+
+def one_or_all(axes: Array) -> Any:
+    """What a plot returns: its Axes, or an array of them if there are several."""
+    return axes[0] if len(axes) == 1 else axes
+
+
+def heading(ax: Axes, title: str, *notes: str) -> None:
+    """A title, with smaller notes under it, wrapped to the panel. The text is escaped here."""
+    inches = ax.bbox.width / ax.figure.dpi
+    lines = [row for note in notes for row in textwrap.wrap(note, max(int(14.5 * inches), 20))]
+    title = textwrap.fill(title, max(int(11 * inches), 16))
+    ax.set_title(plain(title), loc="left", fontsize=11, pad=6 + 10.5 * len(lines))
+    if lines:
+        ax.annotate(
+            plain("\n".join(lines)), (0, 1), xytext=(0, 4), xycoords="axes fraction",
+            textcoords="offset points", va="bottom", fontsize=8.5, color=GREY, gid="note",
+        )  # fmt: skip
+
+
+def legend(ax: Axes, title: object = None, **options: Any) -> None:
+    """A legend of the labelled artists. The title is escaped here; labels need `plain`."""
+    ax.legend(
+        title=None if title is None else plain(title),
+        **{"fontsize": 8.5, "title_fontsize": 8.5, "framealpha": 0.85, "edgecolor": "none", **options},
+    )
