@@ -3,7 +3,10 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import bayes_pjsb as pj
 
 from bayes_pjsb import datasets
 
@@ -38,3 +41,21 @@ def covid(shared_data):
 @pytest.fixture(scope="session")
 def engel():
     return datasets.load_engel()
+
+
+@pytest.fixture(scope="session")
+def engel_posterior(engel):
+    return pj.Model("share ~ log(income)", engel).sample(random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def grouped_posterior():
+    """Simulated with beta = (-0.5, 0.4), nu = 1, effect SDs (0.6, 0.3, and 0.3 in nu) and a correlation of 0.5."""
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(40), 12), rng.normal(size=480)
+    effects = rng.multivariate_normal([0, 0], [[0.36, 0.09], [0.09, 0.09]], 40)
+    eta = -0.5 + effects[g, 0] + (0.4 + effects[g, 1]) * x
+    y = pj.rpgjsb2(eta=eta, delta=np.exp(1 + rng.normal(0, 0.3, 40)[g])).rvs(random_state=rng)
+    data = {"y": y, "x": x, "g": [f"g{i}" for i in g]}
+    model = pj.Model("y ~ x + (1 + x | g) | (1 | g)", data, family="rpgjsb2")
+    return model.sample(draws=1500, random_seed=1, progressbar=False)
