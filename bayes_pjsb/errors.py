@@ -10,8 +10,6 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-import numpy as np
-
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -94,6 +92,9 @@ def check_count(option: str, value: Any, least: int = 1) -> int:
 
 def check_seed(value: Any) -> int:
     """A seed as a whole number: the one given, one drawn from a generator, or a fresh one for None."""
+    # Imported here so that the command line can name these errors without loading NumPy.
+    import numpy as np
+
     if value is None or isinstance(value, np.random.Generator):
         return int(np.random.default_rng(value).integers(2**31))
     return check_count("random_seed", value, 0)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import bayes_pjsb as pj
-
 from bayes_pjsb import datasets
 
 # Set in the environment so that it reaches the processes that tests start, and loads no Matplotlib here.

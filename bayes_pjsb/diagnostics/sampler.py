@@ -22,16 +22,18 @@ def check_chains(chains: Chains) -> Verdict:
     else:
         passed.append("no divergence")
     rhat = {name: np.nan_to_num(values[0], nan=np.inf).max() for name, values in chains.mixing.items()}
-    worst = max(rhat, key=rhat.__getitem__)
+    # Among hundreds of group effects, one would pass the usual limit by chance.
+    limits = {name: MOST_RHAT if values.shape[1] <= 100 else 1.02 for name, values in chains.mixing.items()}
+    worst = max(rhat, key=lambda name: rhat[name] - limits[name])
     if chains.shape[0] == 1:
         failed.append("R-hat compares chains, so one chain cannot be checked. Use chains=4.")
-    elif rhat[worst] > MOST_RHAT:
+    elif rhat[worst] > limits[worst]:
         failed.append(
-            f"The chains disagree about {worst}: R-hat is {rhat[worst]:.3f}, and should be at most {MOST_RHAT}. "
+            f"The chains disagree about {worst}: R-hat is {rhat[worst]:.3f}, and should be at most {limits[worst]}. "
             "Run longer, with more draws and tune; if that fails, the posterior may have several modes."
         )
     else:
-        passed.append(f"the chains agree (R-hat at most {rhat[worst]:.3f})")
+        passed.append(f"the chains agree (R-hat at most {max(rhat.values()):.3f})")
     ess = {name: np.nan_to_num(values[1:]).min() for name, values in chains.mixing.items()}
     worst = min(ess, key=ess.__getitem__)
     if ess[worst] < LEAST_ESS:
