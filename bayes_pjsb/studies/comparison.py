@@ -1,0 +1,225 @@
+"""Which of several results describes the same data best."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr
+
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, check_choice, first, warn
+from bayes_pjsb.estimation.ensemble import Ensemble
+from bayes_pjsb.estimation.prediction import pointwise_log_likelihood
+from bayes_pjsb.studies.comparability import case_weights, require_same_data, why_not_nested
+from bayes_pjsb.studies.options import check_fit
+from bayes_pjsb.studies.refits import criteria
+from bayes_pjsb.studies.selection import CRITERIA
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """The result of `lr_test`."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+class VuongTest(NamedTuple):
+    """The result of `vuong_test`. A positive statistic favours the first fit."""
+
+    statistic: float
+    pvalue: float
+
+
+def _se_of_total(values: Array, weights: Array) -> float:
+    return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
+
+
+def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {"method": fit.method, "parameters": len(fit.theta), **criteria(fit)} for fit in fits
+    )
+    return table.assign(difference=table[criterion] - table[criterion].min())
+
+
+def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
+    weights = case_weights(posteriors[0].model.design)
+    elpd = np.array([posterior.pointwise_loo["elpd_loo"] for posterior in posteriors])
+    sound = np.array([posterior.converged for posterior in posteriors])
+    totals = np.array([weights @ row for row in elpd])
+    best = np.where(sound, totals, -np.inf).argmax()
+    return pd.DataFrame(
+        {
+            "elpd_loo": totals,
+            "se": [_se_of_total(row, weights) for row in elpd],
+            "p_loo": [weights @ posterior.pointwise_loo["p_loo"] for posterior in posteriors],
+            "difference": np.where(sound, totals[best] - totals, np.nan),
+            "difference_se": np.where(
+                sound, [_se_of_total(elpd[best] - row, weights) for row in elpd], np.nan
+            ),
+            "high_k": [np.sum(p.pointwise_loo["pareto_k"] > p.chains.good_k) for p in posteriors],
+        }
+    )
+
+
+def compare(results: Mapping[Any, Fit | Posterior], criterion: str | None = None) -> pd.DataFrame:
+    """Rank fits by AIC or BIC, or posteriors by PSIS-LOO. All must be of the same rows and response.
+
+    Parameters
+    ----------
+    results
+        A dict from names to fits, or to posteriors.
+    criterion
+        For fits "aic" (the default) or "bic"; for posteriors "loo".
+
+    Returns
+    -------
+    DataFrame
+        A row for each name, best first, with its `rank` and its `difference` from the best. Fits have `llf`,
+        `aic` and `bic`. Posteriors have `elpd_loo` with its `se`, `p_loo`, `difference_se`, and `high_k`, the
+        number of rows whose LOO is unreliable. A result that did not converge comes last and has no rank.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj
+    >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
+    >>> fits = {"constant": model.replace(formula="share ~ 1").fit(), "income": model.fit()}
+    >>> list(pj.compare(fits).index)
+    ['income', 'constant']
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise SpecError('compare needs a dict from names to results, such as {"small": fit1, "large": fit2}.')
+    for name, result in results.items():
+        if not isinstance(result, Fit | Posterior):
+            raise SpecError(f"{name!r} is a {type(result).__name__}. Pass the result of fit() or sample().")
+    fits = [result for result in results.values() if isinstance(result, Fit)]
+    posteriors = [result for result in results.values() if isinstance(result, Posterior)]
+    if fits and posteriors:
+        raise SpecError("Fits are ranked by AIC or BIC and posteriors by LOO. Pass only one kind at a time.")
+    (first_name, reference), *others = results.items()
+    for name, result in others:
+        require_same_data(reference.model, result.model, f"{first_name!r} and {name!r}")
+
+    choices = CRITERIA if fits else ("loo",)
+    criterion = check_choice("criterion", choices[0] if criterion is None else criterion, choices)
+    table = _by_criterion(fits, criterion) if fits else _by_loo(posteriors)
+    table.index = pd.Index(list(results), name="model", tupleize_cols=False)
+    table.insert(0, "rank", table["difference"].rank(method="min").astype("Int64"))
+    table["converged"] = [result.converged for result in results.values()]
+    table["failure"] = [fit.failure for fit in fits] or [" ".join(p.warnings) for p in posteriors]
+    if (failed := ~table["converged"]).any():
+        warn(
+            f"No rank for {first(map(repr, table.index[failed]), len(table))}, which did not converge. "
+            "The column 'failure' gives the cause and the remedy.",
+            ConvergenceWarning,
+        )
+    if posteriors and (rough := table["high_k"] > 0).any():
+        warn(
+            f"The LOO of {first(map(repr, table.index[rough]), len(table))} rests on rows with a high Pareto "
+            "k, so it may be too hopeful. Check it against loo(refit=True).",
+            UserWarning,
+        )
+    return table.sort_values("difference", kind="stable")
+
+
+def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
+    """The likelihood-ratio test of a model against a larger one that contains it.
+
+    Parameters
+    ----------
+    small, large
+        Maximum likelihood fits to the same data, with the same q, kernel and link. `large` can express every
+        term of `small`, however it is spelled. RPGJSB2 lies inside RPGJSB1.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        `statistic`, its `pvalue` from the χ² law, and `df`.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj
+    >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
+    >>> test = pj.lr_test(model.replace(formula="share ~ 1").fit(), model.fit())
+    >>> test.df, test.pvalue < 0.001
+    (1, True)
+    """
+    for fit in (small, large):
+        if check_fit("lr_test", fit).uses_priors:
+            raise SpecError("lr_test needs maximised likelihoods, and a MAP fit has none. Use model.fit().")
+        if fit.cov != "observed":
+            raise SpecError(
+                f'lr_test trusts the likelihood, which cov="{fit.cov}" does not. Use the fit\'s pvalues, or '
+                "fit without cov=."
+            )
+    require_same_data(small.model, large.model, "the two fits")
+    if reason := why_not_nested(small.model, large.model):
+        swapped = not why_not_nested(large.model, small.model)
+        remedy = "Pass the smaller model first" if swapped else "Use vuong_test or compare"
+        raise SpecError(f"The first model is not nested in the second: {reason}. {remedy}.")
+    if not (df := len(large.theta) - len(small.theta)):
+        raise SpecError("The two models are the same, so there is nothing to test. Add a term to the second.")
+    statistic = 2 * (large.llf - small.llf)
+    if statistic < -1e-9 * (small.nobs + abs(small.llf)):
+        raise SpecError(
+            f"The larger model's log-likelihood, {large.llf:.4f}, is below the smaller one's, "
+            f"{small.llf:.4f}, so its fit is only a local maximum. Use another kernel, or fewer terms."
+        )
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatioTest(statistic, float(chdtrc(df, statistic)), df)
+
+
+def _case_log_likelihoods(fit: Fit) -> Array:
+    return np.asarray(
+        pointwise_log_likelihood(Ensemble(fit.model.layout, fit.theta[None]), fit.model.design)[0]
+    )
+
+
+def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
+    """Vuong's test that two models, neither inside the other, are equally close to the truth.
+
+    Parameters
+    ----------
+    a, b
+        Fits to the same data, such as with two kernels or two links.
+    correction
+        "aic" or "bic" charges each model for its parameters, as that criterion does.
+
+    Returns
+    -------
+    VuongTest
+        `statistic`, which is positive where `a` fits better, and its two-sided `pvalue` from the normal law.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj
+    >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
+    >>> pj.vuong_test(model.fit(), model.replace(link="probit").fit()).pvalue < 1
+    True
+    """
+    for fit in (a, b):
+        if check_fit("vuong_test", fit).cov == "cluster":
+            raise SpecError(
+                'vuong_test takes the rows as independent, which cov="cluster" does not. Sample both models '
+                "with a group effect and use compare."
+            )
+    require_same_data(a.model, b.model, "the two fits")
+    weights, gaps = case_weights(a.model.design), _case_log_likelihoods(a) - _case_log_likelihoods(b)
+    if np.ptp(gaps) < 1e-6:
+        raise SpecError(
+            "The two fits give every row the same likelihood, so no test can tell them apart. "
+            "Compare models that differ in kernel, link or terms."
+        )
+    if not (why_not_nested(a.model, b.model) and why_not_nested(b.model, a.model)):
+        raise SpecError(
+            "One model is nested in the other, where Vuong's statistic is not normal. Use lr_test."
+        )
+    gain = a.llf - b.llf
+    if correction is not None:
+        check_choice("correction", correction, CRITERIA)
+        gain = (getattr(b, correction) - getattr(a, correction)) / 2
+    statistic = gain / _se_of_total(gaps, weights)
+    return VuongTest(statistic, float(2 * ndtr(-abs(statistic))))

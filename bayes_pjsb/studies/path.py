@@ -1,0 +1,187 @@
+"""One model fitted separately at many quantiles."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.arrays import Array, chunks
+from bayes_pjsb.data.clusters import read_clusters
+from bayes_pjsb.data.table import name_rows
+from bayes_pjsb.errors import (
+    ConvergenceWarning,
+    SpecError,
+    check_choice,
+    check_probabilities,
+    check_probability,
+    check_seed,
+    count,
+    first,
+    warn,
+)
+from bayes_pjsb.estimation.covariance import COVARIANCES
+from bayes_pjsb.estimation.ensemble import Ensemble
+from bayes_pjsb.studies.execution import run_all
+from bayes_pjsb.studies.options import check_model
+from bayes_pjsb.studies.refits import criteria, fits_along
+
+PAPER_LEVELS = tuple(step / 20 for step in range(1, 20))
+# Levels that share a batch, and so warm starts. It is fixed so that no result depends on the workers.
+_BATCH = 5
+
+
+class _Point(NamedTuple):
+    """One level's rows of the table, and each case's fitted quantile on any increasing scale."""
+
+    q: float
+    rows: pd.DataFrame
+    quantiles: Array
+    failure: str
+    maxima: int = 1
+
+
+def _coefficients(result: Result, level: float) -> pd.DataFrame:
+    table = pd.DataFrame({"estimate": result.params, "bse": result.bse}).join(result.conf_int(level))
+    return table.rename_axis("parameter").reset_index()
+
+
+def _optimised(
+    model: Model, levels: list[float], method: str, level: float, cov: str, clusters: Array | None
+) -> list[_Point]:
+    points = []
+    for fit in fits_along(model, levels, method):
+        rows = _coefficients(replace(fit, cov=cov, clusters=clusters), level).assign(**criteria(fit))
+        if not fit.converged:
+            rows["estimate"] = np.nan
+        with np.errstate(all="ignore"):
+            law = Ensemble(fit.model.layout, fit.theta[None]).law(model.design.parts)
+            quantiles = law.ppf_of_log(np.log(fit.model.q))[0]
+        points.append(_Point(fit.model.q, rows, quantiles, fit.failure, fit.maxima))
+    return points
+
+
+def _sampled(model: Model, q: float, level: float, options: dict[str, Any]) -> list[_Point]:
+    with warnings.catch_warnings():
+        # A worker's warning would be lost, so the table carries it.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        posterior = model.replace(q=q).sample(**options)
+    quantiles = posterior.predict()["estimate"].to_numpy()
+    return [_Point(q, _coefficients(posterior, level), quantiles, " ".join(posterior.warnings))]
+
+
+def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
+    """For each level, the number of rows whose quantile lies below that of a lower level. Warns of any."""
+    highest = np.full(len(model.design.y), -np.inf)
+    anywhere, crossings = np.zeros(len(highest), dtype=bool), {}
+    for point in (point for point in points if not point.failure):
+        below = point.quantiles < highest
+        crossings[point.q] = int(below.sum())
+        anywhere, highest = anywhere | below, np.maximum(highest, point.quantiles)
+    if anywhere.any():
+        warn(
+            f"The separately fitted quantiles cross in {count(int(anywhere.sum()), 'row')} "
+            f"{name_rows(model.design.frame, anywhere)}: at q = "
+            f"{first((f'{q:g}' for q, rows in crossings.items() if rows), len(crossings))} they lie below "
+            "those of a lower q. For quantiles that cannot cross, call predict(q=[...]) on one fit.",
+            UserWarning,
+        )
+    return crossings
+
+
+def _warn_of_failures(points: list[_Point]) -> None:
+    if failed := [point for point in points if point.failure]:
+        warn(
+            f"The fit did not converge at q = {first((f'{point.q:g}' for point in failed), len(failed))}. "
+            f"At {failed[0].q:g}: {failed[0].failure}",
+            ConvergenceWarning,
+        )
+    if unsure := [f"{point.q:g}" for point in points if point.maxima > 1]:
+        warn(
+            f"At q = {first(unsure, len(unsure))} the starts reached different maxima. The highest is shown, "
+            "and the path may jump between them. Compare with the logistic kernel.",
+            ConvergenceWarning,
+        )
+
+
+def quantile_path(
+    model: Model,
+    q: Any = PAPER_LEVELS,
+    *,
+    method: str = "ml",
+    level: float = 0.95,
+    cov: str = "observed",
+    groups: Any = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **sampling: Any,
+) -> pd.DataFrame:
+    """Fit the model at each level, to see how its coefficients change across the distribution.
+
+    Parameters
+    ----------
+    q
+        The levels; by default 0.05, 0.10, …, 0.95.
+    method
+        "ml", "map" or "nuts".
+    level
+        Of the intervals.
+    cov, groups
+        As for `Model.fit`; not for "nuts".
+    executor, progress
+        As for `select`.
+    **sampling
+        For "nuts": passed to `Model.sample`, such as `draws` and `random_seed`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each level and parameter: `q`, `parameter`, `estimate`, `bse`, `lower`, `upper`, then
+        `llf`, `aic` and `bic` (not for "nuts"), `converged`, `crossings` and `failure`. `crossings` counts
+        the rows of the data whose quantile at this level lies below that of a lower level.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj
+    >>> model = pj.Model("share ~ log(income) | log(income)", pj.datasets.load_engel())
+    >>> path = pj.quantile_path(model, q=[0.25, 0.5, 0.75])
+    >>> path.pivot(index="q", columns="parameter", values="estimate").shape
+    (3, 5)
+    """
+    check_model("quantile_path", model)
+    levels, level = sorted(set(check_probabilities("q", q))), check_probability("level", level)
+    if (check_choice("cov", cov, COVARIANCES) == "cluster") != (groups is not None):
+        raise SpecError('cov="cluster" needs groups=, and no other cov takes it. Pass both or neither.')
+    if check_choice("method", method, ("ml", "map", "nuts")) == "nuts":
+        if cov != "observed":
+            raise SpecError(f'A posterior has no cov="{cov}". Leave it out, or use method="ml" or "map".')
+        # One seed for all levels: shared noise leaves the path smoother, and a level is the same in any path.
+        options = {"progressbar": False, **sampling, "random_seed": check_seed(sampling.get("random_seed"))}
+        batches = [partial(_sampled, model, one, level, options) for one in levels]
+    else:
+        if sampling:
+            raise SpecError(
+                f"quantile_path has no option {first(map(repr, sampling))} for method={method!r}. "
+                'Options of sample() need method="nuts".'
+            )
+        clusters = None if groups is None else read_clusters(groups, model.data, model.design)
+        runs = (levels[run] for run in chunks(len(levels), _BATCH))
+        batches = [partial(_optimised, model, run, method, level, cov, clusters) for run in runs]
+    points = list(chain.from_iterable(run_all(batches, "Fitting quantiles", executor, progress)))
+
+    _warn_of_failures(points)
+    crossings = _crossings(model, points)
+    tables = {
+        point.q: point.rows.assign(
+            converged=not point.failure, crossings=crossings.get(point.q), failure=point.failure
+        ).astype({"crossings": "Int64"})
+        for point in points
+    }
+    table = pd.concat(tables, names=["q"]).reset_index("q").reset_index(drop=True)
+    table.attrs["level"] = level
+    return table

@@ -1,0 +1,30 @@
+"""Fits that start from a neighbour's estimate, where that is safe."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.fitting import estimate
+from bayes_pjsb.api.model import Model
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.family.kernels import KERNELS
+
+
+def warm_start(fit: Fit) -> Array | None:
+    """θ to start a nearby fit from. A kernel with several maxima needs all its own starts instead."""
+    return fit.theta if fit.converged and KERNELS[fit.model.kernel].log_concave else None
+
+
+def fits_along(model: Model, levels: Iterable[float], method: str) -> Iterator[Fit]:
+    """The model's fit at each level in turn."""
+    warm = None
+    for q in levels:
+        fit = estimate(model.replace(q=q), method, warm)
+        warm = warm_start(fit)
+        yield fit
+
+
+def criteria(fit: Fit) -> dict[str, float]:
+    """All NaN for a fit that did not converge, whose likelihood is only where the optimiser stopped."""
+    return {"llf": fit.llf if fit.converged else np.nan, "aic": fit.aic, "bic": fit.bic}

@@ -1,0 +1,95 @@
+"""Families, kernels and links ranked at each quantile."""
+
+from functools import partial
+from itertools import chain, product
+from typing import Any
+
+import pandas as pd
+
+from bayes_pjsb.api.model import Model
+from bayes_pjsb.errors import ConvergenceWarning, check_choice, check_probabilities, count, warn
+from bayes_pjsb.family.density import FAMILIES
+from bayes_pjsb.family.kernels import KERNELS
+from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.studies.execution import run_all
+from bayes_pjsb.studies.options import check_choices, check_model
+from bayes_pjsb.studies.refits import criteria, fits_along
+
+CRITERIA = ("aic", "bic")
+
+
+def _candidate(model: Model, law: dict[str, str], levels: list[float]) -> list[dict[str, Any]]:
+    return [
+        {**law, "q": fit.model.q, **criteria(fit)}
+        | {"converged": fit.converged, "maxima": fit.maxima, "failure": fit.failure}
+        for fit in fits_along(model.replace(**law), levels, "ml")
+    ]
+
+
+def select(
+    model: Model,
+    q: Any = None,
+    families: Any = None,
+    kernels: Any = None,
+    links: Any = None,
+    *,
+    criterion: str = "aic",
+    executor: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fit every family, kernel and link by maximum likelihood, and rank them within each q.
+
+    Parameters
+    ----------
+    model
+        Gives the formula and the data.
+    q
+        A level or several; by default the model's. It is your question, so it is never selected.
+    families, kernels, links
+        A name or several; by default all.
+    criterion
+        "aic" or "bic".
+    executor
+        A `concurrent.futures` executor or a Dask client. The result is the same without one.
+    progress
+        Whether to show a bar on standard error; by default, if that is a terminal.
+
+    Returns
+    -------
+    DataFrame
+        A row for each model, best first within each q: `family`, `kernel`, `link`, `q`, `llf`, `aic`, `bic`,
+        `converged`, `rank`, `difference` (from the best criterion at that q), `maxima` (how many its starts
+        found) and `failure`. A fit that failed comes last, with its cause and no rank.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj
+    >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
+    >>> table = pj.select(model, kernels="logistic", links=["logit", "cloglog"])
+    >>> table["rank"].tolist()
+    [1, 2, 3, 4]
+    """
+    check_model("select", model)
+    check_choice("criterion", criterion, CRITERIA)
+    levels = sorted(set(check_probabilities("q", model.q if q is None else q)))
+    names = {
+        "family": check_choices("family", families, FAMILIES),
+        "kernel": check_choices("kernel", kernels, KERNELS),
+        "link": check_choices("link", links, LINKS),
+    }
+    laws = (dict(zip(names, law, strict=True)) for law in product(*names.values()))
+    batches = [partial(_candidate, model, law, levels) for law in laws]
+    table = pd.DataFrame(chain.from_iterable(run_all(batches, "Selecting", executor, progress)))
+    table = table.sort_values(["q", criterion], ignore_index=True)
+
+    within_q, after = table.groupby("q")[criterion], table.columns.get_loc("converged") + 1
+    table.insert(after, "rank", within_q.rank(method="min").astype("Int64"))
+    table.insert(after + 1, "difference", table[criterion] - within_q.transform("min"))
+    table.attrs["criterion"] = criterion
+    if failed := int((~table["converged"]).sum()):
+        warn(
+            f"{failed} of {count(len(table), 'fit')} did not converge and got no rank. "
+            "The column 'failure' gives each cause and its remedy.",
+            ConvergenceWarning,
+        )
+    return table
