@@ -2,11 +2,13 @@
 
 import math
 import textwrap
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import SpecError, count
@@ -16,11 +18,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 BLUE, ALERT = COLOURS[:2]
-GREY = "#666666"
+GREY, DATA = "#666666", "#8c8c8c"
 
-PANEL = (4.8, 3.8)
+# In inches: one panel of several, and one on its own.
+PANEL, SINGLE = (4.8, 3.8), (6.4, 4.6)
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": "--"}
 BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+
+T = TypeVar("T")
 
 
 def colour(position: int) -> str:
@@ -55,6 +60,11 @@ def plain(text: object) -> str:
     return "\u200b" + shown if shown.startswith("_") else shown
 
 
+def typed(shown: str) -> str:
+    """The text that `plain` was given."""
+    return shown.replace(r"\$", "$").replace("\u200b", "")
+
+
 def panels(ax: Any, number: int = 1, columns: int = 3, size: tuple[float, float] = PANEL) -> Array:
     """A flat array of `number` axes: those of `ax`, or for None a new figure with panels of `size` inches."""
     if ax is None:
@@ -77,10 +87,15 @@ def panels(ax: Any, number: int = 1, columns: int = 3, size: tuple[float, float]
     return axes
 
 
-def panel(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
+def panel(ax: Any, size: tuple[float, float] = SINGLE) -> Axes:
     """The axes of a plot with one panel."""
     only: Axes = panels(ax, size=size)[0]
     return only
+
+
+def fitting_in(ax: Any, contents: Iterable[T]) -> list[T]:
+    """What each panel is to show. A single Axes has room for the first only."""
+    return list(contents)[: 1 if isinstance(ax, Axes) else None]
 
 
 def one_or_all(axes: Array) -> Any:
@@ -107,3 +122,16 @@ def legend(ax: Axes, title: object = None, **options: Any) -> None:
         title=None if title is None else plain(title),
         **{"fontsize": 8.5, "title_fontsize": 8.5, "framealpha": 0.85, "edgecolor": "none", **options},
     )
+
+
+def legend_below(ax: Axes, title: object = None) -> None:
+    """A legend under the axis label, where it can hide no data."""
+    names = ax.get_legend_handles_labels()[1]
+    columns = 10 * ax.bbox.width / ax.figure.dpi // (max(map(len, names)) * 0.65 + 4.5)
+    ticks = ax.xaxis.get_tightbbox()
+    drop = 0 if ticks is None else (ax.bbox.y0 - ticks.y0) / ax.figure.dpi
+    under = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
+    legend(
+        ax, title, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under, borderaxespad=0.2,
+        ncols=max(int(columns), 1), columnspacing=1.2, handletextpad=0.5,
+    )  # fmt: skip

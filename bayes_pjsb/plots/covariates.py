@@ -1,0 +1,203 @@
+"""Which covariate goes along an axis or splits the cases, and where the others are held."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.data.table import is_label, label_text
+from bayes_pjsb.errors import SpecError, first, nearest
+from bayes_pjsb.plots import style
+from bayes_pjsb.plots.labels import shortened
+
+MOST_GROUPS = 12
+_MOST_TICKS = 20
+_MOST_HELD = 6
+_GRID = 100
+
+
+def is_factor(design: Design, name: str) -> bool:
+    """Whether a covariate has levels, with nothing between them."""
+    return is_label(design.frame[name]) or name in design.labels or design.frame[name].nunique() <= 2
+
+
+def _levels(column: pd.Series) -> list[Any]:
+    return list(pd.factorize(column, sort=True)[1])
+
+
+def variables(design: Design, part: str) -> list[str]:
+    """The covariates that one part of the formula reads."""
+    expressions = design.formula.parts[part].expressions() if part in design.formula.parts else ()
+    return list(dict.fromkeys(name for term in expressions for name in term.columns(design.frame.columns)))
+
+
+def _in_terms(design: Design) -> list[str]:
+    """The covariates that have a coefficient, those of the quantile first."""
+    factors = (factor for part in design.formula.parts.values() for factor in part.terms.factors.values())
+    return list(dict.fromkeys(name for factor in factors for name in factor.columns(design.frame.columns)))
+
+
+def _grouping(design: Design) -> set[str]:
+    """The covariates that only name the groups of a group effect."""
+    terms = (term for part in design.formula.parts.values() for term in part.groups)
+    return {name for term in terms for name in term.by} - set(_in_terms(design))
+
+
+def ranked(design: Design) -> list[str]:
+    """The covariates, the most telling along an axis first: numbers with a coefficient, then factors."""
+    terms = _in_terms(design)
+    others = [name for name in design.covariates if name not in {*terms, *_grouping(design)}]
+    return [name for names in (terms, others) for name in sorted(names, key=lambda n: is_factor(design, n))]
+
+
+def check_covariate(design: Design, option: str, name: object) -> str:
+    """The name, if the model has such a covariate."""
+    if isinstance(name, str) and name in design.covariates:
+        return name
+    if not design.covariates:
+        raise SpecError(f"{option}={name!r} cannot be used: the model has no covariate. Leave {option} out.")
+    raise SpecError(
+        f"{option}={name!r} is not a covariate of the model. Name a column, not a term: one of "
+        f"{first(map(repr, design.covariates), 20)}.{nearest(name, design.covariates)}"
+    )
+
+
+def _skewness(values: Array) -> float:
+    return float(np.mean(((values - values.mean()) / values.std()) ** 3))
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A covariate along a horizontal axis. Without a name, all cases stand in one column."""
+
+    design: Design
+    name: str | None
+
+    @classmethod
+    def choose(cls, design: Design, x: object, by: object = None) -> "Covariate":
+        """The covariate `x`, or by default the most telling one other than `by`."""
+        if x is None:
+            return cls(design, next((name for name in ranked(design) if name != by), None))
+        if check_covariate(design, "x", x) == by:
+            raise SpecError(f"x and by are both {x!r}. Choose two different covariates, or leave by out.")
+        return cls(design, str(x))
+
+    @cached_property
+    def levels(self) -> list[Any]:
+        """A factor's levels in order; none for a number."""
+        if self.name is None:
+            return ["all cases"]
+        return _levels(self.design.frame[self.name]) if is_factor(self.design, self.name) else []
+
+    @cached_property
+    def values(self) -> Array:
+        """Each case's value; for a factor, the position of its level."""
+        if self.name is None:
+            return np.zeros(len(self.design.y), dtype=int)
+        column = self.design.frame[self.name]
+        return np.asarray(pd.factorize(column, sort=True)[0] if self.levels else column.to_numpy(dtype=float))
+
+    @cached_property
+    def spread_out(self) -> Array:
+        """Where to draw each case. Those of one level are moved apart, the same way each time."""
+        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(self.values)) if self.levels else 0
+        return np.asarray(self.values + jitter)
+
+    @cached_property
+    def is_skewed(self) -> bool:
+        """Whether a log axis would spread out cases that a plain one heaps at its left end."""
+        if self.levels or self.values.min() <= 0:
+            return False
+        return _skewness(self.values) > max(2, 2 * abs(_skewness(np.log(self.values))))
+
+    def grid(self, cases: Array) -> Array:
+        """Places along the axis that span the cases of this mask, and go no further."""
+        values = self.values[cases]
+        if self.levels or values.min() == values.max():
+            return np.unique(values)
+        return np.asarray(
+            (np.geomspace if self.is_skewed else np.linspace)(values.min(), values.max(), _GRID)
+        )
+
+    def rows(self, grid: Array, held: dict[str, Any]) -> pd.DataFrame:
+        """New rows at these places, with the other covariates at the values `held`."""
+        values = [self.levels[position] for position in grid] if self.levels else grid
+        varied = {} if self.name is None else {self.name: values}
+        return pd.DataFrame(held | varied, index=range(len(grid)))
+
+    def label(self, ax: Axes) -> None:
+        """Give the horizontal axis its name, scale and ticks."""
+        ax.set_xlabel(style.plain(self.name or "") + (" (log scale)" if self.is_skewed else ""))
+        if self.levels:
+            ticks = range(0, len(self.levels), (len(self.levels) - 1) // _MOST_TICKS + 1)
+            names = [style.plain(shortened(label_text(self.levels[tick]))) for tick in ticks]
+            crowded = len(names) * max(map(len, names)) > 10 * ax.bbox.width / ax.figure.dpi
+            slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+            ax.set_xticks(ticks, names, **(slant if crowded else {}))
+            ax.set_xlim(-0.6, len(self.levels) - 0.4)
+        elif self.is_skewed:
+            ax.set_xscale("log")
+            # Over a short range Matplotlib labels the minor ticks too, as powers that run together.
+            if self.values.max() < 300 * self.values.min():
+                short = self.values.max() < 5 * self.values.min()
+                ax.xaxis.set_major_locator(
+                    ticker.MaxNLocator(5) if short else ticker.LogLocator(subs=(1, 2, 5))
+                )
+                ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+                ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def split(design: Design, by: object) -> list[tuple[Any, Array]]:
+    """Each level of `by` with the mask of its cases. Without `by`, one level of all cases."""
+    if by is None:
+        return [(None, np.ones(len(design.y), dtype=bool))]
+    column = design.frame[check_covariate(design, "by", by)]
+    levels = _levels(column)
+    if len(levels) > MOST_GROUPS:
+        raise SpecError(
+            f"by={by!r} has {len(levels):,} values, and a plot can tell at most {MOST_GROUPS} apart. "
+            "Choose a covariate with fewer, or pass this one as x."
+        )
+    return [(level, (column == level).to_numpy()) for level in levels]
+
+
+def _typical(design: Design, name: str) -> Any:
+    column = design.frame[name]
+    if is_factor(design, name):
+        codes, levels = pd.factorize(column, sort=True)
+        return levels[np.bincount(codes, design.weights).argmax()]
+    return np.quantile(column.to_numpy(dtype=float), 0.5, weights=design.weights, method="inverted_cdf")
+
+
+def _unseen(column: pd.Series) -> Any:
+    if is_label(column):
+        return max(map(label_text, column.unique()), key=len) + " (new)"
+    return float(column.max()) + 1
+
+
+def held_values(design: Design, *varied: object) -> tuple[dict[str, Any], list[str]]:
+    """A value for each other covariate, and notes that say which.
+
+    A number is held at its median and a factor at its commonest level. A group effect is that of a new group.
+    """
+    others, grouping = [name for name in design.covariates if name not in varied], _grouping(design)
+    typical = {name: _typical(design, name) for name in others if name not in grouping}
+    unseen = {name: _unseen(design.frame[name]) for name in others if name in grouping}
+    notes = []
+    if len(typical) > _MOST_HELD:
+        notes.append(f"{len(typical)} other covariates held at their median or commonest level.")
+    elif typical:
+        stated = (
+            f"{name} = {shortened(label_text(value)) if is_factor(design, name) else format(value, 'g')}"
+            for name, value in typical.items()
+        )
+        notes.append(f"Held at typical values: {', '.join(stated)}.")
+    if unseen:
+        notes.append(f"For a new {' and '.join(unseen)}: includes the spread between groups.")
+    return typical | unseen, notes

@@ -1,0 +1,176 @@
+"""Quantile curves over the data, from a result or from the priors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.table import label_text
+from bayes_pjsb.errors import check_probabilities, check_probability
+from bayes_pjsb.plots import style
+from bayes_pjsb.plots.covariates import Covariate, held_values, split
+from bayes_pjsb.plots.subjects import cautions, check_result, model_of
+
+
+def _draw_cases(ax: Axes, along: Covariate, cases: Array, **look: Any) -> None:
+    ax.plot(along.spread_out[cases], along.design.y[cases], gid="data", **look)
+    along.label(ax)
+    ax.set_ylabel(style.plain(along.design.response))
+
+
+def _draw_curve(ax: Axes, x: Array, curve: pd.DataFrame, joined: bool, **look: Any) -> None:
+    """A line with a band, or where there is nothing between the places `x`, marks with bars."""
+    if joined:
+        ax.fill_between(x, curve["lower"], curve["upper"], color=look["color"], zorder=2, **style.BAND)
+        look["marker"] = ""
+    else:
+        ax.vlines(x, curve["lower"], curve["upper"], color=look["color"], linewidth=2, zorder=3)
+        look |= {"linestyle": "none", "markeredgecolor": "white", "markersize": 8}
+    ax.plot(x, curve["estimate"].to_numpy(), gid="curve", zorder=3, **look)
+
+
+def _share_limits(axes: Array) -> None:
+    # Axes of different figures cannot be linked, so each is given the same limits.
+    x, y = np.array([ax.get_xlim() for ax in axes]), np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+
+def plot_quantile_curves(
+    result: Result,
+    x: str | None = None,
+    by: str | None = None,
+    q: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Quantiles of the response against a covariate, with their intervals, over the data.
+
+    Other covariates are held at their median or commonest level, and group effects are those of a new group.
+
+    Parameters
+    ----------
+    result
+        A fit or a posterior.
+    x
+        A column that the model uses; by default its first number, else its first factor. A very skewed
+        one gets a log axis.
+    by
+        A column with up to 12 values, each of which gets a panel.
+    q
+        A level or a list of them; by default 0.1, 0.5, 0.9 and the model's.
+    level
+        Of the pointwise interval around each curve.
+    ax
+        Axes for each panel, or one Axes to lay all groups over each other.
+
+    Returns
+    -------
+    Axes, or an array of them
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj, matplotlib.pyplot as plt
+    >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+    >>> pj.plot_quantile_curves(fit, x="income", q=[0.05, 0.5, 0.95]).get_xlabel()
+    'income (log scale)'
+    >>> plt.close()
+    """
+    model = check_result(result).model
+    design = model.design
+    levels = sorted(set(check_probabilities("q", (0.1, 0.5, 0.9, model.q) if q is None else q)), reverse=True)
+    groups, along = split(design, by), Covariate.choose(design, x, by)
+    held, notes = held_values(design, along.name, by)
+    grids = [along.grid(cases) for _, cases in groups]
+    rows = [
+        along.rows(grid, held if by is None else held | {by: value})
+        for (value, _), grid in zip(groups, grids, strict=True)
+    ]
+    table = result.predict(pd.concat(rows, keys=range(len(rows))), q=levels, level=level)
+    notes = cautions(result) + notes
+    if table["lower"].notna().any():
+        notes.insert(0, f"With {100 * level:g}% intervals for the quantiles.")
+
+    overlaid = isinstance(ax, Axes) and len(groups) > 1
+    axes = style.panels(ax, 1 if overlaid else len(groups), size=style.PANEL if by else style.SINGLE)
+    for g, ((value, cases), grid) in enumerate(zip(groups, grids, strict=True)):
+        panel, curves = axes[0 if overlaid else g], table.loc[g]
+        dots = style.points(g if overlaid else 0, len(design.y) if overlaid else int(cases.sum()))
+        if overlaid:
+            _draw_cases(panel, along, cases, **dots, label=style.plain(f"{by} = {label_text(value)}"))
+        else:
+            _draw_cases(panel, along, cases, **(dots | {"color": style.DATA}))
+        for j, quantile in enumerate(levels):
+            # The middle curve is the solid one.
+            series = (j - len(levels) // 2) % len(levels)
+            look = style.line(series) | {"marker": style.MARKERS[series % len(style.MARKERS)]}
+            look |= {"color": style.colour(g)} if overlaid else {}
+            look |= {} if overlaid and g else {"label": f"q = {quantile:g}"}
+            slot, slots = (g * len(levels) + j, len(groups) * len(levels)) if overlaid else (j, len(levels))
+            places = grid + 0.5 * ((slot + 0.5) / slots - 0.5) if along.levels else grid
+            _draw_curve(
+                panel, places, curves[curves["q"] == quantile], len(grid) > 1 and not along.levels, **look
+            )
+        if g == 0 or not overlaid:
+            whole = overlaid or by is None
+            style.heading(
+                panel, f"Quantiles of {design.response}" if whole else f"{by} = {label_text(value)}", *notes
+            )
+    _share_limits(axes)
+    for panel in axes:
+        style.legend_below(panel)
+    return style.one_or_all(axes)
+
+
+def plot_prior_curves(
+    model: Model | Result,
+    x: str | None = None,
+    q: float | None = None,
+    draws: int = 50,
+    random_seed: Any = 0,
+    ax: Any = None,
+) -> Axes:
+    """Quantile curves that the priors allow before the response is seen, over the data.
+
+    Parameters
+    ----------
+    model
+        A model with proper priors, or a result of one.
+    x
+        As for `plot_quantile_curves`.
+    q
+        The level of the curves; by default the model's.
+    draws, random_seed
+        How many curves, and which.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj, matplotlib.pyplot as plt
+    >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
+    >>> pj.plot_prior_curves(model, draws=20).get_ylabel()
+    'share'
+    >>> plt.close()
+    """
+    model = model_of(model)
+    design, quantile = model.design, check_probability("q", model.q if q is None else q)
+    along, everyone = Covariate.choose(design, x), np.ones(len(design.y), dtype=bool)
+    held, notes = held_values(design, along.name)
+    grid = along.grid(everyone)
+    curves = model.prior_quantiles(along.rows(grid, held), quantile, draws, random_seed).to_numpy()
+
+    panel = style.panel(ax)
+    _draw_cases(
+        panel, along, everyone, **(style.points(0, len(design.y)) | {"color": style.DATA}), label="data"
+    )
+    dashes: dict[str, Any] = {"linestyle": "none", "marker": "_", "markersize": 40} if along.levels else {}
+    lines = panel.plot(grid, curves, color=style.BLUE, alpha=0.4, linewidth=1, gid="curve", **dashes)
+    lines[0].set_label("a draw from the priors")
+    margin = 0.03 * (design.bounds[1] - design.bounds[0])
+    panel.set_ylim(design.bounds[0] - margin, design.bounds[1] + margin)
+    style.heading(panel, f"The {quantile:g} quantile of {design.response} under the priors", *notes)
+    style.legend_below(panel)
+    return panel

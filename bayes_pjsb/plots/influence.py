@@ -1,0 +1,195 @@
+"""Which cases the result leans on: local influence, and leave-one-out beside it."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.diagnostics.influence import SCHEMES
+from bayes_pjsb.errors import check_choice, count
+from bayes_pjsb.plots import style
+from bayes_pjsb.plots.labels import label_cases
+from bayes_pjsb.plots.subjects import cautions, check_choices, check_result, mode_of
+
+_BLOCKS = {"theta": "θ", "beta": "β", "nu": "ν"}
+# Above so many cases, stems merge into a block.
+_MOST_STEMS = 500
+
+
+def influence_table(result: Result) -> pd.DataFrame:
+    """`influence()` without its warning of a missing curvature, for callers that show the note themselves."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is no curvature")
+        return result.influence()
+
+
+def _twice_the_mean(design: Design, values: Array) -> float:
+    defined = ~np.isnan(values)
+    return 2 * float(
+        np.average(values[defined], weights=None if design.weights is None else design.weights[defined])
+    )
+
+
+def _draw_index(ax: Axes, design: Design, values: Array, marked: Array, named: Array, labels: int) -> None:
+    position = np.flatnonzero(design.kept)
+    for series, cases in enumerate((~marked, marked)):
+        if len(values) <= _MOST_STEMS:
+            ax.vlines(position[cases], 0, values[cases], color=style.colour(series), linewidth=0.6, alpha=0.4)
+        look = style.points(series, len(values))
+        ax.plot(position[cases], values[cases], gid="flagged" if series else "data", **look)
+    ax.margins(y=0.1)
+    ax.set_xlabel("Position in the data")
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    label_cases(ax, position, values, design.frame.index, named, values, labels)
+
+
+def _draw_curvature(
+    ax: Axes, design: Design, table: pd.DataFrame, block: str, scheme: str, labels: int
+) -> None:
+    values = table[block].to_numpy()
+    limit = _twice_the_mean(design, values)
+    flagged = values > limit
+    _draw_index(ax, design, values, flagged, flagged, labels)
+    ax.axhline(limit, gid="limit", **style.GUIDE)
+    ax.set_ylabel(f"Curvature for {_BLOCKS[block]}")
+    notes = [f"{count(int(flagged.sum()), 'case')} above the line at twice the mean."]
+    if undefined := int(np.isnan(values).sum()):
+        notes.append(f"Undefined for {count(undefined, 'row')} at a limit.")
+    style.heading(ax, f"Curvature, {scheme} perturbed", *notes)
+
+
+def _draw_comparison(ax: Axes, posterior: Posterior, table: pd.DataFrame, labels: int) -> None:
+    p_loo, curvature, k = (table[name].to_numpy() for name in ("p_loo", "theta", "pareto_k"))
+    limit = posterior.chains.good_k
+    high = k > limit
+    ax.plot(
+        p_loo[~high], curvature[~high], gid="data", label=f"Pareto k ≤ {limit:.2g} ({(~high).sum():,})",
+        **style.points(0, len(k)),
+    )  # fmt: skip
+    ax.plot(
+        p_loo[high], curvature[high], "X", color="black", markersize=7, gid="high k",
+        label=f"Pareto k > {limit:.2g} ({high.sum():,})",
+    )  # fmt: skip
+    ax.axline((0, 0), slope=2, **style.GUIDE)
+    ax.margins(0.08)
+    ax.set(xlabel="p_loo", ylabel="Curvature for θ")
+    note = f"On the line, curvature is twice p_loo. Highest k: {np.nanmax(k):.2f}."
+    style.heading(ax, "Curvature at the MAP against LOO", note, *cautions(posterior))
+    style.legend_below(ax)
+    # Cases whose LOO is unreliable are named first.
+    rank = curvature + high * curvature.max()
+    label_cases(ax, p_loo, curvature, table.index, high | table["flagged"].to_numpy(), rank, labels)
+
+
+def _draw_loo(ax: Axes, posterior: Posterior, table: pd.DataFrame, column: str, labels: int) -> None:
+    design, values = posterior.model.design, table[column].to_numpy()
+    if column == "p_loo":
+        limit = _twice_the_mean(design, values)
+        name, title, line = "p_loo", "Influence by LOO", "twice the mean"
+        why = "group effects have no mode" if design.grouped else "the MAP fit did not converge"
+        notes = [f"No curvature: {why}."]
+    else:
+        limit = posterior.chains.good_k
+        name, title, line = "Pareto k", "Reliability of LOO", f"{limit:.2g}"
+        notes = ["LOO cannot be trusted for a case above it."]
+    above = values > limit
+    _draw_index(ax, design, values, above, above, labels)
+    ax.axhline(limit, gid="limit", **style.GUIDE)
+    ax.set_ylabel(name)
+    counted = f"{count(int(above.sum()), 'case')} above the line at {line}."
+    style.heading(ax, title, counted, *notes, *cautions(posterior))
+
+
+def plot_influence(result: Result, labels: int = 8, ax: Any = None) -> Any:
+    """The influence of each case under case weights.
+
+    A fit gets the index plot of its curvature. A posterior gets curvature against p_loo, with high Pareto k
+    marked, beside that index plot; with group effects, index plots of p_loo and of Pareto k.
+
+    Parameters
+    ----------
+    result
+        A fit that converged, or a posterior.
+    labels
+        The most cases to name in a panel.
+    ax
+        Axes for each panel, or one Axes for the first.
+
+    Returns
+    -------
+    Axes for a fit, an array of two for a posterior
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj, matplotlib.pyplot as plt
+    >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+    >>> pj.plot_influence(fit).get_ylabel()
+    'Curvature for θ'
+    >>> plt.close()
+    """
+    design, table = check_result(result).model.design, influence_table(result)
+    if not isinstance(result, Posterior):
+        _draw_curvature(only := style.panel(ax), design, table, "theta", "weights", labels)
+        return only
+    columns = style.fitting_in(ax, ["p_loo", "theta" if "theta" in table else "pareto_k"])
+    axes = style.panels(ax, len(columns), size=(5.4, 4.4))
+    for panel, column in zip(axes, columns, strict=True):
+        if "theta" not in table:
+            _draw_loo(panel, result, table, column, labels)
+        elif column == "p_loo":
+            _draw_comparison(panel, result, table, labels)
+        else:
+            _draw_curvature(panel, design, table, "theta", "weights", labels)
+    return style.one_or_all(axes)
+
+
+def plot_influence_index(
+    result: Result, block: str = "theta", schemes: Any = None, labels: int = 5, ax: Any = None
+) -> Any:
+    """Index plots of the curvature, and under them of d_max, for each scheme of perturbation.
+
+    Parameters
+    ----------
+    result
+        A fit that converged, or a posterior without group effects, whose MAP is used.
+    block
+        Whose curvature: "theta" (all parameters), "beta" or "nu". d_max is always that for θ.
+    schemes
+        "weights", "response", "predictor" or a list of them; by default all.
+    labels
+        The most cases to name in a panel.
+    ax
+        Axes for each panel, curvatures first, or one Axes for the first.
+
+    Returns
+    -------
+    An array of Axes: the curvature for each scheme, then d_max for each
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj, matplotlib.pyplot as plt
+    >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+    >>> [ax.get_ylabel() for ax in pj.plot_influence_index(fit, "beta", schemes="response")]
+    ['Curvature for β', '|d_max| for θ']
+    >>> plt.close()
+    """
+    fit = mode_of(result, "Local influence")
+    design, block = fit.model.design, check_choice("block", block, _BLOCKS)
+    chosen = style.fitting_in(ax, check_choices("scheme", SCHEMES if schemes is None else schemes, SCHEMES))
+    tables = [fit.influence(scheme) for scheme in chosen]
+    axes = style.panels(ax, 1 if isinstance(ax, Axes) else 2 * len(chosen), len(chosen), (4.8, 3.4))
+    for panel, scheme, table in zip(axes, chosen, tables, strict=False):
+        _draw_curvature(panel, design, table, block, scheme, labels)
+    for panel, scheme, table in zip(axes[len(chosen) :], chosen, tables, strict=False):
+        d_max, flagged = table["d_max"].to_numpy(), table["flagged"].to_numpy()
+        _draw_index(panel, design, d_max, flagged, d_max > _twice_the_mean(design, d_max), labels)
+        panel.set_ylabel("|d_max| for θ")
+        style.heading(panel, f"d_max, {scheme} perturbed", "Squares are flagged by their curvature for θ.")
+    return style.one_or_all(axes)
