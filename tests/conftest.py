@@ -1,5 +1,6 @@
 """Tables that many tests share. Fixtures last the whole run, so copy one before changing it."""
 
+import json
 import os
 from pathlib import Path
 
@@ -58,3 +59,14 @@ def grouped_posterior():
     data = {"y": y, "x": x, "g": [f"g{i}" for i in g]}
     model = pj.Model("y ~ x + (1 + x | g) | (1 | g)", data, family="rpgjsb2")
     return model.sample(draws=1500, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def reference(shared_data):
+    """Reads a file of values that were computed independently of this package."""
+    return lambda name: json.loads((shared_data.parent / "reference" / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def covid_model(covid):
+    return pj.Model("mort ~ log(surface) + cont | cont", covid, link="cloglog")

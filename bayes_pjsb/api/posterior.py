@@ -200,7 +200,7 @@ class Posterior(Result):
         table = self._by_case(self.pointwise_loo).copy()
         limit = self.chains.good_k if threshold is None else threshold
         for position in np.flatnonzero(table["pareto_k"] > limit) if refit else ():
-            elpd, before = self.exact_elpd(position), table.iloc[position]
+            elpd, before = self.exact_elpd(int(position)), table.iloc[position]
             table.iloc[position] = 0.0, elpd, before["p_loo"] + before["elpd_loo"] - elpd
         for message in check_pareto(table["pareto_k"], self.chains.good_k)[0]:
             warn(message, UserWarning)

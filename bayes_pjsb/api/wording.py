@@ -21,7 +21,7 @@ def model_facts(model: "Model") -> dict[str, str]:
     response = f"{design.response}, between {low:g} and {high:g}"
     if design.masses:
         at = (
-            f"{limit:g} ({count(np.count_nonzero(design.y == limit), 'row')})"
+            f"{limit:g} ({count(int(np.sum(design.y == limit)), 'row')})"
             for limit in (low, high)
             if limit in design.y
         )

@@ -45,7 +45,7 @@ def bambi_family(
         ) from None
     base = DISTRIBUTIONS[family]
 
-    def dist(cls: type, psi: Any, **others: Any) -> Tensor:
+    def dist(cls: type, /, psi: Any, **others: Any) -> Tensor:
         return base.dist(**_location(psi), q=shape.q, kernel=kernel, link=link, **others)
 
     def symbolic_inverse(eta: Tensor) -> Tensor:

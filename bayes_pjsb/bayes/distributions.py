@@ -67,7 +67,8 @@ def _distribution(family: str, kernel: str, link: str) -> Any:
         "extended_signature": f"[rng],[size]{',()' * (3 + FAMILIES[family])}->[rng],()",
         "_print_name": (name, f"\\operatorname{{{name}}}"),
     }
-    rv_type: Any = type(PowerJohnsonRV)(f"{name}RV", (PowerJohnsonRV,), attributes)
+    metaclass: Any = type(PowerJohnsonRV)
+    rv_type = metaclass(f"{name}RV", (PowerJohnsonRV,), attributes)
     return type(UnitContinuous)(name, (UnitContinuous,), {"rv_type": rv_type, "rv_op": rv_type.rv_op})
 
 

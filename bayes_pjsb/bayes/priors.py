@@ -1,6 +1,5 @@
 """Priors as PyMC variables, which the sampler sees in whitened coordinates."""
 
-import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,8 +19,8 @@ Terms = Sequence[tuple[tuple[int, ...], Prior]]
 
 def distribution(prior: Prior) -> Any:
     """The prior as a PyMC variable that belongs to no model."""
-    kind = getattr(pm, prior.name, None)
-    if not (inspect.isclass(kind) and issubclass(kind, pm.Distribution)):
+    kind: Any = getattr(pm, prior.name, None)
+    if pm.Distribution not in getattr(kind, "__mro__", ()):
         raise SpecError(
             f"PyMC has no distribution {prior.name!r}.{nearest(prior.name, pm.distributions.__all__)} "
             'Use one of its names, such as "Normal".'

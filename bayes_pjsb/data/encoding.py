@@ -54,7 +54,7 @@ def _stack(columns: Sequence[Any], rows: int) -> Array:
 class _Materializer(PandasMaterializer):  # type: ignore[misc]
     """formulaic's encoder, with our evaluation of factors and checks before it allocates."""
 
-    @override  # type: ignore[untyped-decorator]
+    @override
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
         value = self.context["encoder"].terms.factors[expr].evaluate(self.data, spec.transform_state, spec)
         if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OU":
@@ -85,7 +85,7 @@ class _Materializer(PandasMaterializer):  # type: ignore[misc]
                 f"Its levels are {first(map(repr, levels), 12)}. Recode or drop those rows."
             )
 
-    @override  # type: ignore[untyped-decorator]
+    @override
     def _build_model_matrix(self, spec: Any, drop_rows: Sequence[int]) -> Any:
         factors = {expr: self._width(expr, spec) for expr in self.factor_cache}
         widths = {str(term): prod(factors[f.expr] for f in term.factors) for term in spec.formula}
@@ -96,7 +96,7 @@ class _Materializer(PandasMaterializer):  # type: ignore[misc]
                 self._check_levels(expr, state["categories"])
         return matrix
 
-    @override  # type: ignore[untyped-decorator]
+    @override
     def _combine_columns(self, cols: Sequence[tuple[str, Any]], spec: Any, drop_rows: Sequence[int]) -> Array:
         return _stack([values for _, values in cols], self.nrows)
 

@@ -144,7 +144,7 @@ def _group_terms(text: str) -> Iterator[GroupTerm]:
 def _part(text: str, rest: Collection[str]) -> FormulaPart:
     if not text:
         raise SpecError(f"A part of the formula is empty; write 1 for a constant. {_SHAPE}")
-    fixed, offsets, groups = [], [], list[GroupTerm]()
+    fixed, offsets, groups = list[str](), [], list[GroupTerm]()
     for piece in filter(None, _split(text, r"(?=[+-])")):
         term = piece.removeprefix("+").strip()
         outline = _masked(term)

@@ -12,7 +12,7 @@ _TOLERANCE = 1e-10
 
 
 def _triangle(matrix: Array) -> Array:
-    return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
+    return np.triu(np.asarray(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]))
 
 
 def full_rank_factor(matrix: Array, names: Sequence[str], part: str, rows: str = "") -> Array:

@@ -52,6 +52,7 @@ def check_pareto(k: pd.Series, limit: float) -> Verdict:
         return (), (f"Pareto k is at most {k.max():.2f}, within {limit:.2g}, so LOO can be trusted.",)
     message = (
         f"Pareto k is above {limit:.2g} for {count(len(high), 'case')} (highest: {first(high.index)}). Leaving such "
-        "a case out changes the posterior so much that its LOO value is unreliable; loo(refit=True) computes it exactly."
+        "a case out changes the posterior so much that its LOO value is unreliable. "
+        "loo(refit=True) computes it exactly."
     )
     return (message,), ()

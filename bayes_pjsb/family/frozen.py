@@ -126,7 +126,7 @@ class Frozen:
         """The central interval with this probability."""
         level = np.asarray(confidence, dtype=float)
         if ((level < 0) | (level > 1)).any():
-            raise SpecError(f"confidence must lie between 0 and 1, not {confidence}.")
+            raise SpecError(f"confidence must lie between 0 and 1, not {level}.")
         return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
 
     def median(self) -> Tensor:
