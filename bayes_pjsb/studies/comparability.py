@@ -70,8 +70,8 @@ def why_not_nested(small: Model, large: Model) -> str:
         return "only the first estimates α"
     for name, part in small.design.parts.items():
         other = large.design.parts[name]
-        offsets = [np.zeros(len(p.matrix)) if p.offset is None else p.offset for p in (part, other)]
-        shift = np.where(np.isclose(*offsets, rtol=1e-12, atol=0), 0.0, offsets[0] - offsets[1])
+        a, b = (np.zeros(len(p.matrix)) if p.offset is None else p.offset for p in (part, other))
+        shift = np.where(np.isclose(a, b, rtol=1e-12, atol=0), 0.0, a - b)
         *terms, offset = _outside_span(np.column_stack([part.matrix, shift]), other.matrix)
         if any(terms):
             return f"the second's {name} part lacks {part.names[terms.index(True)]!r}"

@@ -13,6 +13,9 @@ from bayes_pjsb.errors import SpecError
 
 T = TypeVar("T")
 
+# The most cases, over all its samples, that a batch of replicates holds in memory.
+BATCH_VALUES = 2_000_000
+
 _controller = cache(ThreadpoolController)
 
 

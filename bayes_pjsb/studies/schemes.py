@@ -1,0 +1,81 @@
+"""The bootstrap's ways to draw new samples, each with the skewness that a BCa interval needs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.likelihood import case_scores
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.resampling import copies, simulate
+
+# Simulated cases behind the skewness of a score.
+_SKEWNESS_CASES = 200_000
+
+
+def _influences(problem: Problem, point: Array, root: Array) -> Array:
+    """How far one copy of each case moves each estimate, to first order: parameters by cases."""
+    return np.asarray(root @ (problem.factor @ root).T @ case_scores(problem, point))
+
+
+def _acceleration(influences: Array, weights: Array) -> Array:
+    """A sixth of the skewness of the influences' sum (Efron, 1987)."""
+    centred = influences - np.average(influences, axis=1, weights=weights)[:, None]
+    with np.errstate(all="ignore"):
+        return np.asarray(centred**3 @ weights / (6 * (centred**2 @ weights) ** 1.5))
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """New responses from the model at `point`, which is in whitened coordinates."""
+
+    problem: Problem
+    point: Array
+
+    @property
+    def width(self) -> int:
+        """The number of values that one sample takes."""
+        return int(self.problem.total)
+
+    def draw(self, rng: np.random.Generator, members: int) -> Problem:
+        return simulate(self.problem, self.point, rng, members)
+
+    def acceleration(self, root: Array, rng: np.random.Generator) -> Array:
+        # The skewness is the model's, not the data's, so it comes from many simulated samples end to end.
+        samples = max(_SKEWNESS_CASES // self.width, 1)
+        rows = np.tile(copies(self.problem.weights, self.problem.cases), samples)
+        long = simulate(replace(self.problem.take(rows), weights=None), self.point, rng, 1)
+        return _acceleration(_influences(long, self.point, root), np.full(len(rows), 1 / samples))
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """Units drawn with replacement, as weights on the rows.
+
+    Attributes
+    ----------
+    units, sizes
+        Each row's unit, and how many copies of the row come with one copy of the unit.
+    counts
+        How many copies of each unit the data have.
+    """
+
+    problem: Problem
+    point: Array
+    units: Array
+    sizes: Array
+    counts: Array
+
+    @property
+    def width(self) -> int:
+        """The number of values that one sample takes."""
+        return self.problem.cases
+
+    def draw(self, rng: np.random.Generator, members: int) -> Problem:
+        total = self.counts.sum()
+        drawn = rng.multinomial(int(total), self.counts / total, members)
+        return replace(self.problem, weights=drawn[:, self.units] * self.sizes)
+
+    def acceleration(self, root: Array, rng: np.random.Generator) -> Array:
+        by_row = _influences(self.problem, self.point, root) * self.sizes
+        return _acceleration(np.array([np.bincount(self.units, row) for row in by_row]), self.counts)
