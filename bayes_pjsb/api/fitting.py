@@ -12,7 +12,7 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.objective import posterior_problem
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.clusters import read_clusters
-from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, check_choice, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, check_choice, warn
 from bayes_pjsb.estimation.covariance import COVARIANCES, estimates
 from bayes_pjsb.estimation.default_priors import default_penalty
 from bayes_pjsb.estimation.failure import explain
@@ -42,6 +42,11 @@ def estimate(model: "Model", method: str, warm: Array | None = None) -> Fit:
             'or leave the group terms out and pass cov="cluster" with groups=.'
         )
     problem = model.problem if method == "ml" else posterior_problem(model)
+    if problem.penalty is None and problem.cases < model.layout.size:
+        raise DataError(
+            f"The model has {model.layout.size} parameters, but the data have only {problem.cases} rows. "
+            "Use fewer terms or more rows."
+        )
     if method == "find_map" or (problem.penalty is not None and problem.penalty.other is not None):
         from bayes_pjsb.bayes.mode import find_mode
 

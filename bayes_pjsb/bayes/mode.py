@@ -1,5 +1,6 @@
 """The posterior mode by `pm.find_MAP`, finished with Newton steps on PyTensor's Hessian."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -33,7 +34,9 @@ def find_mode(design: Design, problem: Problem, priors: Priors) -> tuple[Optimum
     best = int(np.nan_to_num(found.value, nan=-np.inf).argmax())
     if np.isfinite(found.value[best]):
         root = problem.basis @ _whitener(found.information[best])
-        with interpreted(), np.errstate(all="ignore"):
+        with interpreted(), np.errstate(all="ignore"), warnings.catch_warnings():
+            # Convergence is judged after the Newton steps.
+            warnings.filterwarnings("ignore", "The optimizer did not converge")
             model = working_model(Regression(design, problem.layout, priors, rough[best], root))
             # Newton's method needs only a good start, and its steps stay short where there is no maximum.
             points[best] = problem.factor @ compat.find_mode(model, "theta", iterations=20)

@@ -1,5 +1,6 @@
 """Priors as PyMC variables, which the sampler sees in whitened coordinates."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,10 @@ def distribution(prior: Prior) -> Any:
             f"PyMC has no distribution {prior.name!r}.{nearest(prior.name, pm.distributions.__all__)} "
             'Use one of its names, such as "Normal".'
         )
+    # PyMC ignores a keyword that it does not know.
+    known = [name for name in inspect.signature(kind.dist).parameters if name not in ("args", "kwargs")]
+    for name in prior.parameters.keys() - known:
+        raise SpecError(f"The {prior.name} prior has no parameter {name!r}. Use these: {', '.join(known)}.")
     try:
         variable = kind.dist(**{name: double(value) for name, value in prior.parameters.items()})
     except (AttributeError, TypeError, ValueError) as error:

@@ -17,18 +17,8 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.expression import Expression
 from bayes_pjsb.data.formula import Terms
 from bayes_pjsb.data.limits import check_width
-from bayes_pjsb.data.table import is_label, name_rows
+from bayes_pjsb.data.table import check_finite, is_label, name_rows
 from bayes_pjsb.errors import DataError, SpecError, count, first
-
-
-def check_finite(name: str, values: Array, frame: pd.DataFrame) -> Array:
-    """The values, if none is infinite or undefined."""
-    if not (finite := np.isfinite(values)).all():
-        raise DataError(
-            f"{name!r} is infinite or undefined in {count(int((~finite).sum()), 'row')} "
-            f"{name_rows(frame, ~finite)}. Correct or drop those rows, or change the term."
-        )
-    return values
 
 
 def evaluate_numbers(expression: Expression, frame: pd.DataFrame, state: dict[str, Any]) -> Array:
@@ -56,12 +46,21 @@ class _Materializer(PandasMaterializer):  # type: ignore[misc]
 
     @override
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
-        value = self.context["encoder"].terms.factors[expr].evaluate(self.data, spec.transform_state, spec)
+        value = (
+            self.context["encoder"]
+            .terms.factors[expr]
+            .evaluate(self.context["frame"], spec.transform_state, spec)
+        )
         if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OU":
             value = pd.Series(value, dtype=object)
         if not isinstance(value, dict) and np.shape(value)[:1] != (self.nrows,):
             raise SpecError(f"The term {expr!r} must give one value for each row. Check its brackets.")
         return value, set()
+
+    @override
+    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
+        # Integers overflow silently in an interaction.
+        return self.data[name] if is_label(self.data[name]) else self.data[name].astype(float), set()
 
     def _width(self, expr: str, spec: Any) -> int:
         factor = self.factor_cache[expr]

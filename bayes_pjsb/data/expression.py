@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from bayes_pjsb.data.transforms import FUNCTIONS, LISTED
+from bayes_pjsb.data.table import not_finite
+from bayes_pjsb.data.transforms import FUNCTIONS, LISTED, NotFinite
 from bayes_pjsb.errors import DataError, SpecError, nearest
 
 # Quoted text or a name in backticks.
@@ -122,12 +123,15 @@ class Expression:
         for alias, name in self._names(frame.columns).items():
             # Integers overflow silently under powers and products.
             widen = frame[name].dtype.kind in "iu" and name not in labels
-            scope[alias] = frame[name].astype(float) if widen else frame[name]
+            # pandas aligns on the index, which may repeat.
+            scope[alias] = (frame[name].astype(float) if widen else frame[name]).reset_index(drop=True)
         try:
             with np.errstate(all="ignore"):
                 return stateful_eval(self._source, scope, None, state.setdefault(self.text, {}), spec)
         except SpecError:
             raise
+        except NotFinite as error:
+            raise not_finite(self.text, error.rows, frame) from None
         except Exception as error:
             hint = " Write a power as x**2." if "^" in self._source else ""
             if "extrapolation" in str(error) or "beyond" in str(error):

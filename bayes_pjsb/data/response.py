@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.encoding import check_finite
-from bayes_pjsb.data.table import as_numbers, name_rows, row_values
+from bayes_pjsb.data.table import as_numbers, check_finite, name_rows, row_values
 from bayes_pjsb.errors import DataError, SpecError, count
 
 BOUNDARIES = ("error", "inflate", "squeeze")

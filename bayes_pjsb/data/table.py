@@ -119,7 +119,7 @@ def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Se
                 f"Column {column.name!r} holds numbers stored as text. Convert it with pandas.to_numeric{remedy}."
             )
     spelled = np.array([*map(label_text, levels), None], dtype=object)
-    _warn_of_lookalikes(column.name, set(spelled[:-1]))
+    _warn_of_lookalikes(column.name, sorted(set(spelled[:-1])))
     return pd.Series(spelled[codes], index=column.index, name=column.name, dtype=object)
 
 
@@ -187,3 +187,17 @@ def find_rows(frame: pd.DataFrame, labels: Any) -> Array:
                 f"Use labels of the data's index, such as {first(map(repr, frame.index))}."
             )
     return np.asarray(frame.index.isin(wanted))
+
+
+def not_finite(name: str, rows: Array, frame: pd.DataFrame) -> DataError:
+    return DataError(
+        f"{name!r} is infinite or undefined in {count(int(rows.sum()), 'row')} {name_rows(frame, rows)}. "
+        "Correct or drop those rows, or change the term."
+    )
+
+
+def check_finite(name: str, values: Array, frame: pd.DataFrame) -> Array:
+    """The values, if none is infinite or undefined."""
+    if not (finite := np.isfinite(values)).all():
+        raise not_finite(name, ~finite, frame)
+    return values

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.limits import check_width
 
 _ELEMENTWISE = (
@@ -14,19 +15,31 @@ _ELEMENTWISE = (
     "log2", "maximum", "minimum", "power", "sign", "sin", "sqrt", "square", "tan", "tanh", "where",
 )  # fmt: skip
 _BASES = ("bs", "cc", "cr", "cs", "poly")
-_STATEFUL = ("C", "I", "center", "scale", "standardize", "Diff", "Helmert", "Poly", "Sum", "Treatment")
+_LEARNING = (*_BASES, "center", "scale", "standardize")
+_CODINGS = ("C", "I", "Diff", "Helmert", "Poly", "Sum", "Treatment")
 _CONTRASTS = ("SAS", "diff", "helmert", "poly", "sum", "treatment")
 
 
-def _bounded(name: str) -> Callable[..., Any]:
-    basis = TRANSFORMS[name]
+class NotFinite(ValueError):
+    """A transform that learns from all rows was given these, which would spoil all the others."""
 
-    @functools.wraps(basis)
+    def __init__(self, rows: Array):
+        self.rows = rows
+
+
+def _guarded(name: str) -> Callable[..., Any]:
+    transform = TRANSFORMS[name]
+
+    @functools.wraps(transform)
     def checked(x: Any, *args: Any, **options: Any) -> Any:
-        for size in (*args[:1], *args[2:3], options.get("df"), options.get("degree")):
+        if np.ndim(x) == 1 and not (finite := np.isfinite(np.asarray(x, dtype=float))).all():
+            raise NotFinite(~finite)
+        for size in (
+            (*args[:1], *args[2:3], options.get("df"), options.get("degree")) if name in _BASES else ()
+        ):
             if isinstance(size, int | float):
                 check_width(int(size), len(x), f"{name}(…)")
-        return basis(x, *args, **options)
+        return transform(x, *args, **options)
 
     return checked
 
@@ -35,12 +48,12 @@ FUNCTIONS: dict[str, Any] = {
     "np": np,
     "contr": TRANSFORMS["contr"],
     **{name: getattr(np, name) for name in _ELEMENTWISE},
-    **{name: TRANSFORMS[name] for name in _STATEFUL},
-    **{name: _bounded(name) for name in _BASES},
+    **{name: TRANSFORMS[name] for name in _CODINGS},
+    **{name: _guarded(name) for name in _LEARNING},
 }
 
 LISTED = frozenset(
-    {*_ELEMENTWISE, *_BASES, *_STATEFUL, "np.pi", "np.e"}
+    {*_ELEMENTWISE, *_LEARNING, *_CODINGS, "np.pi", "np.e"}
     | {f"np.{name}" for name in _ELEMENTWISE}
     | {f"contr.{name}" for name in _CONTRASTS}
 )

@@ -4,12 +4,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 from statsmodels.api import OLS, MNLogit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.estimation import newton
+from bayes_pjsb.estimation.optimum import climb
+from bayes_pjsb.estimation.starts import starts
 from tests.samples import FAMILY_KERNELS, KERNEL_LINKS, scipy_cases, simulate, with_limits
 
 # Table 5 of Gallardo et al.
@@ -215,14 +217,19 @@ def test_an_exact_fit_is_no_maximum(family, kernel):
 
 
 def test_cauchy_starts_that_disagree_give_the_best_maximum_and_a_warning():
-    rng = np.random.default_rng(0)
-    x = np.tile([-1.0, 1.0], 60) * rng.uniform(0.5, 2, 120)
-    u = np.where(np.arange(120) < 66, 2 * np.abs(x), -2 * np.abs(x)) + rng.normal(0, 0.05, 120)
-    model = pj.Model("y ~ x", {"x": np.abs(x), "y": special.expit(u)}, kernel="cauchy")
-    with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
-        fit = model.fit()
-    assert fit.converged
-    assert fit.params["beta[x]"] == pytest.approx(2, abs=0.1)
+    disagreed = 0
+    for seed in range(60):
+        model = pj.Model(
+            "y ~ x + g | z", simulate(20, seed, kernel="cauchy"), kernel="cauchy", family="rpgjsb2"
+        )
+        ends = climb(model.problem, starts(model.problem))
+        values = ends.value[ends.converged]
+        if values.size and np.ptp(values) > 1e-3:
+            disagreed += 1
+            with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
+                fit = model.fit()
+            assert fit.llf + stats.logistic.logpdf(model.problem.u).sum() == pytest.approx(values.max())
+    assert disagreed
 
 
 def test_fitting_loads_no_heavy_library():

@@ -99,7 +99,8 @@ def test_profile_intervals_end_where_a_separate_optimiser_finds_the_cutoff(famil
 
 
 def test_a_flat_profile_gives_an_open_interval():
-    model = pj.Model("y ~ x", simulate(150, alpha=8))
+    even = pj.rpgjsb1(0.4, 2, 6).ppf((np.arange(60) + 0.5) / 60)
+    model = pj.Model("y ~ x", {"x": np.repeat([0, 1], 60), "y": np.tile(even, 2)})
     fit = model.fit()
     # As alpha grows, the law tends to Gumbel's: the interval is open if that limit fits nearly as well.
     u, x = special.logit(model.data["y"]), model.data["x"]

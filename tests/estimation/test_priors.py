@@ -58,7 +58,7 @@ def test_without_an_intercept_the_default_is_centred_on_the_data():
         ({"beta": 3}, "The prior of beta must be"),
         ({"beta": pj.Prior("Normal", mu=[0, 1, 2])}, "one value or 2"),
         ({"beta": pj.Prior("Normall")}, "Did you mean 'Normal'"),
-        ({"beta": pj.Prior("Normal", sd=1)}, "cannot build the prior"),
+        ({"beta": pj.Prior("Normal", sd=1)}, "no parameter 'sd'"),
         ({"beta": pj.Prior("Poisson", mu=1)}, "discrete"),
         ({"beta": pj.Prior("StudentT", nu=-1)}, "not valid"),
     ],

@@ -1,0 +1,167 @@
+import datetime
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_pjsb as pj
+from tests.samples import simulate, with_limits
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def assert_same(loaded, result, new):
+    assert str(loaded.summary()) == str(result.summary())
+    assert repr(loaded.model) == repr(result.model)
+    for call in (
+        lambda r: r.predict(new, q=[0.2, 0.7]),
+        lambda r: r.residuals().to_frame(),
+        lambda r: r.marginal_effects(),
+    ):
+        pd.testing.assert_frame_equal(call(loaded), call(result), check_index_type=False)
+
+
+def round_trip(result, tmp_path):
+    result.save(tmp_path / "result.pjsb")
+    return pj.load(tmp_path / "result.pjsb")
+
+
+def test_a_fit_with_every_option(tmp_path):
+    data = with_limits().assign(w=np.arange(400) % 3, cluster=np.arange(400) // 5, private="secret")
+    data.loc[1, "x"] = np.nan
+    with pytest.warns(pj.DataWarning):
+        model = pj.Model(
+            "y ~ bs(x, df=4) + g + offset(z) | scale(z) | x",
+            data,
+            bounds=(0, 100),
+            weights="w",
+            priors={"nu": pj.Prior("Normal", mu=[1, 0])},
+        )
+    fit = model.fit("map", cov="cluster", groups="cluster")
+    loaded = round_trip(fit, tmp_path)
+    assert_same(loaded, fit, data[4:6])
+    pd.testing.assert_frame_equal(loaded.influence("predictor"), fit.influence("predictor"))
+    assert b"secret" not in (tmp_path / "result.pjsb").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"é{i % 9}" for i in range(200)], name="name"),
+        pd.date_range("2020", periods=200, tz="Europe/Paris"),
+        pd.period_range("2020", periods=200, freq="M"),
+        pd.MultiIndex.from_product([["a", "b"], range(100)], names=["p", None]),
+        pd.CategoricalIndex(["b", "a"] * 100),
+        pd.Index([datetime.date(2020, 1, 2), "x", 3, 1.5] * 50),
+    ],
+)
+def test_any_index_and_the_order_of_categories_survive(tmp_path, index):
+    data = (
+        simulate()
+        .assign(g=lambda d: pd.Categorical(d["g"], ["c", "a", "b"]), flag=lambda d: d["z"] > 0)
+        .set_axis(index)
+    )
+    fit = pj.Model("y ~ .", data).fit()
+    loaded = round_trip(fit, tmp_path)
+    assert loaded.residuals().index.equals(index)
+    assert loaded.residuals().index.names == index.names
+    assert loaded.params.equals(fit.params)
+
+
+def test_a_failed_fit_stays_failed(tmp_path):
+    with pytest.warns(pj.ConvergenceWarning):
+        fit = pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit()
+    assert str(round_trip(fit, tmp_path).summary()) == str(fit.summary())
+
+
+def test_posteriors(tmp_path, engel_posterior, grouped_posterior):
+    assert_same(round_trip(grouped_posterior, tmp_path), grouped_posterior, {"x": [1, 1], "g": ["g1", "new"]})
+    loaded = round_trip(engel_posterior, tmp_path)
+    assert_same(loaded, engel_posterior, {"income": [900]})
+    pd.testing.assert_frame_equal(loaded.influence(), engel_posterior.influence())
+    assert loaded.idata.posterior_predictive["y"].equals(engel_posterior.idata.posterior_predictive["y"])
+
+
+@pytest.mark.filterwarnings("ignore:There is no curvature")
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pjsb")), ids=lambda path: path.stem)
+def test_files_saved_by_earlier_releases_give_what_they_gave(path):
+    """Never save these again: they stand for users' files. The JSON beside each was written with it."""
+    result, expected = pj.load(path), json.loads(path.with_suffix(".json").read_text())
+    found = {
+        "summary": result.summary().to_frame(),
+        "predict": result.predict(q=0.8),
+        "residuals": result.residuals(),
+        "influence": result.influence(),
+    }
+    for name, table in found.items():
+        np.testing.assert_allclose(np.asarray(table, dtype=float)[:12], expected[name], rtol=1e-6, atol=1e-12)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    pj.Model("y ~ x", simulate()).fit().save(tmp_path / "fit.pjsb")
+    return tmp_path / "fit.pjsb"
+
+
+def rewrite(path, change, name="result.json"):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for member, content in members.items():
+            archive.writestr(member, change(content) if member == name else content)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("result.json", lambda text: text.replace(b'"version": 1', b'"version": 99'), "newer.*Upgrade"),
+        ("result.json", lambda text: text.replace(b'"llf"', b'"other"'), "lacks 'llf'"),
+        ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ I(open('made', 'w'))"), "cannot use"),
+        ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ scale(x)"), "no longer encodes"),
+        ("result.json", lambda text: b"[" * 100_000, "damaged"),
+        (
+            "0.npy",
+            lambda array: array.replace(b"(200,), }    ", b"(9999999,), }"),
+            "does not match its header",
+        ),
+        ("0.npy", lambda array: bytes(200_000_000), "unpack"),
+    ],
+)
+def test_a_changed_file_is_refused(saved, name, change, message):
+    rewrite(saved, change, name)
+    with pytest.raises(pj.DataError, match=message):
+        pj.load(saved)
+
+
+def test_damage_anywhere_is_an_error_or_harmless(saved):
+    content, params = saved.read_bytes(), pj.load(saved).params
+    refused = 0
+    for position in range(0, len(content), 37):
+        for damaged in (
+            content[:position],
+            content[:position] + bytes([content[position] ^ 0x55]) + content[position + 1 :],
+        ):
+            saved.write_bytes(damaged)
+            try:
+                assert pj.load(saved).params.equals(params)
+            except pj.DataError:
+                refused += 1
+    assert refused > len(content) / 37
+
+
+def test_what_would_not_load_is_not_saved_and_a_failed_save_keeps_the_old_file(saved, monkeypatch):
+    content = saved.read_bytes()
+    with pytest.raises(pj.SpecError, match="cannot use"):
+        pj.Model("y ~ I(x - x.mean())", simulate()).fit().save(saved)
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        pj.Model("y ~ z", simulate()).fit().save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+    assert saved.read_bytes() == content

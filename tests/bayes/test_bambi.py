@@ -1,0 +1,42 @@
+import bambi
+import numpy as np
+import pytest
+
+import bayes_pjsb as pj
+from bayes_pjsb.bayes.tensor_ops import interpreted
+from bayes_pjsb.family.links import LINKS
+from tests.samples import simulate
+
+
+@pytest.mark.parametrize(
+    "link", [link if link == "loglog" else pytest.param(link, marks=pytest.mark.slow) for link in LINKS]
+)
+def test_bambi_fits_and_predicts(link):
+    options = {
+        "q": 0.8,
+        "kernel": "normal",
+        "link": link,
+        "family": "rpgjsb1" if link == "logit" else "rpgjsb2",
+    }
+    data = simulate(400, link=link, kernel="normal")
+    fit = pj.Model("y ~ x | z", data, **options).fit()
+    model = bambi.Model(bambi.Formula("y ~ x", "delta ~ z"), data, family=pj.bambi_family(**options))
+    idata = model.fit(500, 500, chains=2, inference_method="nutpie", random_seed=1, progressbar=False)
+    for theirs, ours in {"x": "beta[x]", "delta_z": "nu[z]"}.items():
+        assert float(idata.posterior[theirs].mean()) == pytest.approx(
+            fit.params[ours], abs=0.3 * fit.bse[ours]
+        )
+    model.predict(idata, kind="response", data=data.head(5), random_seed=1)
+    expected = fit.predict(data.head(5))["estimate"].to_numpy()
+    np.testing.assert_allclose(idata.posterior["psi"].median(("chain", "draw")), expected, atol=0.003)
+    np.testing.assert_allclose((idata.posterior_predictive["y"] < expected).mean(), 0.8, atol=0.03)
+
+
+def test_the_likelihood_keeps_its_digits_where_psi_rounds_to_one():
+    data = simulate(20)
+    model = bambi.Model("y ~ 1", data, family=pj.bambi_family(family="rpgjsb2", link="cloglog"))
+    model.build()
+    graph = model.backend.model
+    with interpreted(), np.errstate(all="ignore"):
+        found = graph.compile_logp(vars=graph.observed_RVs)({"Intercept": 6.0, "delta_log__": 0.0})
+    assert found == pytest.approx(pj.rpgjsb2(eta=6, delta=1, link="cloglog").logpdf(data["y"]).sum())
