@@ -78,16 +78,17 @@ def _rest(shown: int, total: int, noun: str, function: str) -> Iterator[Block]:
 
 def _curves(result: Result) -> Iterator[Block]:
     design = result.model.design
-    x, *others = ranked(design)[:MOST_COVARIATES] or [None]
-    groups = {
-        name: len(Covariate(design, name).levels) for name in others if name and is_factor(design, name)
-    }
+    names = ranked(design)[:MOST_COVARIATES]
+    x, others = next(iter(names), None), names[1:]
+    groups = {name: len(Covariate(design, name).levels) for name in others if is_factor(design, name)}
     by = next((name for name, size in groups.items() if size <= _MOST_GROUPS), None)
     yield Picture(
         images(partial(plot_quantile_curves, result, x, by), groups[by] if by else 1),
-        f"Each curve or mark is a quantile of {design.response}, over the data in grey: about 80% of cases like "
-        f"those described above the plot should lie between q = 0.1 and q = 0.9. Any band or bar is the "
-        "uncertainty of a quantile, not the spread of the cases.",
+        f"Each curve or mark is a quantile of {design.response}, over the data in grey. About 80% of "
+        "comparable cases should lie between q = 0.1 and q = 0.9. Any band or bar is the uncertainty of a "
+        "quantile, not the spread of the cases."
+        + " The curves count the cases at a limit too, so they can run along it."
+        * bool(design.masses),
     )
     if others := [name for name in others if name != by]:
         yield Picture(
@@ -101,9 +102,9 @@ def _curves(result: Result) -> Iterator[Block]:
 def _normal_plots(result: Result) -> Iterator[Block]:
     yield Picture(
         images(partial(plot_qq, result)) + images(partial(plot_worm, result)),
-        "If the model is right, the points follow the dashed line and only a few leave the band (squares). The "
-        "worm plot magnifies the gaps: a slope means the wrong spread, a U the wrong skewness, and an S the "
-        "wrong tails.",
+        "If the model is right, the points follow the dashed line and only a few leave the band (squares). "
+        "The worm plot magnifies the gaps: a slope means the wrong spread, a U the wrong skewness, and an S "
+        "the wrong tails.",
     )
 
 
@@ -111,29 +112,30 @@ def _patterns(result: Result) -> Iterator[Block]:
     total = len(ranked(result.model.design))
     yield Picture(
         images(partial(plot_residuals, result), 1 + min(total, MOST_COVARIATES), 3.4),
-        "Each panel should be a level cloud with about 95% of its points between the dotted lines. A bend asks "
-        "for another term in the quantile part of the formula, and a funnel for one in the dispersion part.",
+        "Each panel should be a level cloud with about 95% of its points between the dotted lines. A bend "
+        "asks for another term in the formula's quantile part, and a funnel for one in its dispersion part.",
     )
     yield from _rest(MOST_COVARIATES, total, "covariate", "plot_residuals")
 
 
 def _tests(result: Result) -> Iterator[Block]:
+    if isinstance(result, Fit):
+        result.require_maximum("A p-value")
     tests = result.normality_tests().rename(index=_TESTS)
     cells = tests.map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
     cells.loc[tests["pvalue"] < 1e-4, "pvalue"] = "<0.0001"
     yield Table("Tests that the residuals are normal", cells)
+    remedy = "" if result.model.design.grouped else "; those of normality_tests(bootstrap=999) do"
     yield Paragraph(
-        "A small p-value speaks against the model. These p-values do not allow for the fitting; those of "
-        "normality_tests(bootstrap=999) do.",
-        "small",
+        f"A small p-value speaks against the model. These do not allow for the fitting{remedy}.", "small"
     )
 
 
 def _influence(result: Result) -> Iterator[Block]:
     table = influence_table(result)
     curvature = (
-        "A case's curvature says how far the estimates move when its weight changes a little. Check the cases "
-        "above the dashed line of the index plot for errors; being there is no reason to drop one."
+        "A case's curvature says how far the estimates move when its weight changes a little. Check the "
+        "cases above the dashed line of the index plot for errors; being there is no reason to drop one."
     )
     loo = "p_loo says how much worse a case is predicted when it is left out"
     if "theta" not in table:
@@ -153,8 +155,8 @@ def _influence(result: Result) -> Iterator[Block]:
     )
     if "theta" in table:
         yield Paragraph(
-            "theta, beta and nu are the curvatures for all parameters, for the quantile's and for the spread's. "
-            "d_max is the case's part in the joint change that matters most.",
+            "theta, beta and nu are the curvatures for all parameters, for the quantile's and for the "
+            "spread's. d_max is the case's part in the joint change that matters most.",
             "small",
         )
     if "p_loo" not in table:
@@ -179,8 +181,8 @@ def _approximation(result: Result) -> Iterator[Block]:
         shown = names[:_MOST_PARAMETERS]
         yield Picture(
             images(partial(plot_normal_approximation, result, shown), len(shown), 3.2),
-            "Where the curve fits the draws, the standard errors of a MAP fit are enough. Where the draws are "
-            "skewed or shifted, rely on the posterior's intervals.",
+            "Where the curve fits the draws, the standard errors of a MAP fit are enough. Where the draws "
+            "are skewed or shifted, rely on the posterior's intervals.",
         )
         yield from _rest(len(shown), len(names), "parameter", "plot_normal_approximation")
 
@@ -188,7 +190,7 @@ def _approximation(result: Result) -> Iterator[Block]:
 _PLAN: dict[str, dict[str, Part]] = {
     "Quantile curves": {"quantile curves": _curves},
     "Residuals": {"QQ plot": _normal_plots, "residual plots": _patterns, "normality tests": _tests},
-    "Influence": {"influence": _influence},
+    "Influence": {"influence plot": _influence},
     "Profile of the shape": {"profile": _profile},
     "Normal approximation": {"normal approximation": _approximation},
 }
@@ -198,7 +200,7 @@ def _attempt(result: Result, name: str, part: Part) -> Iterator[Block]:
     try:
         yield from part(result)
     except (DataError, SpecError) as error:
-        yield Paragraph(f"The {name} cannot be given. {error}", "missing")
+        yield Paragraph(f"No {name} here. {error}", "missing")
 
 
 def sections(result: Result) -> list[Section]:

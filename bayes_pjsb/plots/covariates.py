@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,8 @@ class Covariate:
         if self.levels:
             ticks = range(0, len(self.levels), (len(self.levels) - 1) // _MOST_TICKS + 1)
             names = [style.plain(shortened(label_text(self.levels[tick]))) for tick in ticks]
-            crowded = len(names) * max(map(len, names)) > 10 * ax.bbox.width / ax.figure.dpi
+            widest = max((len(left + right) / 2 + 1 for left, right in pairwise(names)), default=0)
+            crowded = widest * len(names) > 11 * ax.bbox.width / ax.figure.dpi
             slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
             ax.set_xticks(ticks, names, **(slant if crowded else {}))
             ax.set_xlim(-0.6, len(self.levels) - 0.4)

@@ -95,6 +95,7 @@ def plot_quantile_curves(
     if table["lower"].notna().any():
         notes.insert(0, f"With {100 * level:g}% intervals for the quantiles.")
 
+    solid = levels.index(model.q) if model.q in levels else len(levels) // 2
     overlaid = isinstance(ax, Axes) and len(groups) > 1
     axes = style.panels(ax, 1 if overlaid else len(groups), size=style.PANEL if by else style.SINGLE)
     for g, ((value, cases), grid) in enumerate(zip(groups, grids, strict=True)):
@@ -105,8 +106,7 @@ def plot_quantile_curves(
         else:
             _draw_cases(panel, along, cases, **(dots | {"color": style.DATA}))
         for j, quantile in enumerate(levels):
-            # The middle curve is the solid one.
-            series = (j - len(levels) // 2) % len(levels)
+            series = (j - solid) % len(levels)
             look = style.line(series) | {"marker": style.MARKERS[series % len(style.MARKERS)]}
             look |= {"color": style.colour(g)} if overlaid else {}
             look |= {} if overlaid and g else {"label": f"q = {quantile:g}"}
@@ -166,7 +166,7 @@ def plot_prior_curves(
     _draw_cases(
         panel, along, everyone, **(style.points(0, len(design.y)) | {"color": style.DATA}), label="data"
     )
-    dashes: dict[str, Any] = {"linestyle": "none", "marker": "_", "markersize": 40} if along.levels else {}
+    dashes: dict[str, Any] = {"linestyle": "none", "marker": "_", "markersize": 22} if along.levels else {}
     lines = panel.plot(grid, curves, color=style.BLUE, alpha=0.4, linewidth=1, gid="curve", **dashes)
     lines[0].set_label("a draw from the priors")
     margin = 0.03 * (design.bounds[1] - design.bounds[0])

@@ -42,7 +42,8 @@ def _draw_index(ax: Axes, design: Design, values: Array, marked: Array, named: A
     for series, cases in enumerate((~marked, marked)):
         if len(values) <= _MOST_STEMS:
             ax.vlines(position[cases], 0, values[cases], color=style.colour(series), linewidth=0.6, alpha=0.4)
-        look = style.points(series, len(values))
+        # Marked cases are the point of the plot, so they never fade far.
+        look = style.points(series, min(len(values), 2000) if series else len(values))
         ax.plot(position[cases], values[cases], gid="flagged" if series else "data", **look)
     ax.margins(y=0.1)
     ax.set_xlabel("Position in the data")

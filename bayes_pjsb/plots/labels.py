@@ -1,12 +1,14 @@
 """Names beside points, placed so that none covers another."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.path import Path
 from matplotlib.text import Annotation, Text
 from matplotlib.transforms import Bbox
 
@@ -16,7 +18,7 @@ from bayes_pjsb.plots import style
 
 _LONGEST = 24
 # In points, from a case to its label.
-_DISTANCES = (5, 13, 24, 38, 54)
+_DISTANCES = (6, 14, 24, 38, 54)
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (1, 1), (-1, 1), (1, -1), (-1, -1), (0, -1))
 
 
@@ -29,6 +31,10 @@ def shortened(text: str) -> str:
     """The text on one line, with its middle left out if it is long: names tend to differ at their ends."""
     text = " ".join(text.split())
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 9]}…{text[-8:]}"
+
+
+def _leader(anchor: Array, box: Bbox) -> Path:
+    return Path([anchor, box.get_points().mean(axis=0)])
 
 
 class _Placer(Artist):
@@ -58,23 +64,32 @@ class _Placer(Artist):
     def draw(self, renderer: Any) -> None:
         ax = self._ax
         anchors, cases = (ax.transData.transform(xy) for xy in ([a.xy for a in self._labels], self._cases))
-        radius = renderer.points_to_pixels(2.5)
-        taken = [Bbox([anchor - radius, anchor + radius]) for anchor in anchors]
-        if (legend := ax.get_legend()) is not None:
-            taken.append(legend.get_window_extent(renderer))
-        for label in self._labels:
+        radius = renderer.points_to_pixels(3)
+        marks = [Bbox([anchor - radius, anchor + radius]) for anchor in anchors]
+        boxes: list[Bbox] = []
+        leaders: list[Path] = []
+
+        def is_free(anchor: Array, box: Bbox) -> bool:
+            leader = _leader(anchor, box)
+            return (
+                ax.bbox.count_contains(box.corners()) == 4
+                and not box.count_overlaps(marks + boxes)
+                and not any(leader.intersects_bbox(other, filled=False) for other in boxes)
+                and not any(other.intersects_bbox(box, filled=False) for other in leaders)
+            )
+
+        for label, anchor in zip(self._labels, anchors, strict=True):
             label.set_visible(True)
-            free = [
-                (offset, box)
-                for offset, box in self._places(label, renderer)
-                if ax.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken)
-            ]
-            # A label with no free place is left out.
+            free = list(
+                islice((place for place in self._places(label, renderer) if is_free(anchor, place[1])), 12)
+            )
+            # A label with no free place is left out. Otherwise it takes the near one over fewest cases.
             label.set_visible(bool(free))
             if free:
-                offset, box = min(free[:12], key=lambda place: place[1].padded(radius).count_contains(cases))
+                offset, box = min(free, key=lambda place: place[1].padded(radius).count_contains(cases))
                 label.xyann = (offset[0], offset[1])
-                taken.append(box)
+                boxes.append(box)
+                leaders.append(_leader(anchor, box))
 
 
 def label_cases(ax: Axes, x: Array, y: Array, index: pd.Index, chosen: Array, rank: Array, most: int) -> None:
@@ -86,11 +101,14 @@ def label_cases(ax: Axes, x: Array, y: Array, index: pd.Index, chosen: Array, ra
         label = ax.annotate(
             style.plain(shortened(case_name(index[row]))), (x[row], y[row]), xytext=(0, 0),
             textcoords="offset points", ha="center", va="center", fontsize=8, gid="case",
-            arrowprops={"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2},
+            arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.5, "shrinkA": 0, "shrinkB": 3.5},
             bbox={"facecolor": ax.get_facecolor(), "alpha": 0.6, "linewidth": 0, "pad": 0.5},
         )  # fmt: skip
         label.set_in_layout(False)
         labels.append(label)
     if labels:
+        # Among many cases the markers are faint, and a name must point at something.
+        ring: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.6, "markersize": 6.5}
+        ax.plot(x[rows], y[rows], "o", color=style.GREY, gid="named", **ring)
         # A few thousand points show where a crowd is as well as all of them.
         ax.add_artist(_Placer(ax, labels, np.column_stack([x, y])[:: len(x) // 2000 + 1]))

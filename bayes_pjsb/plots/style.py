@@ -18,12 +18,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 BLUE, ALERT = COLOURS[:2]
-GREY, DATA = "#666666", "#8c8c8c"
+GREY, DATA = "#666666", "#999999"
 
 # In inches: one panel of several, and one on its own.
 PANEL, SINGLE = (4.8, 3.8), (6.4, 4.6)
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": "--"}
 BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+
+_BOUND = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
 
 T = TypeVar("T")
 
@@ -106,9 +108,11 @@ def one_or_all(axes: Array) -> Any:
 def heading(ax: Axes, title: str, *notes: str) -> None:
     """A title, with smaller notes under it, wrapped to the panel. The text is escaped here."""
     inches = ax.bbox.width / ax.figure.dpi
-    lines = [row for note in notes for row in textwrap.wrap(note, max(int(14.5 * inches), 20))]
+    # A name stays on the line of its value.
+    wrapped = (textwrap.wrap(note.replace(" = ", _BOUND), max(int(15 * inches), 20)) for note in notes)
+    lines = [row.replace(_BOUND, " = ") for rows in wrapped for row in rows]
     title = textwrap.fill(title, max(int(11 * inches), 16))
-    ax.set_title(plain(title), loc="left", fontsize=11, pad=6 + 10.5 * len(lines))
+    ax.set_title(plain(title), loc="left", fontsize=11, pad=7 + 11.5 * len(lines))
     if lines:
         ax.annotate(
             plain("\n".join(lines)), (0, 1), xytext=(0, 4), xycoords="axes fraction",
@@ -127,7 +131,9 @@ def legend(ax: Axes, title: object = None, **options: Any) -> None:
 def legend_below(ax: Axes, title: object = None) -> None:
     """A legend under the axis label, where it can hide no data."""
     names = ax.get_legend_handles_labels()[1]
-    columns = 10 * ax.bbox.width / ax.figure.dpi // (max(map(len, names)) * 0.65 + 4.5)
+    # In inches, roughly: a handle and the letters. The entries go on one line if they fit.
+    widths, room = [0.45 + 0.065 * len(name) for name in names], ax.bbox.width / ax.figure.dpi
+    columns = len(names) if sum(widths) <= room else room // max(widths)
     ticks = ax.xaxis.get_tightbbox()
     drop = 0 if ticks is None else (ax.bbox.y0 - ticks.y0) / ax.figure.dpi
     under = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
