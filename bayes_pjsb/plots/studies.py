@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator
 
 from bayes_pjsb.errors import SpecError, check_choice, check_count, count
 from bayes_pjsb.plots import style
@@ -121,6 +122,12 @@ def plot_selection(table: pd.DataFrame, top: int = 6, ax: Any = None) -> Axes:
         for position, (law, label) in enumerate(zip(leaders, labels, strict=True)):
             axes.plot(gaps.index, gaps[law], **style.points(position) | style.line(position), label=label)
         axes.set(xlim=(0, 1), xlabel=_LEVEL_LABEL, ylabel=measure)
+        if gaps[leaders].max(axis=None) > 10:
+            # A model that is far behind at one q would flatten the differences that matter.
+            axes.set_yscale("symlog", linthresh=2)
+            axes.yaxis.set_major_locator(FixedLocator([0, *np.outer(10 ** np.arange(9), [1, 2, 5]).flat]))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.set_ylim(bottom=-0.15)
         style.legend(axes, "Family, kernel, link", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
         title = "Models at each quantile"
     note = f"{len(leaders)} of {count(gaps.shape[1], 'model')} shown; lower is better."

@@ -1,13 +1,11 @@
 """Running batches of fits here or on an executor, with the same result either way."""
 
-import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, as_completed
-from contextlib import ExitStack, closing, contextmanager
-from functools import cache
+from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from bayes_pjsb.errors import SpecError
 
@@ -16,33 +14,10 @@ T = TypeVar("T")
 # The most cases, over all its samples, that a batch of replicates holds in memory.
 BATCH_VALUES = 2_000_000
 
-_controller = cache(ThreadpoolController)
-
-
-class _OneBlasThread:
-    """Threads change the order of sums. The limit is the whole process's, so the last batch out lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._batches, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._batches:
-                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._batches += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._batches -= 1
-            if not self._batches:
-                self._limit.close()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
-
 
 def _run(batch: Callable[[], T]) -> T:
-    with _ONE_BLAS_THREAD:
+    # BLAS threads change the order of sums, and would fight the other workers for cores.
+    with threadpool_limits(1, "blas"):
         return batch()
 
 
@@ -76,23 +51,25 @@ def as_finished(
     """Each batch's position and result, as it finishes. An error, or closing this, cancels the rest."""
     results: Iterator[tuple[int, T]]
     pending: dict[Future[T], int] = {}
-    try:
-        if executor is None:
-            results = enumerate(map(_run, batches))
-        else:
-            # A pool forks on its first batch, which must come before the bar starts a thread.
-            pool = _as_executor(executor)
-            for position, batch in enumerate(batches):
-                pending[pool.submit(_run, batch)] = position
-            results = ((pending.pop(future), future.result()) for future in as_completed(pending))
-        with _progress_bar(label, len(batches), progress) as advance:
-            for result in results:
-                advance()
-                yield result
-    finally:
-        # From the back, so that no worker starts what is about to be cancelled.
-        for future in reversed(pending):
-            future.cancel()
+    # The threads of a pool share this process's limit, so the first to finish must not lift it.
+    with threadpool_limits(1, "blas"):
+        try:
+            if executor is None:
+                results = enumerate(batch() for batch in batches)
+            else:
+                # A pool forks on its first batch, which must come before the bar starts a thread.
+                pool = _as_executor(executor)
+                for position, batch in enumerate(batches):
+                    pending[pool.submit(_run, batch)] = position
+                results = ((pending.pop(future), future.result()) for future in as_completed(pending))
+            with _progress_bar(label, len(batches), progress) as advance:
+                for result in results:
+                    advance()
+                    yield result
+        finally:
+            # From the back, so that no worker starts what is about to be cancelled.
+            for future in reversed(pending):
+                future.cancel()
 
 
 def run_all(batches: Sequence[Callable[[], T]], label: str, executor: Any, progress: bool | None) -> list[T]:
