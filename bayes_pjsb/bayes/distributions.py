@@ -72,8 +72,9 @@ def _distribution(family: str, kernel: str, link: str) -> Any:
     return type(UnitContinuous)(name, (UnitContinuous,), {"rv_type": rv_type, "rv_op": rv_type.rv_op})
 
 
-def _valid(eta: Tensor, delta: Tensor, q: Tensor, alpha: Tensor = 1.0) -> Tensor:
-    return (pt.abs(eta) < np.inf) & (delta > 0) & (q > 0) & (q < 1) & (alpha > 0)
+def _valid(eta: Tensor, delta: Tensor, q: Tensor, alpha: Tensor = None) -> Tensor:
+    valid = (pt.abs(eta) < np.inf) & (delta > 0) & (q > 0) & (q < 1)
+    return valid if alpha is None else valid & (alpha > 0)
 
 
 def _on_support(

@@ -58,9 +58,14 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             f"α runs to {'0' if log_alpha < 0 else '∞'}: the likelihood is still rising at log α = "
             f"{log_alpha:.1f}, so there is no estimate. {_REMEDY}"
         )
+    if problem.penalty is not None and problem.penalty.other is not None:
+        return (
+            "The optimiser found no smooth maximum. With these priors the mode may be at an edge or a kink of one, "
+            "where a Hessian means nothing. Use sample(), or smooth priors that allow what the data suggest."
+        )
     if exhausted:
         return f"The optimiser reached its iteration limit, {ITERATIONS}, without a maximum. {_REMEDY}"
     return (
         "The information is singular or indefinite where the optimiser stopped: the data do not determine "
-        f"every parameter, or the mode is at an edge or a kink of a prior. {_REMEDY}"
+        f"every parameter. {_REMEDY}"
     )

@@ -16,6 +16,10 @@ from tests.samples import simulate, with_limits
 MODELS = Path(__file__).parents[2] / "models"
 
 
+def files_in(folder):
+    return sorted(path.name for path in Path(folder).iterdir())
+
+
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -64,7 +68,7 @@ def test_fit_then_predict_with_text_that_a_spreadsheet_would_run(run):
     data = simulate().assign(name=[f"=cmd|{i}" for i in range(200)])
     data.to_csv("d.csv", index=False)
     assert run("fit", "d.csv", "--formula", "y ~ x + g", "--index", "name", "--out", "a/b")[0] == 0
-    assert sorted(os.listdir("a/b")) == ["cases.csv", "coefficients.csv", "report.html", "result.pjsb"]
+    assert files_in("a/b") == ["cases.csv", "coefficients.csv", "report.html", "result.pjsb"]
     assert pd.read_csv("a/b/cases.csv")["name"][0] == "'=cmd|0"
     expected = pj.Model("y ~ x + g", data).fit().predict(q=[0.1, 0.9])
     for levels in (["--q", 0.1, 0.9], ["--q", "0.1,0.9"], ["--q=0.1", "--q", 0.9]):
@@ -161,7 +165,7 @@ def test_an_interrupt_leaves_no_output(run, monkeypatch):
 
     monkeypatch.setattr("bayes_pjsb.app.report.report", interrupt)
     assert run("fit", "d.csv", "--formula", "y ~ x", "--out", "o")[0] == 130
-    assert os.listdir() == ["d.csv"]
+    assert files_in(".") == ["d.csv"]
 
 
 @pytest.mark.parametrize("command", cli.commands)
@@ -186,4 +190,4 @@ def test_the_demo(run):
     assert status == 0
     for text in ("find_MAP SE", "no divergence", "pareto_k"):
         assert text in out
-    assert {"report.html", "quantile_curves.png", "influence.png"} <= set(os.listdir("demo"))
+    assert {"report.html", "quantile_curves.png", "influence.png"} <= set(files_in("demo"))
