@@ -19,8 +19,9 @@ _OURS = (ConvergenceWarning, DataWarning)
 
 
 def _page(result: Result) -> str:
-    # The page has its own white background, whatever style the caller's plots are in.
-    with warnings.catch_warnings(record=True) as caught, matplotlib.style.context("default"):
+    # The page has its own look, but keeps the caller's fonts, which names in some scripts need.
+    fonts = {name: matplotlib.rcParams[name] for name in ("font.family", "font.sans-serif", "font.serif")}
+    with warnings.catch_warnings(record=True) as caught, matplotlib.style.context(["default", fonts]):
         for category in _OURS:
             warnings.simplefilter("always", category)
         body = sections(result)
