@@ -127,7 +127,7 @@ def plot_selection(table: pd.DataFrame, top: int = 6, ax: Any = None) -> Axes:
             axes.set_yscale("symlog", linthresh=2)
             axes.yaxis.set_major_locator(FixedLocator([0, *np.outer(10 ** np.arange(9), [1, 2, 5]).flat]))
             axes.yaxis.set_major_formatter("{x:g}")
-            axes.set_ylim(bottom=-0.15)
+            axes.set_ylim(-0.15, 1.3 * gaps[leaders].max(axis=None))
         style.legend(axes, "Family, kernel, link", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
         title = "Models at each quantile"
     note = f"{len(leaders)} of {count(gaps.shape[1], 'model')} shown; lower is better."

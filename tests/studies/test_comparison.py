@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -184,24 +186,33 @@ def test_compare_ranks_posteriors_as_arviz_does(data):
     posteriors = {f: pj.Model(f, data).sample(random_seed=1, progressbar=False) for f in ("y ~ z", "y ~ x")}
     table, theirs = pj.compare(posteriors), az.compare({name: p.idata for name, p in posteriors.items()})
     assert list(table.index) == list(theirs.index) == ["y ~ x", "y ~ z"]
-    # ArviZ 1 rounds its table.
     loos = [posteriors[name].loo() for name in table.index]
     np.testing.assert_allclose(table["se"], [loo.se for loo in loos], rtol=1e-6)
+    # ArviZ 1 rounds its table.
     np.testing.assert_allclose(table["difference_se"], theirs["dse"], rtol=0.05)
 
 
-def test_compare_weights_the_loo_of_posteriors(data):
+def test_compare_weights_the_loo_of_posteriors(engel_posterior):
+    # One set of draws under three models is enough to check the sums.
+    weights = 1 + np.arange(engel_posterior.nobs) % 3
+    model = engel_posterior.model.replace(weights=weights)
+    chains = engel_posterior.chains
+    divergent = replace(chains, stats={**chains.stats, "diverging": np.ones(chains.shape, dtype=bool)})
     posteriors = {
-        formula: pj.Model(formula, data, weights="w").sample(random_seed=1, progressbar=False)
-        for formula in ("y ~ z", "y ~ x")
+        "divergent": replace(engel_posterior, model=model, chains=divergent),
+        "worse": replace(engel_posterior, model=model.replace(q=0.4)),
+        "best": replace(engel_posterior, model=model),
     }
-    table = pj.compare(posteriors)
-    best, worst = (np.repeat(posteriors[f].pointwise_loo["elpd_loo"], data["w"]) for f in ("y ~ x", "y ~ z"))
-    assert table["rank"].to_dict() == {"y ~ x": 1, "y ~ z": 2}
-    np.testing.assert_allclose(table["elpd_loo"], [best.sum(), worst.sum()])
-    np.testing.assert_allclose(table["difference"], [0, (best - worst).sum()])
-    np.testing.assert_allclose(table["difference_se"], [0, np.sqrt(len(best) * np.var(best - worst))])
+    with pytest.warns(pj.ConvergenceWarning, match="No rank for 'divergent'"):
+        table = pj.compare(posteriors)
+    best, worse = (
+        np.repeat(posteriors[name].pointwise_loo["elpd_loo"], weights) for name in ("best", "worse")
+    )
+    assert list(table["rank"].items()) == [("best", 1), ("worse", 2), ("divergent", pd.NA)]
+    np.testing.assert_allclose(table["elpd_loo"], [best.sum(), worse.sum(), best.sum()])
+    np.testing.assert_allclose(table["difference"], [0, (best - worse).sum(), np.nan])
+    np.testing.assert_allclose(table["difference_se"], [0, np.sqrt(len(best) * np.var(best - worse)), np.nan])
     with pytest.raises(pj.SpecError, match="one kind"):
-        pj.compare({**posteriors, "fit": fit("y ~ x", data, weights="w")})
+        pj.compare({**posteriors, "fit": model.fit()})
     with pytest.raises(pj.SpecError, match="Unknown criterion"):
         pj.compare(posteriors, "aic")

@@ -68,6 +68,19 @@ def test_dask_gives_the_serial_result(engel, serial, client):
     assert_all_equal(all_studies(engel, client), serial)
 
 
+@pytest.mark.slow
+def test_work_that_needs_pymc_runs_on_dask_too(engel, client):
+    model = pj.Model("share ~ log(income)", engel, priors={"beta": pj.Prior("StudentT", nu=4, sigma=10)})
+
+    def studies(executor):
+        return [
+            pj.quantile_path(model, [0.25, 0.75], method="nuts", random_seed=1, executor=executor),
+            pj.bootstrap(model.fit("map"), 150, "cases", 0, executor=executor).draws,
+        ]
+
+    assert_all_equal(studies(client), studies(None))
+
+
 def test_the_command_runs_on_a_scheduler(client):
     options = ["--replicates", "20", "--n", "50", "--q", "0.5"]
     remote = CliRunner().invoke(simulate, [*options, "--scheduler", client.scheduler.address])
