@@ -50,15 +50,17 @@ def engel_posterior(engel):
 
 @pytest.fixture(scope="session")
 def grouped_posterior():
-    """Simulated with beta = (-0.5, 0.4), nu = 1, effect SDs (0.6, 0.3, and 0.3 in nu) and a correlation of 0.5."""
+    """Simulated with beta = (-0.5, 0.4), nu = 1, effect SDs (0.6, 0.3; 0.3 in nu) and a correlation of 0.5."""
     rng = np.random.default_rng(0)
-    g, x = np.repeat(np.arange(40), 12), rng.normal(size=480)
-    effects = rng.multivariate_normal([0, 0], [[0.36, 0.09], [0.09, 0.09]], 40)
+    g, x = np.repeat(np.arange(40), 12), np.tile(np.linspace(-3, 3, 12), 40)
+    # Effects with exactly these moments, which 40 random ones would miss by a good deal.
+    unit = np.linalg.qr(np.column_stack([np.ones(40), rng.normal(size=(40, 3))]))[0][:, 1:] * np.sqrt(39)
+    effects = unit @ np.linalg.cholesky([[0.36, 0.09, 0], [0.09, 0.09, 0], [0, 0, 0.09]]).T
     eta = -0.5 + effects[g, 0] + (0.4 + effects[g, 1]) * x
-    y = pj.rpgjsb2(eta=eta, delta=np.exp(1 + rng.normal(0, 0.3, 40)[g])).rvs(random_state=rng)
+    y = pj.rpgjsb2(eta=eta, delta=np.exp(1 + effects[g, 2])).rvs(random_state=rng)
     data = {"y": y, "x": x, "g": [f"g{i}" for i in g]}
     model = pj.Model("y ~ x + (1 + x | g) | (1 | g)", data, family="rpgjsb2")
-    return model.sample(draws=1500, random_seed=1, progressbar=False)
+    return model.sample(random_seed=1, progressbar=False)
 
 
 @pytest.fixture(scope="session")

@@ -174,7 +174,9 @@ class Fit(Result):
         """
         names = self.model.layout.names
         profile = Profile(self.problem, self.theta, names.index(check_choice("parameter", parameter, names)))
-        grid = np.atleast_1d(np.asarray(values, dtype=float))
+        grid = np.ravel(values)
+        if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():
+            raise SpecError(f"values must be finite numbers, not {values!r}. Name a parameter by parameter=.")
         return pd.Series(
             profile.along(grid) - profile.peak, index=pd.Index(grid, name=parameter), name="profile"
         )

@@ -83,7 +83,7 @@ class Result(ABC):
         return check_probabilities("q", self.model.q if q is None else q)
 
     def predict(
-        self, new: Any = None, q: Any = None, level: float = 0.95, *, random_seed: Any = 0
+        self, new: Any = None, q: Any = None, level: float | None = 0.95, *, random_seed: Any = 0
     ) -> pd.DataFrame:
         """Quantiles of the response, with intervals for them. Those of one result never cross.
 
@@ -95,6 +95,7 @@ class Result(ABC):
             A level or a list of them; by default the model's.
         level
             Of the interval for the quantile. For an interval for a new case, ask for two quantiles.
+            None leaves the interval out, which is much faster for a fit with point masses.
         random_seed
             For the draws behind new groups and the intervals of a fit with point masses.
 
@@ -113,9 +114,11 @@ class Result(ABC):
         0  0.9      0.75   0.74   0.77
         """
         design, ensemble = self.model.design, self._ensemble(check_seed(random_seed))
-        return prediction.quantiles(
-            ensemble, design, design.encode(new), self._levels(q), check_probability("level", level)
-        )
+        rows, levels = design.encode(new), self._levels(q)
+        if level is None:
+            table = prediction.quantiles(ensemble.for_estimates(), design, rows, levels, 0.5)
+            return table[["q", "estimate"]]
+        return prediction.quantiles(ensemble, design, rows, levels, check_probability("level", level))
 
     def exceedance(
         self, threshold: Any, new: Any = None, level: float = 0.95, *, random_seed: Any = 0

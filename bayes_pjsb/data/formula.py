@@ -1,5 +1,6 @@
 """A formula's text, taken apart: the response, and each part's terms, offsets and group terms."""
 
+import functools
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -103,6 +104,7 @@ def _expansion(node: Any) -> tuple[int, int]:
     return count, order
 
 
+@functools.lru_cache(maxsize=128)
 def _terms(text: str) -> Terms:
     try:
         if re.search(r"[*^:/%]", text):

@@ -53,6 +53,10 @@ class Ensemble:
     groups: Mapping[tuple[str, str], GroupDraws] = field(default_factory=dict)
     seed: int = 0
 
+    def for_estimates(self) -> "Ensemble":
+        """As few points as give the same estimates."""
+        return Ensemble(self.layout, self.theta[:1])
+
     def runs(self, cases: int, cells: int = 250_000) -> Iterator[slice]:
         """Runs of cases short enough to evaluate at every point at once."""
         return chunks(cases, cells // len(self.theta))
@@ -112,5 +116,10 @@ class NormalDraws(Ensemble):
 
 
 class PosteriorDraws(Ensemble):
+    """Draws whose median is the estimate."""
+
+    def for_estimates(self) -> Ensemble:
+        return self
+
     def summarise(self, values: Array, level: float, back: Back) -> Array:
         return _percentiles(values, [0.5, 0.5 - level / 2, 0.5 + level / 2], back)

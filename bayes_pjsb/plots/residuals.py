@@ -176,7 +176,7 @@ def plot_residuals(
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         along = Covariate(design, name)
-        places = result.predict()["estimate"].to_numpy() if name is None else along.spread_out
+        places = result.predict(level=None)["estimate"].to_numpy() if name is None else along.spread_out
         panel.plot(places, residuals, gid="data", **style.points(0, len(residuals)))
         for height, dashes in ((-2, ":"), (0, "--"), (2, ":")):
             panel.axhline(height, **(style.GUIDE | {"linestyle": dashes}))

@@ -1,0 +1,19 @@
+import pandas as pd
+import pytest
+
+from benchmarks.coverage import replicate
+from benchmarks.optimiser import compare
+
+
+@pytest.mark.slow
+def test_each_kind_of_interval_covers_about_95_percent():
+    coverage = pd.DataFrame(map(replicate, range(300))).mean()
+    assert coverage.pop("Wald, on clustered data") < 0.88
+    # Three Monte Carlo errors.
+    assert coverage.between(0.912, 0.988).all(), coverage
+
+
+@pytest.mark.slow
+def test_a_many_start_optimiser_finds_no_better_interior_maximum():
+    table = pd.DataFrame([row for seed in range(25) for row in compare(seed)])
+    assert not table.query("kernel != 'cauchy'")["beaten"].any()
