@@ -1,0 +1,39 @@
+"""The package beside its peers, on the same data in the same run. Run it on a quiet machine.
+
+python -m benchmarks.speed [section ...]
+"""
+
+import argparse
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import bayes_speed, ml_speed
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        ml_speed.fits, ml_speed.r_packages, ml_speed.refits, ml_speed.growth, ml_speed.studies, ml_speed.start_up,
+        bayes_speed.find_map, bayes_speed.nuts,
+    )
+}  # fmt: skip
+PACKAGES = ("bayes-pjsb", "numpy", "scipy", "pandas", "statsmodels", "pymc", "pytensor", "nutpie")
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.processor()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
+    chosen = parser.parse_args().sections or SECTIONS
+    print(f"{processor()}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}")
+    print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
+    for name in chosen:
+        print()
+        SECTIONS[name]()
