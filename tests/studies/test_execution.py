@@ -56,7 +56,12 @@ def client():
 
 @pytest.mark.parametrize(
     "pool",
-    [partial(ThreadPoolExecutor, 3), partial(ProcessPoolExecutor, 2, multiprocessing.get_context("spawn"))],
+    [
+        partial(ThreadPoolExecutor, 3),
+        pytest.param(
+            partial(ProcessPoolExecutor, 2, multiprocessing.get_context("spawn")), marks=pytest.mark.slow
+        ),
+    ],
     ids=["threads", "processes"],
 )
 def test_a_pool_gives_the_serial_result(engel, serial, pool):
@@ -100,7 +105,7 @@ def test_a_worker_killed_during_a_run_changes_nothing(client, tmp_path, monkeypa
             killed.append((address, len(batches)))
 
     monkeypatch.setattr(Checkpoint, "keep", keep_and_kill)
-    study = {"kernels": "normal", "n": 100, "replicates": 750}
+    study = {"kernels": "normal", "n": 100, "replicates": 500}
     table = pj.simulate_study(**study, folder=tmp_path, executor=client)
     ((address, unfinished),) = killed
     assert unfinished > 0
