@@ -31,7 +31,7 @@ PYTENSOR: Ops = Ops(
     expit=pt.sigmoid,
     tan=pt.tan,
     arctan=pt.arctan,
-    erfcx=pt.erfcx,
+    log_erfcx=lambda x: pt.log(pt.erfcx(x)),
     ndtri_exp=lambda log_p: compat.ndtri_exp(PYTENSOR, log_p),
 )
 

@@ -62,7 +62,7 @@ def _direction(score: Array, information: Array, free: Array | None) -> tuple[Ar
     if free is not None:
         step, definite = _direction(score @ free, free.T @ information @ free, None)
         return step @ free.T, definite
-    scale = 1 / np.sqrt(np.abs(information.diagonal(axis1=1, axis2=2)) + 1e-300)
+    scale = 1 / np.sqrt(np.abs(information.diagonal(axis1=1, axis2=2)) + 1e-100)
     values, vectors = np.linalg.eigh(information * scale[:, :, None] * scale[:, None, :])
     along = ((score * scale)[:, None, :] @ vectors)[:, 0] / np.maximum(np.abs(values), _FLAT)
     return (vectors @ along[:, :, None])[:, :, 0] * scale, values[:, 0] > _FLAT
@@ -89,7 +89,7 @@ def ascend(objective: Objective, start: Array, members: Array, rules: Rules) -> 
         if not rose.all():
             fell = live[~rose]
             length[fell] *= 0.3
-            running[fell] = (length[fell] > 1e-12) & (gain[fell] > 0)
+            running[fell] = length[fell] * gain[fell] > 1e-16 * rules.size
             live, trial, found = live[rose], trial[rose], Evaluation(*(field[rose] for field in found))
         theta[live], value[live], information[live] = trial, found.value, found.information
         newton, definite = _direction(found.score, found.information, rules.free)

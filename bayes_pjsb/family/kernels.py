@@ -52,7 +52,7 @@ def _logistic_slopes(t: Array, h: Array) -> tuple[Array, Array]:
 
 def _normal_logs(ops: Ops, t: Tensor) -> tuple[Tensor, Tensor]:
     left = t < 0
-    log_scaled = ops.log(0.5 * ops.erfcx(ops.where(left, -t, t) * math.sqrt(0.5)))
+    log_scaled = ops.log_erfcx(ops.where(left, -t, t) * math.sqrt(0.5)) - math.log(2)
     exponent = -0.5 * t * t
     log_tail = log_scaled + exponent
     log_rest = ops.log1p(-ops.exp(log_tail))

@@ -28,11 +28,21 @@ class Ops:
     expit: Callable[[Tensor], Tensor]
     tan: Callable[[Tensor], Tensor]
     arctan: Callable[[Tensor], Tensor]
-    erfcx: Callable[[Tensor], Tensor]
+    log_erfcx: Callable[[Tensor], Tensor]
     ndtri_exp: Callable[[Tensor], Tensor]
 
 
 Formula: TypeAlias = Callable[[Ops, Tensor], Tensor]
+
+
+def _log_erfcx(x: Tensor) -> Tensor:
+    """For x ≥ 0. SciPy's erfc is faster than its erfcx, which only the far tail needs."""
+    near = np.minimum(x, 6.0)
+    value = np.asarray(np.log(special.erfc(near)) + near * near)
+    if np.any(far := x > 6):
+        value[far] = np.log(special.erfcx(np.asarray(x)[far]))
+    return value
+
 
 NUMPY = Ops(
     where=np.where,
@@ -45,7 +55,7 @@ NUMPY = Ops(
     expit=special.expit,
     tan=np.tan,
     arctan=np.arctan,
-    erfcx=special.erfcx,
+    log_erfcx=_log_erfcx,
     ndtri_exp=special.ndtri_exp,
 )
 

@@ -185,6 +185,11 @@ class TestFailures:
         y = special.expit(np.random.default_rng(0).exponential(size=200) - 2)
         failed_fit(pj.Model("y ~ 1", {"y": y}), "α runs to ∞", route)
 
+    def test_delta_diverging_from_a_start_that_already_fits_exactly(self, route, engel):
+        model = pj.Model("share ~ alone | alone", engel.assign(alone=engel.index == 0))
+        with pytest.warns(pj.ConvergenceWarning, match="δ diverges for level True of 'alone'"):
+            assert not (model.fit() if route == "fit" else model.find_MAP("flat")).converged
+
     @pytest.mark.parametrize("rows", [1, 5])
     def test_delta_diverging_for_a_level(self, route, rows):
         data = simulate(100)
