@@ -1,4 +1,4 @@
-"""Saving and loading results. docs/formats.md describes the file."""
+"""Saving and loading results. docs/cli.md describes the file."""
 
 import os
 from dataclasses import replace
