@@ -46,7 +46,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for number, family in enumerate(FAMILIES):
         seeds = range(number * options.datasets, (number + 1) * options.datasets)
-        with ProcessPoolExecutor(options.workers, max_tasks_per_child=50) as pool:
+        with ProcessPoolExecutor(options.workers) as pool:
             table = pd.DataFrame(pool.map(partial(ranks, family), seeds))
         print(f"{family}: {len(table)} data sets, {table.pop('divergent').sum()} with a divergence")
         for name, column in table.items():

@@ -110,8 +110,8 @@ class Posterior(Result):
             "Method": "NUTS, {} chains of {:,} draws".format(*self.chains.shape)
         }
         if self.is_small or "pointwise_loo" in self.__dict__:
-            cases, weights = self._by_case(self.pointwise_loo), self.model.design.weights
-            totals = cases.mul(1 if weights is None else weights, axis=0).sum()
+            cases = self._by_case(self.pointwise_loo)
+            totals = self.model.design.counts @ cases[["elpd_loo", "p_loo"]]
             facts["Fit"] = f"elpd_loo {totals['elpd_loo']:.1f}, p_loo {totals['p_loo']:.1f}"
             high, low = check_pareto(cases["pareto_k"], self.chains.good_k)
             warnings, passed = warnings + high, passed + low
@@ -172,7 +172,7 @@ class Posterior(Result):
         from bayes_pjsb.bayes import sampling
 
         model, design = self.model, self.model.design
-        weights = np.ones(len(design.y)) if design.weights is None else design.weights.copy()
+        weights = design.counts.copy()
         weights[position] = max(weights[position] - 1, 0)
         without = replace(fitting.regression(model), design=replace(design, weights=weights))
         options = {"chains": self.chains.shape[0], "draws": self.chains.shape[1], **self.options}

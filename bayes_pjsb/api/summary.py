@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass
+from functools import partial
 from html import escape
 
 import numpy as np
@@ -13,17 +14,16 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 }  # fmt: skip
 
 
-def _cell(column: str, value: float) -> str:
+def _cell(column: str, value: float, spread: float) -> str:
+    """A row whose spread would be lost in four decimals is shown with exponents."""
     if np.isnan(value):
         return "-"
     if column == "pvalue":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    if column.startswith("ess"):
-        return f"{value:.0f}"
-    digits = {"z": 2, "r_hat": 3}.get(column, 4)
-    return (
-        f"{value:.{digits}f}" if 1e-3 <= abs(value) < 1e6 or value == 0 or column == "z" else f"{value:.3e}"
-    )
+    if (digits := {"z": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}.get(column)) is not None:
+        return f"{value:.{digits}f}"
+    size = abs(value) if np.isnan(spread) else spread
+    return f"{value:.4f}" if size >= 1e-3 and abs(value) < 1e6 else f"{value:.3e}"
 
 
 def _wrapped(text: str) -> str:
@@ -45,7 +45,10 @@ class Summary:
 
     def formatted(self) -> pd.DataFrame:
         """The table as text, rounded as it is printed."""
-        cells = {name: [_cell(name, value) for value in column] for name, column in self.table.items()}
+        spreads = self.table["bse" if "bse" in self.table else "sd"]
+        cells = {
+            name: list(map(partial(_cell, name), column, spreads)) for name, column in self.table.items()
+        }
         return pd.DataFrame(cells, index=self.table.index)
 
     def to_latex(self) -> str:

@@ -14,6 +14,7 @@ from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.graph import coordinates
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.estimation.chains import Chains
+from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.estimation.prediction import pointwise_log_likelihood
 
@@ -48,7 +49,7 @@ def pointwise(ensemble: Ensemble, design: Design, chains: Chains) -> dict[str, A
 def result(ensemble: Ensemble, design: Design, chains: Chains, table: pd.DataFrame) -> Any:
     """ArviZ's result, with the pointwise values of `table` and totals that count the weights."""
     loo = _psis(pointwise_log_likelihood(ensemble, design), chains, coordinates(design)["obs"])
-    weights = np.ones(len(table)) if design.weights is None else design.weights
+    weights = design.counts
     elpd = table["elpd_loo"].to_numpy()
     compat.pointwise_elpd(loo).values[:] = elpd
     loo.pareto_k.values[:] = table["pareto_k"].to_numpy()
@@ -56,7 +57,7 @@ def result(ensemble: Ensemble, design: Design, chains: Chains, table: pd.DataFra
         loo,
         elpd=float(weights @ elpd),
         p=float(weights @ table["p_loo"].to_numpy()),
-        se=float(np.sqrt(weights @ (elpd - np.average(elpd, weights=weights)) ** 2)),
+        se=se_of_total(elpd, weights),
         warning=bool((table["pareto_k"] > chains.good_k).any()),
     )
     return loo

@@ -67,6 +67,11 @@ class Design:
         return self.formula.response.column or self.formula.response.text
 
     @property
+    def counts(self) -> Array:
+        """The weights, or ones."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
     def total(self) -> float:
         """The number of cases, counting weights."""
         return len(self.y) if self.weights is None else float(self.weights.sum())
@@ -80,6 +85,12 @@ class Design:
         """Columns that the formula declares to be factors or groups."""
         return {name for expression in self.formula.covariates() for name in expression.labels}
 
+    def _conformed(self, table: pd.DataFrame) -> dict[str, pd.Series]:
+        terms = self.formula.covariates()
+        measured = {name for term in terms for name in set(term.columns(self.frame.columns)) - term.labels}
+        columns = select(table, self.covariates)
+        return {name: conform(columns[name], self.frame[name], table, name in measured) for name in columns}
+
     @cached_property
     def _unrepeatable(self) -> str | None:
         """A column whose value in one row depends on the other rows, if there is one."""
@@ -92,7 +103,8 @@ class Design:
             )
             for row in list(probes)[:40]:
                 try:
-                    alone = self.encoders[name](self.frame.iloc[[row]])
+                    one = self.frame.iloc[[row]]
+                    alone = self.encoders[name](pd.DataFrame(self._conformed(one), index=one.index))
                 except DataError:
                     return f"a term of the {name} part"
                 for (label, column), (_, value) in zip(part.columns(), alone.columns(), strict=True):
@@ -110,10 +122,7 @@ class Design:
                 "Use center(x) or scale(x), which remember the model's data, or compute it as a column first."
             )
         table = as_frame(new)
-        columns = {
-            name: conform(column, self.frame[name], table)
-            for name, column in select(table, self.covariates).items()
-        }
+        columns = self._conformed(table)
         complete = ~_missing(columns, len(table))
         if not complete.any():
             return Rows(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from bayes_pjsb.data.table import not_finite
+from bayes_pjsb.data.table import is_label, not_finite
 from bayes_pjsb.data.transforms import FUNCTIONS, LISTED, NotFinite
 from bayes_pjsb.errors import DataError, SpecError, nearest
 
@@ -107,10 +107,10 @@ class Expression:
             return node.arg is not None and not node.arg.startswith("_")
         if isinstance(node, ast.BinOp):
             # 9**9**9 and [0] * 10**9 would exhaust time or memory without reading a column.
-            sides = (node.left, node.right)
-            if any(isinstance(side, ast.List | ast.Tuple) or _is_text(side) for side in sides):
+            if _repeats(node, ()):
                 return False
-            if isinstance(node.op, ast.Pow) and not any(isinstance(n, ast.Name) for n in ast.walk(node)):
+            reads = any(isinstance(n, ast.Name) and n.id not in FUNCTIONS for n in ast.walk(node))
+            if isinstance(node.op, ast.Pow) and not reads:
                 powers = sum(isinstance(n, ast.Pow) for n in ast.walk(node))
                 exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
                 return powers == 1 and isinstance(exponent, ast.Constant) and _is_small(exponent.value)
@@ -125,6 +125,9 @@ class Expression:
             widen = frame[name].dtype.kind in "iu" and name not in labels
             # pandas aligns on the index, which may repeat.
             scope[alias] = (frame[name].astype(float) if widen else frame[name]).reset_index(drop=True)
+        text = {alias for alias, value in scope.items() if isinstance(value, pd.Series) and is_label(value)}
+        if text and any(_repeats(node, text) for node in ast.walk(self._tree)):
+            raise DataError(f"{self.text!r} multiplies text. For an interaction with a factor, write x:g.")
         try:
             with np.errstate(all="ignore"):
                 return stateful_eval(self._source, scope, None, state.setdefault(self.text, {}), spec)
@@ -140,8 +143,24 @@ class Expression:
             raise DataError(f"Cannot compute {self.text!r}: {str(error).rstrip('.')}.{hint}") from None
 
 
-def _is_text(node: ast.AST) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+def _is_sequence(node: ast.AST, text: Collection[str]) -> bool:
+    """Whether it may be a list or text, given the names of the text columns."""
+    if isinstance(node, ast.Call):
+        passed = [*node.args, *(keyword.value for keyword in node.keywords)]
+        listed = ast.unparse(node.func) in LISTED
+        return listed and any(_is_sequence(argument, text) for argument in passed)
+    if isinstance(node, ast.BinOp):
+        return _is_sequence(node.left, text) or _is_sequence(node.right, text)
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, str | bytes)
+    return isinstance(node, ast.List | ast.Tuple) or (isinstance(node, ast.Name) and node.id in text)
+
+
+def _repeats(node: ast.AST, text: Collection[str]) -> bool:
+    """Whether it multiplies or formats a list or text, which Python takes as an order to make it longer."""
+    return (
+        isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod) and _is_sequence(node, text)
+    )
 
 
 def _is_small(value: object) -> bool:

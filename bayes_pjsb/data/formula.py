@@ -148,11 +148,15 @@ def _part(text: str, rest: Collection[str]) -> FormulaPart:
         raise SpecError(f"A part of the formula is empty; write 1 for a constant. {_SHAPE}")
     fixed, offsets, groups = list[str](), [], list[GroupTerm]()
     for piece in filter(None, _split(text, r"(?=[+-])")):
-        term = piece.removeprefix("+").strip()
+        term = piece.lstrip("+-").strip()
         outline = _masked(term)
-        if re.fullmatch(r"offset\(_*\)", outline):
-            offsets.append(Expression(term[len("offset(") : -1]))
-        elif re.fullmatch(r"\(_*\)", outline) and "|" in _masked(term[1:-1]):
+        offset = re.fullmatch(r"offset *\(_*\)", outline)
+        grouped = re.fullmatch(r"\(_*\)", outline) and "|" in _masked(term[1:-1])
+        if piece.startswith("-") and (offset or grouped or term == "."):
+            raise SpecError(f"Cannot subtract {term} in a formula. For a negative offset, write offset(-x).")
+        if offset:
+            offsets.append(Expression(term.partition("(")[2][:-1]))
+        elif grouped:
             groups.extend(_group_terms(term[1:-1]))
         elif term == ".":
             fixed.extend(f"+ `{name}`" for name in rest)
@@ -180,9 +184,11 @@ def parse(text: str, columns: Collection[str] = ()) -> Formula:
     response = Expression(sides[0])
     used = response.columns(columns)
     rest = [name for name in columns if name not in used]
-    return Formula(
-        text, response, {name: _part(piece, rest) for name, piece in zip(PARTS, pieces, strict=False)}
-    )
+    parts = {name: _part(piece, rest) for name, piece in zip(PARTS, pieces, strict=False)}
+    formula = Formula(text, response, parts)
+    if response.column and any(response.column in term.columns(columns) for term in formula.covariates()):
+        raise SpecError(f"The response {response.column!r} is also among the terms. Take it out of them.")
+    return formula
 
 
 def check_listed(text: str) -> None:

@@ -140,9 +140,9 @@ def clean(column: pd.Series, frame: pd.DataFrame, declared: bool = False) -> pd.
     return column if dtype == np.float64 else as_numbers(column, frame)
 
 
-def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame) -> pd.Series:
-    """A column of new data, in the type that the model was built on."""
-    if not is_label(trained):
+def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame, measured: bool) -> pd.Series:
+    """A column of new data, in the model's type. Unless it is `measured`, its numbers are only labels."""
+    if measured and not is_label(trained):
         numbers = as_numbers(column, frame)
         whole = trained.dtype.kind == "b" and numbers.isin([0, 1]).all()
         return numbers.astype(bool) if whole else numbers

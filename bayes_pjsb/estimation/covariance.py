@@ -37,3 +37,8 @@ def sandwich_root(problem: Problem, theta: Array, root: Array, clusters: Array |
         totals *= np.sqrt(totals.shape[1] / (totals.shape[1] - 1))
     values, vectors = np.linalg.eigh(totals @ totals.T)
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+def se_of_total(values: Array, weights: Array) -> float:
+    """The standard error of a weighted sum over independent cases."""
+    return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))

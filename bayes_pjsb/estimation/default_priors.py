@@ -71,7 +71,7 @@ def default_normals(problem: Problem, design: Design) -> tuple[Array, Array, Arr
             mean[:, [intercept]], sd[:, [intercept]] = centre, wide
         else:
             # The columns share the intercept's job, as far as they can make up a constant.
-            root = np.ones(len(part.matrix)) if design.weights is None else np.sqrt(design.weights)
+            root = np.sqrt(design.counts)
             constant = np.linalg.lstsq(part.matrix / sds * root[:, None], root)[0] / sds
             mean[:, where], sd[:, where] = (
                 centre * constant,

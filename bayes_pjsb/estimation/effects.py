@@ -116,7 +116,7 @@ def _contrasts(design: Design) -> Iterator[_Contrast]:
 
 def marginal_effects(ensemble: Ensemble, design: Design, levels: list[float], level: float) -> pd.DataFrame:
     """A row for each variable or contrast and each quantile, averaged over the model's rows."""
-    share = (np.ones(len(design.y)) if design.weights is None else design.weights) / design.total
+    share = design.counts / design.total
     names, rows = [], []
     for contrast in _contrasts(design):
         totals = np.zeros((len(ensemble.theta), len(levels)))

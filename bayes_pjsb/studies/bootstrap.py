@@ -26,7 +26,6 @@ from bayes_pjsb.errors import (
 )
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.resampling import copies
-from bayes_pjsb.studies.comparability import case_weights
 from bayes_pjsb.studies.execution import BATCH_VALUES, run_all
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import warm_start
@@ -148,7 +147,7 @@ class Bootstrap:
 
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     problem, design = fit.problem, fit.model.design
-    point, weights = problem.factor @ fit.theta, case_weights(design)
+    point, weights = problem.factor @ fit.theta, design.counts
     if kind == "clusters":
         clusters = fit.clusters if groups is None else read_clusters(groups, fit.model.data, design)
         if clusters is None:

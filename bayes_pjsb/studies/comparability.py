@@ -9,10 +9,6 @@ from bayes_pjsb.data.table import name_rows
 from bayes_pjsb.errors import DataError, count, first
 
 
-def case_weights(design: Design) -> Array:
-    return np.ones(len(design.y)) if design.weights is None else design.weights
-
-
 def _row_difference(a: Design, b: Design) -> str:
     ours, theirs = a.frame.index.to_flat_index(), b.frame.index.to_flat_index()
     if ours.equals(theirs):
@@ -34,7 +30,7 @@ def _value_difference(a: Design, b: Design) -> str:
     # Only rounding may differ, as between a column and the expression that it was computed from.
     if (rows := ~np.isclose(a.y, b.y, rtol=1e-13, atol=0)).any():
         return f"have different responses {where(rows)}. Fit both to one response, in the same units"
-    if (rows := case_weights(a) != case_weights(b)).any():
+    if (rows := a.counts != b.counts).any():
         return f"have different weights {where(rows)}. Give both the same weights"
     squeezed = [design.boundary == "squeeze" for design in (a, b)]
     if any(squeezed) and not (all(squeezed) and a.bounds == b.bounds):

@@ -11,9 +11,10 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, check_choice, first, warn
+from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.estimation.prediction import pointwise_log_likelihood
-from bayes_pjsb.studies.comparability import case_weights, require_same_data, why_not_nested
+from bayes_pjsb.studies.comparability import require_same_data, why_not_nested
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import criteria
 from bayes_pjsb.studies.selection import CRITERIA
@@ -34,10 +35,6 @@ class VuongTest(NamedTuple):
     pvalue: float
 
 
-def _se_of_total(values: Array, weights: Array) -> float:
-    return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
-
-
 def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
     table = pd.DataFrame(
         {"method": fit.method, "parameters": len(fit.theta), **criteria(fit)} for fit in fits
@@ -46,7 +43,7 @@ def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
 
 
 def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
-    weights = case_weights(posteriors[0].model.design)
+    weights = posteriors[0].model.design.counts
     elpd = np.array([posterior.pointwise_loo["elpd_loo"] for posterior in posteriors])
     sound = np.array([posterior.converged for posterior in posteriors])
     totals = np.array([weights @ row for row in elpd])
@@ -54,11 +51,11 @@ def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "elpd_loo": totals,
-            "se": [_se_of_total(row, weights) for row in elpd],
+            "se": [se_of_total(row, weights) for row in elpd],
             "p_loo": [weights @ posterior.pointwise_loo["p_loo"] for posterior in posteriors],
             "difference": np.where(sound, totals[best] - totals, np.nan),
             "difference_se": np.where(
-                sound, [_se_of_total(elpd[best] - row, weights) for row in elpd], np.nan
+                sound, [se_of_total(elpd[best] - row, weights) for row in elpd], np.nan
             ),
             "high_k": [np.sum(p.pointwise_loo["pareto_k"] > p.chains.good_k) for p in posteriors],
         }
@@ -207,7 +204,7 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
                 "with a group effect and use compare."
             )
     require_same_data(a.model, b.model, "the two fits")
-    weights, gaps = case_weights(a.model.design), _case_log_likelihoods(a) - _case_log_likelihoods(b)
+    weights, gaps = a.model.design.counts, _case_log_likelihoods(a) - _case_log_likelihoods(b)
     if np.ptp(gaps) < 1e-6:
         raise SpecError(
             "The two fits give every row the same likelihood, so no test can tell them apart. "
@@ -221,5 +218,5 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
     if correction is not None:
         check_choice("correction", correction, CRITERIA)
         gain = (getattr(b, correction) - getattr(a, correction)) / 2
-    statistic = gain / _se_of_total(gaps, weights)
+    statistic = gain / se_of_total(gaps, weights)
     return VuongTest(statistic, float(2 * ndtr(-abs(statistic))))

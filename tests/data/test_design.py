@@ -73,6 +73,12 @@ def test_a_term_that_depends_on_other_rows_is_refused_on_new_data(data, term):
         fit.predict(data.head(3))
 
 
+def test_numbered_groups_may_be_joined_by_a_named_one(data):
+    design = pj.Model("y ~ x + (1 | id)", data.assign(id=2**60 + data.index % 5)).design
+    (group,) = design.encode({"x": [0, 0], "id": ["new", 2**60 + 1]}).parts["quantile"].groups
+    assert list(group.levels[group.codes]) == ["new", str(2**60 + 1)]
+
+
 def test_a_spline_beyond_its_range_is_explained(data):
     with pytest.raises(pj.DataError, match="outside the range"):
         pj.Model("y ~ bs(x, df=4)", data).fit().predict({"x": [99.0]})
@@ -179,6 +185,7 @@ def weekdays(data):
         ("y ~ x", None, {"weights": "x"}, "weights are negative"),
         ("y ~ x", None, {"weights": [1, 2]}, "one value a row"),
         ("y ~ x", None, {"weights": pd.Series(1, index=range(1, 201))}, "index of weights"),
+        ("y ~ I(g * 999999999)", None, {}, "multiplies text"),
         ("y ~ I(x^2)", None, {}, r"x\*\*2"),
     ],
 )
@@ -198,6 +205,8 @@ def test_bad_data_is_named(data, formula, change, options, message):
         ("y ~ x |", {}, "empty"),
         ("y ~ x +", {}, "Cannot read"),
         ("y ~ log(x", {}, "never closed"),
+        ("y ~ x - offset(z)", {}, "Cannot subtract"),
+        ("y ~ x + y", {}, "also among the terms"),
         ("y ~ 0", {}, "no coefficient"),
         ("y ~ x | z | x | z", {}, "4 parts"),
         ("y ~ factor(g)", {}, "Unknown function 'factor'"),
@@ -240,6 +249,8 @@ def test_levels_that_look_alike_are_pointed_out(data):
         "I(x.__class__)",
         "I([0] * 99)",
         "I(x + 9**9**9)",
+        "I(x + I(9)**999999999)",
+        "I(I([0]) * 99)",
         "I(x[0])",
         "{(lambda: 1)()}",
     ],
