@@ -110,8 +110,8 @@ class Result(ABC):
         >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
         >>> fit.predict({"income": [1000]}, q=[0.1, 0.9]).round(2)
              q  estimate  lower  upper
-        0  0.1      0.53   0.51   0.55
-        0  0.9      0.75   0.74   0.77
+        0  0.1      0.54   0.52   0.55
+        0  0.9      0.76   0.74   0.78
         """
         design, ensemble = self.model.design, self._ensemble(check_seed(random_seed))
         rows, levels = design.encode(new), self._levels(q)
@@ -131,7 +131,7 @@ class Result(ABC):
         >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
         >>> fit.exceedance(0.7, {"income": [500]}).round(2)
            estimate  lower  upper
-        0      0.59   0.51   0.67
+        0      0.52   0.43   0.61
         """
         design, ensemble = self.model.design, self._ensemble(check_seed(random_seed))
         return prediction.exceedance(

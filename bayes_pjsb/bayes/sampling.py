@@ -31,7 +31,10 @@ def quietly() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        yield
+        with warnings.catch_warnings():
+            # nutpie does not use PyTensor's link to BLAS.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            yield
     finally:
         logger.setLevel(level)
 

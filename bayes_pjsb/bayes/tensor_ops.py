@@ -38,7 +38,8 @@ PYTENSOR: Ops = Ops(
 
 def interpreted() -> Any:
     """Within this context graphs run on NumPy. For a few dozen evaluations that beats compiling them."""
-    return pytensor.config.change_flags(mode=Mode(linker="py", optimizer="fast_compile"), cxx="")
+    # Further rewrites build products of three factors, which PyTensor 2 evaluates one element at a time.
+    return pytensor.config.change_flags(mode=Mode(linker="py", optimizer="merge"), cxx="")
 
 
 def double(value: Any) -> Tensor:

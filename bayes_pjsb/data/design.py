@@ -12,7 +12,7 @@ from bayes_pjsb.data.encoding import evaluate_numbers
 from bayes_pjsb.data.formula import Formula, parse, quoting_hint
 from bayes_pjsb.data.parts import Part, PartEncoder
 from bayes_pjsb.data.rank import full_rank_factor
-from bayes_pjsb.data.response import BOUNDARIES, check_bounds, read_weights, to_unit
+from bayes_pjsb.data.response import BOUNDARIES, check_bounds, read_weights, to_unit, warn_of_pile_up
 from bayes_pjsb.data.table import as_frame, as_numbers, clean, conform, name_rows, select
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, check_choice, count, first, warn
 
@@ -251,6 +251,8 @@ def build_design(
     masses = tuple(mass for mass, occurs in at_limit.items() if occurs)
     if "boundary" in formula.parts and not masses:
         raise DataError(f"{name!r} is never exactly at a limit, so leave out the formula's third part.")
+
+    warn_of_pile_up(name, y, limits)
 
     used = ("quantile", "dispersion", "boundary") if masses else ("quantile", "dispersion")
     encoders = {part: PartEncoder(formula.parts.get(part, _CONSTANT)) for part in used}

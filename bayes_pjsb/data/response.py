@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.table import as_numbers, check_finite, name_rows, row_values
-from bayes_pjsb.errors import DataError, SpecError, count
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, warn
 
 BOUNDARIES = ("error", "inflate", "squeeze")
 
@@ -39,6 +39,18 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
 
 def _are(rows: Array) -> str:
     return f"{count(int(rows.sum()), 'row')} {'is' if rows.sum() == 1 else 'are'}"
+
+
+def warn_of_pile_up(name: str, y: Array, bounds: tuple[float, float]) -> None:
+    """A continuous law fits a heap at the end of the data by collapsing onto it, with small standard errors."""
+    for end in (y.min(), y.max()):
+        if end not in bounds and (tied := int(np.count_nonzero(y == end))) > max(10, len(y) / 5):
+            warn(
+                f"{name!r} is exactly {end:g} in {tied:,} of {len(y):,} rows, at one end of its range, which a "
+                "continuous law cannot describe. If that is a limit of the scale, put it in bounds and pass "
+                'boundary="inflate"; if the values are censored there, use pm.Censored.',
+                DataWarning,
+            )
 
 
 def to_unit(

@@ -272,3 +272,8 @@ def test_a_model_is_immutable_and_safe_from_later_edits(data):
         model.q = 0.9
     with pytest.raises(pj.SpecError, match="Did you mean 'kernel'"):
         model.replace(kernal="normal")
+
+
+def test_a_top_coded_response_is_pointed_out(data):
+    with pytest.warns(pj.DataWarning, match="exactly 0.5 in .* of 200 rows"):
+        pj.Model("y ~ x", data.assign(y=data["y"].clip(upper=0.5)))
