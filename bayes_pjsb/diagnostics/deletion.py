@@ -23,7 +23,7 @@ def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Arr
     point, root = problem.factor @ theta, problem.factor @ root
     peak = evaluate(problem, point[None], np.zeros(1, dtype=int)).value
     cook, displacement = np.empty((2, n))
-    for cases in chunks(n, 4 * BLOCK // n):
+    for cases in chunks(n, 2 * BLOCK // n):
         left_out = np.eye(cases.stop - cases.start, n, cases.start)
         weights = np.maximum((1.0 if problem.weights is None else problem.weights) - left_out, 0)
         optimum = maximise(replace(problem, weights=weights), point)

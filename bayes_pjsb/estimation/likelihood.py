@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.estimation.problem import Evaluation, Problem, of_members
+from bayes_pjsb.estimation.problem import Evaluation, Penalty, Problem, of_members
 from bayes_pjsb.family.density import Law
 from bayes_pjsb.family.mixture import LIMITS, Mixture
 from bayes_pjsb.family.ops import NUMPY
 
 # Values in one block of cases: the temporaries of a block then stay in the processor's cache.
-BLOCK = 8192
+BLOCK = 16384
 
 
 class CaseTerms(NamedTuple):
@@ -81,33 +81,38 @@ def blocks_of(problem: Problem, points: int = 1) -> Iterator[tuple[slice, Proble
         yield from ((cases, problem.take(cases)) for cases in chunks(problem.cases, size))
 
 
+@np.errstate(all="ignore")
+def _evaluate_block(block: Problem, theta: Array, members: Array) -> Evaluation:
+    (points, k), slices = theta.shape, block.layout.slices
+    score, information = np.empty((points, k)), np.zeros((points, k, k))
+    terms = case_terms(block.law(theta), of_members(block.u, members))
+    if block.weights is not None:
+        terms = terms.times(of_members(block.weights, members))
+    for name, slope in terms.first.items():
+        score[:, slices[name]] = slope @ block.columns[slices[name]].T
+    for (a, b), bend in terms.second.items():
+        information[:, slices[b], slices[a]] = product = -weighted_gram(block, slices[b], slices[a], bend)
+        information[:, slices[a], slices[b]] = product.mT
+    return Evaluation(terms.value.sum(axis=1), score, information)
+
+
+def _log_prior(penalty: Penalty, theta: Array, members: Array) -> Iterator[Evaluation]:
+    precision = of_members(penalty.precision, members)
+    gap = theta @ penalty.matrix.T - of_members(penalty.mean, members)
+    information = (penalty.matrix.T * precision[:, None, :]) @ penalty.matrix
+    yield Evaluation(
+        -0.5 * (precision * gap * gap).sum(axis=1), -(precision * gap) @ penalty.matrix, information
+    )
+    if penalty.other is not None:
+        yield penalty.other(theta)
+
+
 def evaluate(problem: Problem, theta: Array, members: Array) -> Evaluation:
     """The objective at each row of `theta`, for the member of the batch that `members` gives it."""
-    points, k = theta.shape
-    value, score, information = np.zeros(points), np.zeros((points, k)), np.zeros((points, k, k))
-    slices = problem.layout.slices
-    with np.errstate(all="ignore"):
-        for _, block in blocks_of(problem, points):
-            terms = case_terms(block.law(theta), of_members(block.u, members))
-            if block.weights is not None:
-                terms = terms.times(of_members(block.weights, members))
-            value += terms.value.sum(axis=1)
-            for name, slope in terms.first.items():
-                score[:, slices[name]] += slope @ block.columns[slices[name]].T
-            for (a, b), bend in terms.second.items():
-                information[:, slices[b], slices[a]] -= weighted_gram(block, slices[b], slices[a], bend)
-        for a, b in terms.second:
-            if a != b:
-                information[:, slices[a], slices[b]] = information[:, slices[b], slices[a]].mT
-        if (penalty := problem.penalty) is not None:
-            precision = of_members(penalty.precision, members)
-            gap = theta @ penalty.matrix.T - of_members(penalty.mean, members)
-            value -= 0.5 * (precision * gap * gap).sum(axis=1)
-            score -= (precision * gap) @ penalty.matrix
-            information += (penalty.matrix.T * precision[:, None, :]) @ penalty.matrix
-            if penalty.other is not None:
-                return Evaluation.total([Evaluation(value, score, information), penalty.other(theta)])
-    return Evaluation(value, score, information)
+    terms = [_evaluate_block(block, theta, members) for _, block in blocks_of(problem, len(theta))]
+    if problem.penalty is not None:
+        terms += _log_prior(problem.penalty, theta, members)
+    return Evaluation.total(terms)
 
 
 def weighted_gram(problem: Problem, left: slice, right: slice, weights: Array) -> Array:

@@ -16,6 +16,8 @@ ITERATIONS = 200
 # The least eigenvalue of an information matrix with a unit diagonal that counts as positive.
 _FLAT = 1e-12
 _LONGEST_STEP = 2.0
+# The information is that of the point before the last step, so this bounds its relative error.
+_SHORTEST_STEP = 4e-6
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,11 @@ def ascend(objective: Objective, start: Array, members: Array, rules: Rules) -> 
         reach = np.abs(newton * rules.unitless).max(axis=1)
         step[live], gain[live] = newton, decrement
         length[live] = _LONGEST_STEP / np.maximum(reach, _LONGEST_STEP)
-        level = decrement < 1e-13 * rules.size
+        level, still = decrement < 1e-11 * rules.size, reach < _SHORTEST_STEP
         # On the way to a supremum at infinity the decrement vanishes too, but the steps stay long.
-        converged[live] = done = level & definite & (reach < 1e-4)
+        converged[live] = done = level & definite & still
         away = ((trial < rules.lower) | (trial > rules.upper)).any(axis=1)
-        running[live] = ~(done | away | (level & (rules.settle | (reach < 1e-4))))
+        running[live] = ~(done | away | (level & (rules.settle | still)))
     # The last step is too short to need a check, and doubles the digits.
     theta[converged] += step[converged]
     value[converged] += 0.5 * gain[converged]

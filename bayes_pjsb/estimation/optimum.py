@@ -112,6 +112,6 @@ def maximise(problem: Problem, warm: Array | None = None) -> Optimum:
     start = None if warm is None else warm[None, None]
     if problem.members == 1:
         return _maximise_batch(problem, start)
-    batches = chunks(problem.members, 2 * BLOCK // problem.cases)
+    batches = chunks(problem.members, BLOCK // problem.cases)
     optima = [_maximise_batch(problem.take(slice(None), batch), start) for batch in batches]
     return Optimum(*map(np.concatenate, zip(*optima, strict=True)))

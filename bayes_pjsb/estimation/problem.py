@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
 
     @classmethod
     def total(cls, terms: Iterable["Evaluation"]) -> "Evaluation":
-        return cls(*(np.sum(field, axis=0) for field in zip(*terms, strict=True)))
+        return reduce(lambda a, b: cls(*map(np.add, a, b)), terms)
 
 
 @dataclass(frozen=True)

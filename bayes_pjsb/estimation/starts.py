@@ -56,6 +56,16 @@ def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple
     return fitted, scale
 
 
+def _residual_scale(problem: Problem, residual: Array) -> Array:
+    """The residuals' SD, by case if there are enough of them to show how it varies."""
+    weights, shape = problem.interior()[1], np.ones((1, 1))
+    if problem.cases >= 2000:
+        size = np.log(np.abs(residual) + 1e-3 * average(np.abs(residual), weights))
+        nu = _regress(problem, "nu", average(size, weights) - size, weights)
+        shape = np.exp(-problem.predictor(np.pad(nu, ((0, 0), (problem.layout.slices["nu"].start, 0))), "nu"))
+    return np.asarray(shape * np.sqrt(average((residual / shape) ** 2, weights)))
+
+
 def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> Array:
     """θ for a law that has this median and spread."""
     layout, weights = problem.layout, problem.interior()[1]
@@ -82,7 +92,7 @@ def starts(problem: Problem) -> Array:
     """Members by starts by parameters: one start if the kernel is log-concave, else several."""
     u, weights = problem.interior()
     fitted = _fitted(problem, _regress(problem, "beta", u, weights))
-    plain = _start(problem, fitted, np.sqrt(average((u - fitted) ** 2, weights)), 0.0)
+    plain = _start(problem, fitted, _residual_scale(problem, u - fitted), 0.0)
     shape = problem.layout.shape
     if KERNELS[shape.kernel].log_concave:
         return plain[:, None]
