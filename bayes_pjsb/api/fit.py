@@ -199,6 +199,11 @@ class Fit(Result):
         else:
             facts["Fit"] = f"log-likelihood {self.llf:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
             notes = [f"lower and upper bound a {100 * level:g}% interval.", *reading_notes(self.model)]
+            if self.nobs < 5 * len(self.theta):
+                notes.append(
+                    "With fewer than 5 cases for each parameter, these standard errors are likely too small. "
+                    "sample() does not rely on a large sample."
+                )
         return Summary(self.warnings, facts, table, tuple(notes))
 
     def _centre(self) -> Ensemble:

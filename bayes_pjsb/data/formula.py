@@ -1,6 +1,7 @@
 """A formula's text, taken apart: the response, and each part's terms, offsets and group terms."""
 
 import functools
+import keyword
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -16,7 +17,6 @@ from bayes_pjsb.errors import SpecError
 
 PARTS = ("quantile", "dispersion", "boundary")
 _SHAPE = "Write it as 'y ~ quantile terms | dispersion terms | boundary terms'; the last two are optional."
-_NAME = r"(?:[^\W\d]\w*)"
 
 
 @dataclass(frozen=True)
@@ -202,6 +202,7 @@ def quoting_hint(text: object, columns: Collection[str]) -> str:
     """Advice to use backticks, if the formula spells out a column's name that needs them."""
     bare = QUOTED.sub(" ", str(text)[: limits.FORMULA_LENGTH])
     for name in columns:
-        if not re.fullmatch(_NAME, name) and re.search(r"[^\W\d]", name) and name in bare:
+        awkward = not name.isidentifier() and re.search(r"[^\W\d]", name) and name in bare
+        if awkward or (keyword.iskeyword(name) and re.search(rf"\b{name}\b", bare)):
             return f" Put the column's name in backticks: `{name}`."
     return ""

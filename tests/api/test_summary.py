@@ -15,3 +15,8 @@ def test_users_text_stays_text_in_html_and_latex():
 def test_a_tiny_coefficient_is_not_printed_as_zero():
     fit = pj.Model("y ~ I(x * 1e9)", simulate()).fit()
     assert f"{fit.params.iloc[1]:.3e}" in str(fit.summary())
+
+
+def test_few_cases_for_each_parameter_are_pointed_out():
+    for cases, noted in ((19, True), (20, False)):
+        assert ("fewer than 5 cases" in str(pj.Model("y ~ x", simulate(cases)).fit("map").summary())) == noted

@@ -110,6 +110,7 @@ def test_awkward_names_work_in_backticks_and_get_a_hint_without(data):
         ("pass rate ~ 1", "pass rate"),
         ("`pass rate` ~ scale(dose.mg)", "dose.mg"),
         ("`class` ~ pass rate", "pass rate"),
+        ("`pass rate` ~ scale(class)", "class"),
     ):
         with pytest.raises(ValueError, match=f"backticks: `{name}`"):
             pj.Model(formula, named)
