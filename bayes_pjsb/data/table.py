@@ -1,6 +1,7 @@
 """Whatever the user passes as data, as a pandas frame whose columns are numbers or labels."""
 
 import os
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -87,11 +88,12 @@ def as_numbers(column: pd.Series, frame: pd.DataFrame, remedy: str = "") -> pd.S
 def _warn_of_lookalikes(name: object, levels: Collection[object]) -> None:
     spellings: dict[str, list[str]] = {}
     for level in map(str, levels):
-        spellings.setdefault("".join(level.split()).casefold(), []).append(level)
+        plain = "".join(unicodedata.normalize("NFKC", level).split()).casefold().rstrip(".")
+        spellings.setdefault(plain, []).append(level)
     if alike := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
         warn(
-            f"Column {name!r} has levels that differ only in case or spaces: {'; '.join(alike[:3])}. They count "
-            "as different levels. If they are the same, give them one spelling.",
+            f"Column {name!r} has levels that differ only in case, spaces or a like detail: "
+            f"{'; '.join(alike[:3])}. They count as different levels. If they are the same, give them one spelling.",
             DataWarning,
         )
 

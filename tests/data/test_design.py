@@ -236,9 +236,10 @@ def test_a_huge_factor_is_refused_before_its_matrix_is_allocated():
     assert peak < 100e6
 
 
-def test_levels_that_look_alike_are_pointed_out(data):
-    with pytest.warns(pj.DataWarning, match="'A ' and 'a'"):
-        pj.Model("y ~ g", cell("g", "A ")(data))
+@pytest.mark.parametrize("level", ["A ", "a.", "ａ"])
+def test_levels_that_look_alike_are_pointed_out(data, level):
+    with pytest.warns(pj.DataWarning, match=f"differ only in case.*'{level}'"):
+        pj.Model("y ~ g", cell("g", level)(data))
 
 
 @pytest.mark.parametrize(
