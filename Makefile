@@ -8,7 +8,7 @@ demo: $(VENV)/.package
 	$(BIN)/bayes-pjsb demo
 
 test: $(VENV)/.tools
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.tools
 	$(BIN)/pytest -n 2 -m slow
@@ -17,7 +17,7 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/.tools
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
