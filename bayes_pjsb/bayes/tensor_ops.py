@@ -39,7 +39,9 @@ PYTENSOR: Ops = Ops(
 def interpreted() -> Any:
     """Within this context graphs run on NumPy. For a few dozen evaluations that beats compiling them."""
     # Further rewrites build products of three factors, which PyTensor 2 evaluates one element at a time.
-    return pytensor.config.change_flags(mode=Mode(linker="py", optimizer="merge"), cxx="")
+    # The empty "canonicalize_db" is where PyMC adds its rewrite of a failed check to zero density.
+    mode = Mode(linker="py", optimizer="merge").including("canonicalize_db")
+    return pytensor.config.change_flags(mode=mode, cxx="")
 
 
 def double(value: Any) -> Tensor:

@@ -17,7 +17,7 @@ ITERATIONS = 200
 _FLAT = 1e-12
 _LONGEST_STEP = 2.0
 # The information is that of the point before the last step, so this bounds its relative error.
-_SHORTEST_STEP = 4e-6
+_SHORTEST_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def ascend(objective: Objective, start: Array, members: Array, rules: Rules) -> 
         reach = np.abs(newton * rules.unitless).max(axis=1)
         step[live], gain[live] = newton, decrement
         length[live] = _LONGEST_STEP / np.maximum(reach, _LONGEST_STEP)
-        level, still = decrement < 1e-11 * rules.size, reach < _SHORTEST_STEP
+        level, still = decrement < 1e-13 * rules.size, reach < _SHORTEST_STEP
         # On the way to a supremum at infinity the decrement vanishes too, but the steps stay long.
         converged[live] = done = level & definite & still
         away = ((trial < rules.lower) | (trial > rules.upper)).any(axis=1)

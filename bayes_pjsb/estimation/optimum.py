@@ -67,7 +67,9 @@ def best_of(ascent: Ascent, members: int) -> Optimum:
     ranked = np.where(converged | ~converged.any(axis=1, keepdims=True), value, -np.inf)
     with np.errstate(invalid="ignore"):
         gaps = np.diff(np.sort(np.where(converged, value, np.nan), axis=1), axis=1)
-    chosen = ranked.argmax(axis=1) + value.shape[1] * np.arange(members)
+    # The first of those that tie, so that rounding does not choose between paths to one maximum.
+    best = ranked >= ranked.max(axis=1, keepdims=True) - 1e-7
+    chosen = best.argmax(axis=1) + value.shape[1] * np.arange(members)
     return Optimum(*ascent.take(chosen), converged.any(axis=1) + (gaps > 1e-4).sum(axis=1))
 
 
