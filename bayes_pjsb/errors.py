@@ -1,14 +1,12 @@
 """The package's errors and warnings, and the phrases that their messages share."""
 
 import difflib
-import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -53,48 +51,3 @@ def nearest(word: object, known: Iterable[str]) -> str:
     spelling = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(str(word).casefold(), spelling, n=1)
     return f" Did you mean {spelling[close[0]]!r}?" if close else ""
-
-
-def check_choice(option: str, value: object, choices: Collection[str]) -> str:
-    """The value, if it is one of the choices."""
-    if isinstance(value, str) and value in choices:
-        return value
-    listed = ", ".join(map(repr, choices))
-    raise SpecError(f"Unknown {option} {value!r}. Choose from {listed}.{nearest(value, choices)}")
-
-
-def check_probability(option: str, value: Any) -> float:
-    """The value, if it is a number strictly between 0 and 1."""
-    real = isinstance(value, numbers.Real)
-    if real and 0 < float(value) < 1:
-        return float(value)
-    hint = f" For {value:g}%, pass {option}={value / 100:g}." if real and 1 < value < 100 else ""
-    raise SpecError(
-        f"{option} must be a number strictly between 0 and 1, not {value if real else repr(value)}.{hint}"
-    )
-
-
-def check_probabilities(option: str, values: Any) -> list[float]:
-    """One probability or several, as a list."""
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    levels = [check_probability(option, value) for value in (values if several else [values])]
-    if not levels:
-        raise SpecError(f"{option} is empty. Pass at least one level, such as {option}=0.5.")
-    return levels
-
-
-def check_count(option: str, value: Any, least: int = 1) -> int:
-    """The value, if it is a whole number of at least `least`."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
-        return int(value)
-    raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
-
-
-def check_seed(value: Any) -> int:
-    """A seed as a whole number: the one given, one drawn from a generator, or a fresh one for None."""
-    # Imported here so that the command line can name these errors without loading NumPy.
-    import numpy as np
-
-    if value is None or isinstance(value, np.random.Generator):
-        return int(np.random.default_rng(value).integers(2**31))
-    return check_count("random_seed", value, 0)

@@ -7,9 +7,11 @@ import argparse
 import os
 import platform
 import re
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+from bayes_pjsb import ConvergenceWarning
 from benchmarks import bayes_speed, ml_speed
 
 SECTIONS = {
@@ -34,6 +36,8 @@ if __name__ == "__main__":
     chosen = parser.parse_args().sections or SECTIONS
     print(f"{processor()}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}")
     print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
+    # Some replicates and candidate models have no estimate. They are timed like the others.
+    warnings.simplefilter("ignore", ConvergenceWarning)
     for name in chosen:
         print()
         SECTIONS[name]()

@@ -14,11 +14,12 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.api.wording import model_facts, reading_notes
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.data.table import find_rows
 from bayes_pjsb.diagnostics.deletion import DELETIONS
 from bayes_pjsb.diagnostics.influence import SCHEMES, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
-from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, check_choice, check_probability, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, first, warn
 from bayes_pjsb.estimation.covariance import estimates, sandwich_root, standard_errors
 from bayes_pjsb.estimation.ensemble import DeltaMethod, Ensemble, NormalDraws
 from bayes_pjsb.estimation.failure import explain
@@ -261,6 +262,8 @@ class Fit(Result):
         kept = ~find_rows(self.model.design.frame, labels)
         if kept.sum() < len(self.theta):
             raise DataError(f"That leaves {kept.sum()} rows for {len(self.theta)} parameters. Drop fewer.")
+        if self.clusters is not None and np.ptp(self.clusters[kept]) == 0:
+            raise DataError("That leaves one cluster, which says nothing of the variance. Drop fewer rows.")
         problem = self.problem
         problem = replace(problem, weights=kept[None] * (1.0 if problem.weights is None else problem.weights))
         optimum = maximise(problem, problem.factor @ self.theta)
@@ -297,9 +300,8 @@ class Fit(Result):
         self.require_maximum("Case deletion")
         table = self._by_case(deletion(self.problem, self.theta, self.root))
         if (failed := table["cook"].isna()).any():
-            named = ", ".join(map(str, table.index[failed][:3]))
             warn(
-                f"Without some cases there is no estimate (first: {named}); their rows are NaN.",
+                f"Without some cases there is no estimate (first: {first(table.index[failed])}); their rows are NaN.",
                 ConvergenceWarning,
             )
         return table

@@ -11,8 +11,9 @@ import numpy as np
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.objective import posterior_problem
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.clusters import read_clusters
-from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, check_choice, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.covariance import COVARIANCES, estimates
 from bayes_pjsb.estimation.default_priors import default_penalty
 from bayes_pjsb.estimation.failure import explain
@@ -60,12 +61,17 @@ def estimate(model: "Model", method: str, warm: Array | None = None) -> Fit:
     return Fit(model, method, theta[0], roots[0], llf, failure, int(optimum.maxima[0]))
 
 
-def fit(model: "Model", method: str, cov: str, groups: Any) -> Fit:
+def clusters_for(model: "Model", cov: str, groups: Any) -> Array | None:
+    """Each row's cluster, if the covariance needs one."""
     if (check_choice("cov", cov, COVARIANCES) == "cluster") != (groups is not None):
         raise SpecError(
             'cov="cluster" and groups= go together. Pass both, with the column of clusters as groups.'
         )
-    clusters = None if groups is None else read_clusters(groups, model.data, model.design)
+    return None if groups is None else read_clusters(groups, model.data, model.design)
+
+
+def fit(model: "Model", method: str, cov: str, groups: Any) -> Fit:
+    clusters = clusters_for(model, cov, groups)
     result = estimate(model, method)
     if cov != "observed":
         result = replace(result, cov=cov, clusters=clusters)

@@ -10,9 +10,10 @@ import pandas as pd
 from bayes_pjsb.api import fitting
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.wording import model_facts
+from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
 from bayes_pjsb.data.design import Design, build_design
 from bayes_pjsb.data.table import as_frame, snapshot
-from bayes_pjsb.errors import DataError, check_choice, check_count, check_probability, check_seed
+from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors, resolve
 from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.priors import PriorChoice, Priors

@@ -16,9 +16,10 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.api.wording import model_facts, reading_notes
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.diagnostics.influence import SCHEMES
 from bayes_pjsb.diagnostics.sampler import check_chains, check_pareto
-from bayes_pjsb.errors import ConvergenceWarning, SpecError, check_choice, check_probability, warn
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
 from bayes_pjsb.estimation import prediction
 from bayes_pjsb.estimation.chains import Chains, parameter_names, pooled, posterior_ensemble
 from bayes_pjsb.estimation.ensemble import Ensemble

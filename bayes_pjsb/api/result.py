@@ -10,15 +10,9 @@ import pandas as pd
 
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed
 from bayes_pjsb.diagnostics import residuals
-from bayes_pjsb.errors import (
-    ConvergenceWarning,
-    check_count,
-    check_probabilities,
-    check_probability,
-    check_seed,
-    warn,
-)
+from bayes_pjsb.errors import ConvergenceWarning, warn
 from bayes_pjsb.estimation import effects, prediction
 from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.estimation.resampling import copies, is_countable

@@ -14,9 +14,10 @@ from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.formula import check_listed
 from bayes_pjsb.data.records import frame_from_record, frame_to_record
-from bayes_pjsb.errors import DataError, check_choice
+from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.chains import Chains, parameter_names
 from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.estimation.priors import Prior, Priors

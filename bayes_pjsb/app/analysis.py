@@ -10,9 +10,10 @@ import pandas as pd
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
+from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.files import read_table
 from bayes_pjsb.data.table import select
-from bayes_pjsb.errors import SpecError, check_choice
+from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.priors import Prior
 
 METHODS = ("ml", "map", "find_map", "nuts")

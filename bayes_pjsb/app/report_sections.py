@@ -12,7 +12,7 @@ from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.app.report_blocks import Block, Facts, Paragraph, Picture, Section, Table, images
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.errors import DataError, SpecError, count
-from bayes_pjsb.plots.covariates import Covariate, is_factor, ranked, variables
+from bayes_pjsb.plots.covariates import Covariate, ranked
 from bayes_pjsb.plots.curves import plot_quantile_curves
 from bayes_pjsb.plots.influence import influence_table, plot_influence
 from bayes_pjsb.plots.labels import case_name
@@ -37,7 +37,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _depends(design: Design, part: str) -> str:
-    names = variables(design, part)
+    names = design.variables(part)
     return f"depends on {_listed(names)}" if names else "is the same for every case"
 
 
@@ -80,7 +80,7 @@ def _curves(result: Result) -> Iterator[Block]:
     design = result.model.design
     names = ranked(design)[:MOST_COVARIATES]
     x, others = next(iter(names), None), names[1:]
-    groups = {name: len(Covariate(design, name).levels) for name in others if is_factor(design, name)}
+    groups = {name: len(Covariate(design, name).levels) for name in others if design.is_factor(name)}
     by = next((name for name, size in groups.items() if size <= _MOST_GROUPS), None)
     yield Picture(
         images(partial(plot_quantile_curves, result, x, by), groups[by] if by else 1),

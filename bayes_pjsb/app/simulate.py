@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from bayes_pjsb.errors import SpecError
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -28,8 +30,6 @@ def _process_pool(workers: int) -> Iterator[Any]:
 
 @contextmanager
 def _dask_client(address: str) -> Iterator[Any]:
-    from bayes_pjsb.errors import SpecError
-
     try:
         from distributed import Client
     except ImportError:
@@ -88,7 +88,6 @@ def simulate(
     Example:
       bayes-pjsb simulate --replicates 500 --n 100 --workers 2 --out study.csv
     """
-    from bayes_pjsb.errors import SpecError
     from bayes_pjsb.output import atomic, csv_text
     from bayes_pjsb.studies.simulation import simulate_study
 

@@ -18,7 +18,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_pjsb.bayes.compat import standard_exponential
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double
-from bayes_pjsb.errors import check_choice
+from bayes_pjsb.checks import check_choice
 from bayes_pjsb.family.density import FAMILIES, Law, inside
 from bayes_pjsb.family.frozen import check_location, check_parameter
 from bayes_pjsb.family.kernels import KERNELS

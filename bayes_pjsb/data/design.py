@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.encoding import evaluate_numbers
 from bayes_pjsb.data.formula import Formula, parse, quoting_hint
 from bayes_pjsb.data.parts import Part, PartEncoder
 from bayes_pjsb.data.rank import full_rank_factor
 from bayes_pjsb.data.response import BOUNDARIES, check_bounds, read_weights, to_unit, warn_of_pile_up
-from bayes_pjsb.data.table import as_frame, as_numbers, clean, conform, name_rows, select
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, check_choice, count, first, warn
+from bayes_pjsb.data.table import as_frame, as_numbers, clean, conform, is_label, name_rows, select
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
 
 MISSING = ("drop", "error")
 _CONSTANT = parse("y ~ 1").parts["quantile"]
@@ -84,6 +85,15 @@ class Design:
     def labels(self) -> set[str]:
         """Columns that the formula declares to be factors or groups."""
         return {name for expression in self.formula.covariates() for name in expression.labels}
+
+    def variables(self, part: str) -> list[str]:
+        """The covariates that one part of the formula reads."""
+        terms = self.formula.parts.get(part, _CONSTANT).expressions()
+        return list(dict.fromkeys(name for term in terms for name in term.columns(self.frame.columns)))
+
+    def is_factor(self, name: str) -> bool:
+        """Whether a covariate has levels, with nothing between them."""
+        return is_label(self.frame[name]) or name in self.labels or self.frame[name].nunique() <= 2
 
     def _conformed(self, table: pd.DataFrame) -> dict[str, pd.Series]:
         terms = self.formula.covariates()

@@ -18,8 +18,6 @@ def _triangle(matrix: Array) -> Array:
 def full_rank_factor(matrix: Array, names: Sequence[str], part: str, rows: str = "") -> Array:
     """The upper triangular R with R′R = X′X / n. Dependent columns are an error that names them."""
     n, k = matrix.shape
-    if not k:
-        return np.empty((0, 0))
     # Blocks that fit the cache, which is several times faster than one tall factorisation.
     blocks = [_triangle(matrix[block]) for block in chunks(n, max(32768 // k, 8 * k))]
     factor = blocks[0] if len(blocks) == 1 else _triangle(np.vstack(blocks))

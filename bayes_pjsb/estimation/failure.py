@@ -4,25 +4,23 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import is_label, name_rows
+from bayes_pjsb.data.table import name_rows
 from bayes_pjsb.errors import count, first
 from bayes_pjsb.estimation.newton import ITERATIONS
 from bayes_pjsb.estimation.problem import Problem
 
-_PRIORS = 'Use fit(method="map") or sample() with proper priors, such as the defaults'
-_REMEDY = f'{_PRIORS}; or family="rpgjsb2"; or another kernel.'
+_PRIORS = 'fit(method="map") or sample() with proper priors, such as the defaults'
+_REMEDY = f'Use {_PRIORS}; or family="rpgjsb2"; or another kernel.'
 
 
 def _describe(design: Design, part: str, rows: Array) -> str:
     """The rows by the level of a factor that they make up, if they do."""
     frame = design.frame
     where = f"{count(int(rows.sum()), 'row')} {name_rows(frame, rows)}"
-    expressions = design.formula.parts[part].expressions() if part in design.formula.parts else ()
-    for name in (name for expression in expressions for name in expression.columns(frame.columns)):
+    for name in filter(design.is_factor, design.variables(part)):
         column = frame[name]
         levels = column[rows].drop_duplicates().tolist()
-        factor = is_label(column) or name in design.labels or column.nunique() == 2
-        if factor and not rows.all() and np.array_equal(column.isin(levels), rows):
+        if not rows.all() and np.array_equal(column.isin(levels), rows):
             return f"level {first(map(repr, levels))} of {name!r}, {where}"
     return where
 
@@ -43,15 +41,14 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
     if collapsed.any():
         return (
             f"δ diverges for {_describe(design, 'dispersion', collapsed)}: the model fits them exactly, so the "
-            f"likelihood has no maximum. Merge that level with another or use fewer terms. Or {_PRIORS[0].lower()}"
-            f"{_PRIORS[1:]}."
+            f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_PRIORS}."
         )
     for mass in layout.masses:
         if (certain := np.abs(problem.predictor(point, mass)[0]) > 20).any():
             return (
                 f"The point mass at {design.bounds[mass == 'one']:g} is certain or impossible for "
                 f"{_describe(design, 'boundary', certain)}, so its coefficients diverge. "
-                f"Use fewer terms in the formula's third part. {_PRIORS}."
+                f"Use fewer terms in the formula's third part, or {_PRIORS}."
             )
     if not -5 < log_alpha < 10:
         return (

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import check_choice, check_probability
+from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.family.kernels import KERNELS, Kernel
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.ops import NUMPY, Ops, Tensor, log1mexp

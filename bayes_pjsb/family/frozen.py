@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import ConvergenceWarning, SpecError, check_choice, warn
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
 from bayes_pjsb.family.density import Law, inside
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS

@@ -23,19 +23,8 @@ _MOST_HELD = 6
 _GRID = 100
 
 
-def is_factor(design: Design, name: str) -> bool:
-    """Whether a covariate has levels, with nothing between them."""
-    return is_label(design.frame[name]) or name in design.labels or design.frame[name].nunique() <= 2
-
-
 def _levels(column: pd.Series) -> list[Any]:
     return list(pd.factorize(column, sort=True)[1])
-
-
-def variables(design: Design, part: str) -> list[str]:
-    """The covariates that one part of the formula reads."""
-    expressions = design.formula.parts[part].expressions() if part in design.formula.parts else ()
-    return list(dict.fromkeys(name for term in expressions for name in term.columns(design.frame.columns)))
 
 
 def _in_terms(design: Design) -> list[str]:
@@ -54,7 +43,7 @@ def ranked(design: Design) -> list[str]:
     """The covariates, the most telling along an axis first: numbers with a coefficient, then factors."""
     terms = _in_terms(design)
     others = [name for name in design.covariates if name not in {*terms, *_grouping(design)}]
-    return [name for names in (terms, others) for name in sorted(names, key=lambda n: is_factor(design, n))]
+    return [name for names in (terms, others) for name in sorted(names, key=design.is_factor)]
 
 
 def check_covariate(design: Design, option: str, name: object) -> str:
@@ -94,7 +83,7 @@ class Covariate:
         """A factor's levels in order; none for a number."""
         if self.name is None:
             return ["all cases"]
-        return _levels(self.design.frame[self.name]) if is_factor(self.design, self.name) else []
+        return _levels(self.design.frame[self.name]) if self.design.is_factor(self.name) else []
 
     @cached_property
     def values(self) -> Array:
@@ -171,7 +160,7 @@ def split(design: Design, by: object) -> list[tuple[Any, Array]]:
 
 def _typical(design: Design, name: str) -> Any:
     column = design.frame[name]
-    if is_factor(design, name):
+    if design.is_factor(name):
         codes, levels = pd.factorize(column, sort=True)
         return levels[np.bincount(codes, design.weights).argmax()]
     return np.quantile(column.to_numpy(dtype=float), 0.5, weights=design.weights, method="inverted_cdf")
@@ -196,7 +185,7 @@ def held_values(design: Design, *varied: object) -> tuple[dict[str, Any], list[s
         notes.append(f"{len(typical)} other covariates held at their median or commonest level.")
     elif typical:
         stated = (
-            f"{name} = {shortened(label_text(value)) if is_factor(design, name) else format(value, 'g')}"
+            f"{name} = {shortened(label_text(value)) if design.is_factor(name) else format(value, 'g')}"
             for name, value in typical.items()
         )
         notes.append(f"Held at typical values: {', '.join(stated)}.")

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_probabilities, check_probability
 from bayes_pjsb.data.table import label_text
-from bayes_pjsb.errors import check_probabilities, check_probability
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.covariates import Covariate, held_values, split
 from bayes_pjsb.plots.subjects import cautions, check_result, model_of

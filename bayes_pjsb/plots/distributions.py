@@ -7,13 +7,14 @@ import numpy as np
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
+from bayes_pjsb.checks import check_choices
 from bayes_pjsb.data.table import label_text
 from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.family.frozen import Frozen, check_parameter, rpgjsb1, rpgjsb2
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.covariates import Covariate, split
-from bayes_pjsb.plots.subjects import check_choices, model_of
+from bayes_pjsb.plots.subjects import model_of
 
 _SYMBOLS = {"psi": "ψ", "alpha": "α", "q": "q", "delta": "δ"}
 

@@ -11,12 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice, check_choices
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.diagnostics.influence import SCHEMES
-from bayes_pjsb.errors import check_choice, count
+from bayes_pjsb.errors import count
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import label_cases
-from bayes_pjsb.plots.subjects import cautions, check_choices, check_result, mode_of
+from bayes_pjsb.plots.subjects import cautions, check_result, mode_of
 
 _BLOCKS = {"theta": "θ", "beta": "β", "nu": "ν"}
 # Above so many cases, stems merge into a block.
@@ -183,7 +184,7 @@ def plot_influence_index(
     """
     fit = mode_of(result, "Local influence")
     design, block = fit.model.design, check_choice("block", block, _BLOCKS)
-    chosen = style.fitting_in(ax, check_choices("scheme", SCHEMES if schemes is None else schemes, SCHEMES))
+    chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]
     axes = style.panels(ax, 1 if isinstance(ax, Axes) else 2 * len(chosen), len(chosen), (4.8, 3.4))
     for panel, scheme, table in zip(axes, chosen, tables, strict=False):

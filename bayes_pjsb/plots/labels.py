@@ -13,7 +13,7 @@ from matplotlib.text import Annotation, Text
 from matplotlib.transforms import Bbox
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import check_count
+from bayes_pjsb.checks import check_count
 from bayes_pjsb.plots import style
 
 _LONGEST = 24

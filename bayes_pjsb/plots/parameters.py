@@ -10,10 +10,11 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import SpecError, check_choice, check_probability
+from bayes_pjsb.checks import check_choice, check_choices, check_probability
+from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.optimum import LOG_ALPHA_RANGE
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.subjects import cautions, check_choices, mode_of
+from bayes_pjsb.plots.subjects import cautions, mode_of
 
 # A profile is cut off this far below its top, where nothing plausible is left.
 _DEPTH = 10
@@ -112,7 +113,7 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
     mode = mode_of(posterior, "The normal approximation")
     mode.require_maximum("The normal approximation")
     draws = posterior.draws
-    names = check_choices("parameter", draws.columns if parameters is None else parameters, list(draws))
+    names = check_choices("parameter", parameters, list(draws))
     names = style.fitting_in(ax, names)
 
     axes = style.panels(ax, len(names), size=(4.2, 3.1))

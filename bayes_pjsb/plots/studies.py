@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator
 
-from bayes_pjsb.errors import SpecError, check_choice, check_count, count
+from bayes_pjsb.checks import check_choice, check_choices, check_count
+from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.plots import style
-from bayes_pjsb.studies.options import check_choices
 from bayes_pjsb.studies.selection import CRITERIA
 
 _LEVEL_LABEL = "Quantile level q"
@@ -59,7 +59,7 @@ def plot_quantile_path(path: pd.DataFrame, parameters: Any = None, ax: Any = Non
     parameters
         A name or several; by default all.
     ax
-        Matplotlib Axes, one for each parameter; by default those of a new figure.
+        Axes for each panel, or one Axes for the first.
 
     Returns
     -------
@@ -74,7 +74,7 @@ def plot_quantile_path(path: pd.DataFrame, parameters: Any = None, ax: Any = Non
     """
     columns = ("q", "parameter", "estimate", "lower", "upper", "converged", "crossings")
     _check_table(path, columns, "quantile_path")
-    names = check_choices("parameter", parameters, list(path["parameter"].unique()))
+    names = style.fitting_in(ax, check_choices("parameter", parameters, list(path["parameter"].unique())))
     interval = f"{100 * path.attrs['level']:g}% interval" if "level" in path.attrs else "interval"
     axes = style.panels(ax, len(names), size=(4.0, 3.0))
     for panel, name in zip(axes, names, strict=True):

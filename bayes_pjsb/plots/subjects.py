@@ -1,12 +1,10 @@
 """What a plot is given to draw: a model, a fit or a posterior, and which parts of it."""
 
-from collections.abc import Collection, Iterable
-
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
-from bayes_pjsb.errors import SpecError, check_choice
+from bayes_pjsb.errors import SpecError
 
 
 def check_result(result: object) -> Result:
@@ -36,14 +34,6 @@ def mode_of(result: object, purpose: str) -> Fit:
             "Read the posterior's own summary() and influence() instead."
         )
     return checked.map
-
-
-def check_choices(option: str, values: object, choices: Collection[str]) -> list[str]:
-    """One choice or several, as a list without repeats."""
-    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    if not (chosen := [check_choice(option, value, choices) for value in listed]):
-        raise SpecError(f"No {option} is chosen. Name at least one, or leave the argument out.")
-    return list(dict.fromkeys(chosen))
 
 
 def cautions(result: Result) -> list[str]:

@@ -10,7 +10,8 @@ from scipy.special import chdtrc, ndtr
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import ConvergenceWarning, SpecError, check_choice, first, warn
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, first, warn
 from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.estimation.prediction import pointwise_log_likelihood

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayes_pjsb.api.model import Model
-from bayes_pjsb.errors import SpecError, check_count, check_probabilities
-from bayes_pjsb.studies.options import check_choices, one_or_several
+from bayes_pjsb.checks import check_choices, check_count, check_probabilities, one_or_several
+from bayes_pjsb.errors import SpecError
 
 COVARIATE_RANGE = (-5.478, -2.305)
 SIZES = (100, 200, 500)

@@ -9,23 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_pjsb.api.fitting import clusters_for
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.data.clusters import read_clusters
+from bayes_pjsb.checks import check_choice, check_probabilities, check_probability, check_seed
 from bayes_pjsb.data.table import name_rows
-from bayes_pjsb.errors import (
-    ConvergenceWarning,
-    SpecError,
-    check_choice,
-    check_probabilities,
-    check_probability,
-    check_seed,
-    count,
-    first,
-    warn,
-)
-from bayes_pjsb.estimation.covariance import COVARIANCES
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
 from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
@@ -71,7 +61,7 @@ def _sampled(model: Model, q: float, level: float, options: dict[str, Any]) -> l
         # A worker's warning would be lost, so the table carries it.
         warnings.simplefilter("ignore", ConvergenceWarning)
         posterior = model.replace(q=q).sample(**options)
-    quantiles = posterior.predict()["estimate"].to_numpy()
+    quantiles = posterior.predict(level=None)["estimate"].to_numpy()
     return [_Point(q, _coefficients(posterior, level), quantiles, " ".join(posterior.warnings))]
 
 
@@ -155,8 +145,7 @@ def quantile_path(
     """
     check_model("quantile_path", model)
     levels, level = sorted(set(check_probabilities("q", q))), check_probability("level", level)
-    if (check_choice("cov", cov, COVARIANCES) == "cluster") != (groups is not None):
-        raise SpecError('cov="cluster" needs groups=, and no other cov takes it. Pass both or neither.')
+    clusters = clusters_for(model, cov, groups)
     if check_choice("method", method, ("ml", "map", "nuts")) == "nuts":
         if cov != "observed":
             raise SpecError(f'A posterior has no cov="{cov}". Leave it out, or use method="ml" or "map".')
@@ -169,7 +158,6 @@ def quantile_path(
                 f"quantile_path has no option {first(map(repr, sampling))} for method={method!r}. "
                 'Options of sample() need method="nuts".'
             )
-        clusters = None if groups is None else read_clusters(groups, model.data, model.design)
         runs = (levels[run] for run in chunks(len(levels), _BATCH))
         batches = [partial(_optimised, model, run, method, level, cov, clusters) for run in runs]
     points = list(chain.from_iterable(run_all(batches, "Fitting quantiles", executor, progress)))

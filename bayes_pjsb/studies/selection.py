@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 
 from bayes_pjsb.api.model import Model
-from bayes_pjsb.errors import ConvergenceWarning, check_choice, check_probabilities, count, warn
+from bayes_pjsb.checks import check_choice, check_choices, check_probabilities
+from bayes_pjsb.errors import ConvergenceWarning, count, warn
 from bayes_pjsb.family.density import FAMILIES
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.studies.execution import run_all
-from bayes_pjsb.studies.options import check_choices, check_model
+from bayes_pjsb.studies.options import check_model
 from bayes_pjsb.studies.refits import criteria, fits_along
 
 CRITERIA = ("aic", "bic")

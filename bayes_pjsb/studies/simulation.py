@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.errors import SpecError, check_choice, check_count, check_probability, check_seed
+from bayes_pjsb.checks import check_choice, check_choices, check_count, check_probability, check_seed
+from bayes_pjsb.errors import SpecError
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.studies.cell import Cell
 from bayes_pjsb.studies.checkpoint import Checkpoint
 from bayes_pjsb.studies.execution import BATCH_VALUES, as_finished
-from bayes_pjsb.studies.options import check_choices
 from bayes_pjsb.studies.paper_design import paper_design
 from bayes_pjsb.studies.performance import performance
 

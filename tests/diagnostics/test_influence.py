@@ -110,6 +110,8 @@ def test_dropping_cases_keeps_the_kind_of_covariance():
     options = {"cov": "cluster", "groups": "cluster"}
     table = pj.Model("y ~ x", data).fit(**options).drop_cases(range(6))
     np.testing.assert_allclose(table["bse"], pj.Model("y ~ x", data[6:]).fit(**options).bse, rtol=1e-5)
+    with pytest.raises(pj.DataError, match="leaves one cluster"):
+        pj.Model("y ~ x", data).fit(**options).drop_cases(range(4, 200))
 
 
 def test_a_case_without_which_there_is_no_fit_is_reported():

@@ -77,3 +77,8 @@ def test_bad_input(path, selection):
     }.items():
         with pytest.raises(pj.SpecError, match=message):
             plot()
+
+
+def test_one_axes_shows_the_first_coefficient(path):
+    ax = pj.plot_quantile_path(path, ax=plt.subplots()[1])
+    assert ax.get_title("left") == "beta[Intercept]"

@@ -77,7 +77,7 @@ def test_by_nuts_each_level_is_a_posterior_on_its_own(model, engel_posterior):
     [
         ({"method": "mcmc"}, "Unknown method"),
         ({"draws": 10}, "no option 'draws'"),
-        ({"cov": "cluster"}, "needs groups"),
+        ({"cov": "cluster"}, "go together"),
         ({"cov": "robust", "method": "nuts"}, "posterior has no cov"),
         ({"q": [0, 0.5]}, "strictly between"),
     ],

@@ -2,7 +2,8 @@
 
 from dataclasses import asdict, dataclass
 
-from bayes_pjsb.errors import SpecError, check_choice
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.errors import SpecError
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,61 @@
+"""Checks of options. Each returns the value in its plain form, or says what is wrong with it."""
+
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from bayes_pjsb.errors import SpecError, nearest
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> str:
+    """The value, if it is one of the choices."""
+    if isinstance(value, str) and value in choices:
+        return value
+    listed = ", ".join(map(repr, choices))
+    raise SpecError(f"Unknown {option} {value!r}. Choose from {listed}.{nearest(value, choices)}")
+
+
+def one_or_several(option: str, values: Any) -> list[Any]:
+    """The values as a list."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    if not (listed := list(values) if several else [values]):
+        raise SpecError(f"No {option} is given. Pass at least one, or leave the option out.")
+    return listed
+
+
+def check_choices(option: str, values: Any, choices: Collection[str]) -> list[str]:
+    """One of the choices or several, as a list without repeats. None stands for all."""
+    chosen = one_or_several(option, choices if values is None else values)
+    return list(dict.fromkeys(check_choice(option, value, choices) for value in chosen))
+
+
+def check_probability(option: str, value: Any) -> float:
+    """The value, if it is a number strictly between 0 and 1."""
+    real = isinstance(value, numbers.Real)
+    if real and 0 < float(value) < 1:
+        return float(value)
+    hint = f" For {value:g}%, pass {option}={value / 100:g}." if real and 1 < value < 100 else ""
+    raise SpecError(
+        f"{option} must be a number strictly between 0 and 1, not {value if real else repr(value)}.{hint}"
+    )
+
+
+def check_probabilities(option: str, values: Any) -> list[float]:
+    """One probability or several, as a list."""
+    return [check_probability(option, value) for value in one_or_several(option, values)]
+
+
+def check_count(option: str, value: Any, least: int = 1) -> int:
+    """The value, if it is a whole number of at least `least`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_seed(value: Any) -> int:
+    """A seed as a whole number: the one given, one drawn from a generator, or a fresh one for None."""
+    if value is None or isinstance(value, np.random.Generator):
+        return int(np.random.default_rng(value).integers(2**31))
+    return check_count("random_seed", value, 0)
