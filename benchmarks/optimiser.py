@@ -45,10 +45,13 @@ def random_model(seed: int) -> pj.Model:
 
 def is_interior_maximum(problem: Problem, theta: Array) -> bool:
     _, (score,), (information,) = evaluate(problem, theta[None], ONE)
-    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 0:
+    if not np.isfinite(information).all():
+        return False
+    values, vectors = np.linalg.eigh(information)
+    if values[0] <= 0:
         return False
     inside = not problem.layout.shape.free_alpha or LOG_ALPHA_RANGE[0] < theta[-1] < LOG_ALPHA_RANGE[1]
-    step = np.linalg.solve(information, score)
+    step = vectors @ (score @ vectors / values)
     return bool(
         inside and step @ score < 1e-6 and np.abs(step[problem.layout.slices["nu"].start :]).max() < 0.01
     )
