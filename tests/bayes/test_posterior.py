@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import compat
-from tests.samples import scipy_cases, scipy_logpdf, simulate, with_limits
+from tests.samples import scipy_logpdf, simulate, with_limits
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -223,10 +223,14 @@ def test_psis_agrees_with_brute_force_refits():
     data = simulate(30)
     priors = {"beta": pj.Prior("Normal", sigma=2), "nu": pj.Prior("Normal", mu=1, sigma=1)}
     model = pj.Model("y ~ x | z", data, priors=priors)
-    posterior = model.sample(**QUIET)
+    # With the default 1,000 draws a chain, PSIS for the last case varies by 0.035 from seed to seed.
+    posterior = model.sample(20_000, **QUIET)
     for case in posterior.influence()["p_loo"].sort_values().index[[0, 15, 27]]:
-        draws = model.replace(data=data.drop(index=case)).sample(**QUIET).draws.to_numpy()
-        values = [scipy_cases(model, theta)[case] for theta in draws]
+        draws = model.replace(data=data.drop(index=case)).sample(20_000, **QUIET).draws
+        (a, b, c, d, log_alpha), row = draws.to_numpy().T, data.loc[case]
+        values = scipy_logpdf(
+            row.y, a + b * row.x, c + d * row.z, np.exp(log_alpha), model.q, model.kernel, model.link
+        )
         brute = special.logsumexp(values) - np.log(len(values))
         assert [posterior.pointwise_loo["elpd_loo"][case], posterior.exact_elpd(case)] == pytest.approx(
             [brute] * 2, abs=0.06
