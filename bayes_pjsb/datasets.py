@@ -51,7 +51,7 @@ def fetch_covid() -> DataFrame:
     Returns
     -------
     DataFrame
-        Indexed by ``country``, with ``iso3``, ``cases``, ``deaths``, ``mort`` (deaths over cases),
+        123 rows indexed by ``country``, with ``iso3``, ``cases``, ``deaths``, ``mort`` (deaths over cases),
         ``surface`` (km²) and ``cont`` (AfricaAsiaOceania, America or Europe).
 
     Raises
@@ -63,11 +63,6 @@ def fetch_covid() -> DataFrame:
     -----
     Cases and deaths are the World Health Organization's. Names and areas are from mledoze/countries, under
     the Open Database License.
-
-    Examples
-    --------
-    >>> fetch_covid().shape  # doctest: +SKIP
-    (123, 6)
     """
     return _covid_table(*_fetch(_WHO, _COUNTRIES))
 

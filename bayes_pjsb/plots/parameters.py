@@ -103,7 +103,7 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
     --------
     >>> import bayes_pjsb as pj
     >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
-    >>> axes = pj.plot_normal_approximation(model.sample(random_seed=1))  # doctest: +SKIP
+    >>> axes = pj.plot_normal_approximation(model.sample(random_seed=1, progressbar=False))
     """
     if not isinstance(posterior, Posterior):
         raise SpecError(

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,13 +40,10 @@ def test_the_papers_choice_is_the_best_rpgjsb1_at_every_q(covid_table):
     assert best.value_counts(["kernel", "link"]).to_dict() == {("logistic", "cloglog"): 19}
 
 
-def test_the_reference_likelihoods_are_matched_or_beaten(covid_table, shared_data):
-    path = shared_data.parent / "reference" / "covid.json"
-    if not path.exists():
-        pytest.skip("the reference fits are not beside the data")
-    reference = pd.DataFrame(json.loads(path.read_text())["llf_by_model"])
-    both = reference.merge(covid_table, on=["family", "kernel", "link", "q"], suffixes=("_reference", ""))
-    assert len(both) == len(reference)
+def test_the_reference_likelihoods_are_matched_or_beaten(covid_table, reference):
+    fits = pd.DataFrame(reference("covid")["llf_by_model"])
+    both = fits.merge(covid_table, on=["family", "kernel", "link", "q"], suffixes=("_reference", ""))
+    assert len(both) == len(fits)
     assert (both["llf"] > both["llf_reference"] - 1e-5).all()
 
 

@@ -137,8 +137,6 @@ def test_a_cell_is_the_same_in_any_study_and_differs_by_seed():
 
 def test_the_true_values_are_the_papers(shared_data):
     path = shared_data.parent / "reference" / "paper_simulation.csv"
-    if not path.exists():
-        pytest.skip("the paper's table is not beside the data")
     cells = pd.read_csv(path).groupby(["kernel", "link", "q", "n"])["truth"]
     ours = paper_design(None, None, None, None, 0).values()
     assert {(m.kernel, m.link, m.q, m.nobs): truth for m, truth in ours} == cells.agg(tuple).to_dict()
