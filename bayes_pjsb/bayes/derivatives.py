@@ -96,14 +96,14 @@ def log_likelihood(problem: Problem, theta: Array) -> Evaluation:
     masks = np.zeros((len(layout.slices), layout.size))
     for mask, where in zip(masks, layout.slices.values(), strict=True):
         mask[where] = 1
-    pieces = []
-    for cases in chunks(problem.cases, max(_CELLS // theta.size, 200)):
+
+    def of_cases(cases: slice) -> Evaluation:
         piece = problem.take(cases)
         offsets = np.array([piece.offsets.get(block, np.zeros(piece.cases)) for block in layout.slices])
         weights = np.ones(piece.cases) if piece.weights is None else piece.weights[0]
-        pieces.append(function(theta, piece.columns, masks, offsets, piece.u[0], weights, layout.shape.q))
-        pieces = [Evaluation.total(pieces)]
-    return pieces[0]
+        return function(theta, piece.columns, masks, offsets, piece.u[0], weights, layout.shape.q)
+
+    return Evaluation.total(map(of_cases, chunks(problem.cases, max(_CELLS // theta.size, 200))))
 
 
 def log_posterior(problem: Problem, theta: Array, members: Array) -> Evaluation:

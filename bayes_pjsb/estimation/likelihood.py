@@ -1,6 +1,7 @@
 """The log-likelihood on the link scale, with its score and observed information in closed form."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,6 @@ def blocks_of(problem: Problem, points: int = 1) -> Iterator[tuple[slice, Proble
         yield from ((cases, problem.take(cases)) for cases in chunks(problem.cases, size))
 
 
-@np.errstate(all="ignore")
 def _evaluate_block(block: Problem, theta: Array, members: Array) -> Evaluation:
     (points, k), slices = theta.shape, block.layout.slices
     score, information = np.empty((points, k)), np.zeros((points, k, k))
@@ -107,12 +107,12 @@ def _log_prior(penalty: Penalty, theta: Array, members: Array) -> Iterator[Evalu
         yield penalty.other(theta)
 
 
+@np.errstate(all="ignore")
 def evaluate(problem: Problem, theta: Array, members: Array) -> Evaluation:
     """The objective at each row of `theta`, for the member of the batch that `members` gives it."""
-    terms = [_evaluate_block(block, theta, members) for _, block in blocks_of(problem, len(theta))]
-    if problem.penalty is not None:
-        terms += _log_prior(problem.penalty, theta, members)
-    return Evaluation.total(terms)
+    blocks = (_evaluate_block(block, theta, members) for _, block in blocks_of(problem, len(theta)))
+    prior = () if problem.penalty is None else _log_prior(problem.penalty, theta, members)
+    return Evaluation.total(chain(blocks, prior))
 
 
 def weighted_gram(problem: Problem, left: slice, right: slice, weights: Array) -> Array:
