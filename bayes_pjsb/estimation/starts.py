@@ -39,9 +39,10 @@ def average(values: Array, weights: Array | None) -> Array:
     return np.asarray((values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True))
 
 
-def _fitted(problem: Problem, beta: Array) -> Array:
-    # β comes first in θ.
-    return problem.predictor(beta, "beta")
+def _fitted(problem: Problem, block: str, target: Array, weights: Array | None) -> Array:
+    """The fitted values of `_regress`, with the offset."""
+    columns = problem.columns[problem.layout.slices[block]]
+    return np.asarray(_regress(problem, block, target, weights) @ columns + problem.offsets.get(block, 0.0))
 
 
 def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple[Array, Array]:
@@ -52,7 +53,7 @@ def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple
         size = np.abs(residual) + 1e-300
         scale = np.exp(average(np.log(size + 1e-9 * average(size, weights)), weights))
         pull = np.where(residual > 0, level, 1 - level) / (size / scale + 0.05)
-        fitted = _fitted(problem, _regress(problem, "beta", u, pull if weights is None else pull * weights))
+        fitted = _fitted(problem, "beta", u, pull if weights is None else pull * weights)
     return fitted, scale
 
 
@@ -61,8 +62,7 @@ def _residual_scale(problem: Problem, residual: Array) -> Array:
     weights, shape = problem.interior()[1], np.ones((1, 1))
     if problem.cases >= 2000:
         size = np.log(np.abs(residual) + 1e-3 * average(np.abs(residual), weights))
-        nu = _regress(problem, "nu", average(size, weights) - size, weights)
-        shape = np.exp(-problem.predictor(np.pad(nu, ((0, 0), (problem.layout.slices["nu"].start, 0))), "nu"))
+        shape = np.exp(-_fitted(problem, "nu", average(size, weights) - size, weights))
     return np.asarray(shape * np.sqrt(average((residual / shape) ** 2, weights)))
 
 
@@ -91,7 +91,7 @@ def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> A
 def starts(problem: Problem) -> Array:
     """Members by starts by parameters: one start if the kernel is log-concave, else several."""
     u, weights = problem.interior()
-    fitted = _fitted(problem, _regress(problem, "beta", u, weights))
+    fitted = _fitted(problem, "beta", u, weights)
     plain = _start(problem, fitted, _residual_scale(problem, u - fitted), 0.0)
     shape = problem.layout.shape
     if KERNELS[shape.kernel].log_concave:
