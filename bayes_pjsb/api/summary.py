@@ -1,7 +1,9 @@
 """A result's table with its facts and warnings, for a terminal, a notebook or LaTeX."""
 
+import sys
 import textwrap
-from dataclasses import dataclass
+import unicodedata
+from dataclasses import dataclass, field
 from functools import partial
 from html import escape
 
@@ -12,6 +14,10 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "α": r"$\alpha$", "δ": r"$\delta$", "∞": r"$\infty$",
 }  # fmt: skip
+_PLAIN = {
+    "−": "-", "–": "-", "—": "-", "∞": "inf", "≤": "<=", "≥": ">=", "≈": "~", "±": "+/-", "×": "x", "²": "^2",
+    "…": "...", "’": "'", "′": "'",
+}  # fmt: skip
 
 
 def _cell(column: str, value: float, spread: float) -> str:
@@ -20,24 +26,62 @@ def _cell(column: str, value: float, spread: float) -> str:
         return "-"
     if column == "pvalue":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    if (digits := {"z": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}.get(column)) is not None:
+    if (
+        digits := {"z": 2, "t": 2, "edf": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}.get(column)
+    ) is not None:
         return f"{value:.{digits}f}"
     size = abs(value) if np.isnan(spread) else spread
     return f"{value:.4f}" if size >= 1e-3 and abs(value) < 1e6 else f"{value:.3e}"
 
 
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    spreads = table.get("bse", table.get("sd", np.full(len(table), np.nan)))
+    cells = {name: list(map(partial(_cell, name), column, spreads)) for name, column in table.items()}
+    return pd.DataFrame(cells, index=table.index)
+
+
+def printable(text: str) -> str:
+    """The text with each character that standard output cannot encode spelt out, such as alpha for α."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "".join(char if char.encode(encoding, "ignore") else _spelt(char) for char in text)
+
+
+def _spelt(char: str) -> str:
+    name = unicodedata.name(char, "").replace("LAMDA", "LAMBDA")
+    if name.startswith(("GREEK SMALL LETTER", "GREEK CAPITAL LETTER")) and " WITH " not in name:
+        letter = name.split()[-1]
+        return letter.lower() if char.islower() else letter.title()
+    return _PLAIN.get(char) or char.encode("ascii", "backslashreplace").decode()
+
+
 def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 100, subsequent_indent="  ")
+    return textwrap.fill(printable(text), 100, subsequent_indent="  ")
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    # Names are spelt out first, so that the columns stay in line.
+    cells = _formatted(table).rename(index=lambda name: printable(str(name)))
+    with pd.option_context("display.max_colwidth", None):
+        return str(cells.to_string())
+
+
+def _as_html(table: pd.DataFrame) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return str(_formatted(table).to_html())
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What `summary()` returns. Warnings come first wherever it is shown."""
+    """What `summary()` returns. Warnings come first wherever it is shown.
+
+    `extra` holds further numeric tables by their titles, which are shown after the main one.
+    """
 
     warnings: tuple[str, ...]
     facts: dict[str, str]
     table: pd.DataFrame
     notes: tuple[str, ...]
+    extra: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """The table as numbers, a row for each parameter."""
@@ -45,11 +89,7 @@ class Summary:
 
     def formatted(self) -> pd.DataFrame:
         """The table as text, rounded as it is printed."""
-        spreads = self.table["bse" if "bse" in self.table else "sd"]
-        cells = {
-            name: list(map(partial(_cell, name), column, spreads)) for name, column in self.table.items()
-        }
-        return pd.DataFrame(cells, index=self.table.index)
+        return _formatted(self.table)
 
     def to_latex(self) -> str:
         """The table as a tabular with booktabs rules."""
@@ -73,21 +113,21 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts)) + 2
-        with pd.option_context("display.max_colwidth", None):
-            table = self.formatted().to_string()
         blocks = [
             "\n".join(_wrapped(f"WARNING: {text}") for text in self.warnings),
             "\n".join(f"{name + ':':<{width}}{fact}" for name, fact in self.facts.items()),
-            table,
+            _as_text(self.table),
+            *(f"{title}\n{_as_text(table)}" for title, table in self.extra.items()),
             "\n".join(map(_wrapped, self.notes)),
         ]
-        return "\n\n".join(filter(None, blocks))
+        return printable("\n\n".join(filter(None, blocks)))
 
     def _repr_html_(self) -> str:
         warned = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings)
         facts = "<br>".join(f"<b>{escape(name)}:</b> {escape(fact)}" for name, fact in self.facts.items())
         notes = "<br>".join(map(escape, self.notes))
-        with pd.option_context("display.max_colwidth", None):
-            table = self.formatted().to_html()
+        table = _as_html(self.table) + "".join(
+            f"<p><b>{escape(title)}</b></p>{_as_html(extra)}" for title, extra in self.extra.items()
+        )
         # The classes keep MathJax away from names with dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{warned}<p>{facts}</p>{table}<p>{notes}</p></div>'

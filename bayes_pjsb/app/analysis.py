@@ -18,7 +18,7 @@ from bayes_pjsb.estimation.priors import Prior
 
 METHODS = ("ml", "map", "find_map", "nuts")
 _MODEL = ("q", "family", "kernel", "link", "weights", "bounds", "boundary", "missing")
-_READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
+_READING = ("sep", "decimal", "thousands", "encoding", "header", "sheet", "na_values")
 _SAMPLING = ("draws", "tune", "chains", "target_accept", "random_seed")
 _ERRORS = ("cov", "groups")
 
@@ -78,6 +78,7 @@ class Analysis:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
+    na_values: str | float | tuple[str | float, ...] | None = None
 
     def _given(self, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}

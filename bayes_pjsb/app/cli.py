@@ -34,6 +34,12 @@ def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
         "decimal": "The file's decimal mark.",
         "sep": "The file's column separator.",
     }
+    command = click.option(
+        "--na-values",
+        multiple=True,
+        callback=lambda _context, _option, values: values or None,
+        help="A further word or code for a missing value, such as -999. Repeat it for several.",
+    )(command)
     for name, text in options.items():
         command = click.option(f"--{name}", type=int if name == "header" else str, help=text)(command)
     return command

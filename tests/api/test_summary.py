@@ -1,4 +1,11 @@
+import io
+import sys
+
+import pandas as pd
+import pytest
+
 import bayes_pjsb as pj
+from bayes_pjsb.api.summary import Summary
 from tests.samples import simulate
 
 
@@ -20,3 +27,34 @@ def test_a_tiny_coefficient_is_not_printed_as_zero():
 def test_few_cases_for_each_parameter_are_pointed_out():
     for cases, noted in ((19, True), (20, False)):
         assert ("fewer than 5 cases" in str(pj.Model("y ~ x", simulate(cases)).fit("map").summary())) == noted
+
+
+SUMMARY = Summary(
+    ("α ≤ ∞, and λ − Φ",),
+    {"ψ": "χ²"},
+    pd.DataFrame({"estimate": [1.0, 2.0], "bse": [0.3, 0.4], "t": [3.3333, 5.0]}, index=["δ", "доход"]),
+    ("Köln ∇",),
+    {"Smooths <ν>": pd.DataFrame({"edf": [3.14159], "pvalue": [1e-9]}, index=["s(x)"])},
+)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "warning", "note"),
+    [
+        ("utf-8", "α ≤ ∞, and λ − Φ", "Köln ∇"),
+        ("cp1252", "alpha <= inf, and lambda - Phi", r"Köln \u2207"),
+        ("ascii", "alpha <= inf, and lambda - Phi", r"K\xf6ln \u2207"),
+    ],
+)
+def test_a_summary_prints_in_any_encoding(encoding, warning, note, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    print(SUMMARY, flush=True)
+    lines = stream.buffer.getvalue().decode(encoding).splitlines()
+    assert (lines[0], lines[-1]) == (f"WARNING: {warning}", note)
+    assert len(set(map(len, lines[4:7]))) == 1
+
+
+def test_further_tables_follow_the_main_one():
+    assert SUMMARY.formatted()["t"].tolist() == ["3.33", "5.00"]
+    for text, title in ((str(SUMMARY), "Smooths <"), (SUMMARY._repr_html_(), "Smooths &lt;")):
+        assert text.index("5.00") < text.index(title) < text.index("3.14") < text.index("0.0001")

@@ -359,3 +359,8 @@ print(sorted({name.partition(".")[0] for name in sys.modules} - before))
 """
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.csv"], text=True)
     assert output.strip() == "[]"
+
+
+def test_further_missing_values(read):
+    table = read("g,x\nrefused,-999\na,:\nb,2\n", na_values=[-999, "refused"])
+    assert table.isna().to_numpy().tolist() == [[True, True], [False, True], [False, False]]

@@ -15,7 +15,7 @@ from bayes_pjsb.errors import DataError, DataWarning, warn
 # Among words, case counts: "None" is a dose, "Nan" a province and "Na" an element.
 _MISSING_AMONG_WORDS = frozenset(
     ["", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
-) | {".", "..", "-", "--", "–", "—", "?"}
+) | {".", "..", "-", "--", "–", "—", "?", ":"}
 _MISSING_AMONG_NUMBERS = {word.casefold() for word in _MISSING_AMONG_WORDS} | {
     "missing",
     "-nan",

@@ -40,6 +40,9 @@ def build_table(
     if sep is not None:
         _check_lengths(rows, lines, header, name, sep)
     columns = _name_columns(header, rows, name)
+    if codes := set(options.na_values):
+        codes |= {code.removesuffix(".0") for code in codes} | {f"{code}.0" for code in codes}
+        columns = {key: ["" if str(c) in codes else c for c in cells] for key, cells in columns.items()}
     table = pd.DataFrame(convert_columns(columns, lines, name, options.mark, sep))
     if notes:
         warn(f"{name}: left out {count(len(notes), 'line')} of notes, from line {notes[0]}.", DataWarning)

@@ -16,6 +16,7 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
+    na_values: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.sep is not None and (
@@ -47,5 +48,5 @@ class Options:
     def allow(self, kind: str, *names: str) -> None:
         """Refuse options that this kind of file would ignore."""
         for name, value in asdict(self).items():
-            if value is not None and name not in names:
+            if value is not None and name not in (*names, "na_values"):
                 raise SpecError(f"{name} does not apply to {kind}. Leave it out.")

@@ -2,8 +2,10 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from bayes_pjsb.data.files.delimited import read_delimited
@@ -36,6 +38,7 @@ def read_table(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
 ) -> pd.DataFrame:
     r"""Read a CSV, TSV, Excel, Parquet or Stata file.
 
@@ -58,6 +61,8 @@ def read_table(
         The line or sheet row that names the columns, counted from 1 as in an editor (pandas counts from 0).
     sheet : str, optional
         The name of a workbook's sheet.
+    na_values : str, number or list of them, optional
+        Further words or codes that mean a missing value, such as ``[-999, "refused"]``.
 
     Returns
     -------
@@ -85,8 +90,9 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise SpecError(f"path must be a file's name or path, not a {type(path).__name__}.")
+    codes = () if na_values is None else tuple(map(str, np.atleast_1d(np.array(na_values, object))))
     # A shell hands over \t as two characters.
-    options = Options("\t" if sep == r"\t" else sep, decimal, thousands, encoding, header, sheet)
+    options = Options("\t" if sep == r"\t" else sep, decimal, thousands, encoding, header, sheet, codes)
     if re.match(r"[a-z][a-z0-9]+://", str(path)):
         raise DataError(f"{path} is an address, not a file. Download it and pass the file's path.")
     file = Path(path).expanduser()
