@@ -1,5 +1,6 @@
 """What differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import inspect
 import math
 from typing import Any
 
@@ -42,7 +43,8 @@ def standard_exponential(size: Tensor, rng: Tensor) -> tuple[Tensor, Tensor]:
 def find_mode(model: Any, name: str, iterations: int) -> Array:
     """One variable at the point that `pm.find_MAP` reaches from the model's initial values."""
     options = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": iterations}
-    if PYMC_6:
+    # From PyMC 6.4, which warns that both defaults will change.
+    if "jitter" in inspect.signature(pm.find_MAP).parameters:
         found = pm.find_MAP(
             model=model, jitter=False, return_inferencedata=True, progressbar=False, **options
         )

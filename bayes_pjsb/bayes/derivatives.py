@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.bayes.priors import log_density, typical_value
-from bayes_pjsb.bayes.tensor_ops import PYTENSOR, interpreted
+from bayes_pjsb.bayes.tensor_ops import PYTENSOR, exclusive, interpreted
 from bayes_pjsb.estimation.priors import Prior
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.family.density import Law
@@ -35,7 +35,7 @@ def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callab
     def evaluate(points: Array, *arguments: Any) -> Evaluation:
         # Each point is repeated with every unit vector, so that one call gives whole Hessians.
         count, k = points.shape
-        with np.errstate(all="ignore"):
+        with exclusive(), np.errstate(all="ignore"):
             values, scores, rows = function(
                 np.repeat(points, k, axis=0), np.tile(np.eye(k), (count, 1)), *arguments
             )
@@ -46,6 +46,7 @@ def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callab
 
 
 @functools.cache
+@exclusive()
 def likelihood_function(kernel: str, blocks: tuple[str, ...]) -> Callable[..., Evaluation]:
     """On the link scale. The data, q and the sizes of the blocks are inputs, so other models can reuse it."""
     theta, columns, masks, offsets = (pt.dmatrix(name) for name in ("theta", "columns", "masks", "offsets"))
@@ -62,6 +63,7 @@ def likelihood_function(kernel: str, blocks: tuple[str, ...]) -> Callable[..., E
 
 
 @functools.lru_cache(maxsize=64)
+@exclusive()
 def _prior_function(terms: tuple[tuple[tuple[int, ...], Prior], ...]) -> Callable[..., Evaluation]:
     theta, matrix, mean, precision = (
         pt.dmatrix("theta"),

@@ -13,7 +13,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.groups import group_effects
 from bayes_pjsb.bayes.priors import Whitening, prior_vector
 from bayes_pjsb.bayes.response import observe
-from bayes_pjsb.bayes.tensor_ops import double
+from bayes_pjsb.bayes.tensor_ops import double, exclusive
 from bayes_pjsb.data.design import Design, Rows
 from bayes_pjsb.data.parts import Part
 from bayes_pjsb.errors import DataError, first
@@ -103,6 +103,7 @@ def _add_likelihood(
         pm.Potential("further_copies", ((hold("weights", design.weights) - 1) * pm.logp(variable, y)).sum())
 
 
+@exclusive()
 def user_model(regression: Regression) -> Any:
     """A variable for each block, and data that `pm.set_data` can replace."""
     priors, centre = regression.priors, regression.centre
@@ -135,6 +136,7 @@ def user_model(regression: Regression) -> Any:
     return model
 
 
+@exclusive()
 def working_model(regression: Regression) -> Any:
     """The same model with all of θ in one variable, whitened jointly, and the data as constants."""
     priors, layout = regression.priors, regression.layout

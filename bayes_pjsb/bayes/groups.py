@@ -27,7 +27,11 @@ def _scale(name: str, prior: Prior) -> Tensor:
 
 
 def _correlation_root(name: str, size: int) -> Tensor:
-    """The Cholesky factor of an LKJ matrix, from its vine of partial correlations (Lewandowski et al., 2009)."""
+    """The Cholesky factor of an LKJ matrix, from its vine of partial correlations (Lewandowski et al., 2009).
+
+    `pm.LKJCorr` gives this factor in PyMC 6, but in PyMC 5 correlations that its transform does not keep positive
+    definite. `pm.LKJCholeskyCov` takes one kind of prior for all the SDs. Saved draws hold the partial correlations.
+    """
     pairs = list(combinations(range(size), 2))
     shape = np.array([LKJ_SHAPE + (size - 2 - column) / 2 for column, _ in pairs])
     partial = 2 * pm.Beta(f"partial_{name}", shape, shape, dims=f"{name}_pair") - 1

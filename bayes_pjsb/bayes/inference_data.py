@@ -14,6 +14,7 @@ from bayes_pjsb.bayes.sampling import quietly
 from bayes_pjsb.bayes.tensor_ops import interpreted
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.chains import Chains, posterior_ensemble
+from bayes_pjsb.estimation.layout import group_terms
 from bayes_pjsb.estimation.prediction import pointwise_log_likelihood, simulate_response
 
 EXTRA_GROUPS = ("log_likelihood", "log_prior", "prior_predictive", "posterior_predictive")
@@ -67,9 +68,11 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         prior = prior_draws(regression, 500, seed)
         found |= {"prior": labelled(prior), "prior_predictive": simulated(prior)}
     if "log_prior" in groups:
+        # Scaling the density of the effects, given their SDs, would change the model and not its prior.
+        latent = {f"z_{name}" for name, _, _ in group_terms(design)}
+        names = [variable.name for variable in model.free_RVs if variable.name not in latent]
         with interpreted(), quietly():
             known = compat.inference_data({"posterior": found["posterior"]})
-            found["log_prior"] = compat.dataset(
-                pm.stats.compute_log_prior(known, model=model, progressbar=False), "log_prior"
-            )
+            known = pm.stats.compute_log_prior(known, var_names=names, model=model, progressbar=False)
+        found["log_prior"] = compat.dataset(known, "log_prior")
     return compat.inference_data(found)

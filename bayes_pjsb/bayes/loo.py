@@ -12,11 +12,37 @@ from scipy.special import logsumexp
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.graph import coordinates
+from bayes_pjsb.bayes.tensor_ops import exclusive
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.estimation.chains import Chains
 from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.estimation.prediction import pointwise_log_likelihood
+
+
+def _has_tail(log_likelihood: Array, efficiency: float) -> Array:
+    """For each case, whether its largest importance ratios are enough, and differ enough, to fit a tail to."""
+    draws = len(log_likelihood)
+    # The tail's length in Vehtari et al. (2024).
+    length = int(min(draws / 5, 3 * np.sqrt(draws / efficiency)))
+    lowest = log_likelihood.min(axis=0)
+    return np.asarray((length >= 5) & np.isfinite(lowest) & ((log_likelihood == lowest).sum(axis=0) < length))
+
+
+def _loo(values: Any, efficiency: float, **options: Any) -> Any:
+    idata = compat.inference_data({"posterior": values, "log_likelihood": values})
+    return az.loo(idata, pointwise=True, reff=efficiency, **options)
+
+
+def _partly_smoothed(values: Any, efficiency: float, has_tail: Array) -> Any:
+    """LOO in which a case with no tail keeps its raw ratios and has k = ∞. ArviZ 0.23 does so; ArviZ 1 raises."""
+    log_weights = -values["y"] - logsumexp(-values["y"].values, axis=(0, 1))
+    k = xr.DataArray(np.full(len(has_tail), np.inf), {"obs": values["obs"]})
+    if has_tail.any():
+        smoothed = _loo(values.isel(obs=has_tail), efficiency)
+        log_weights.values[..., has_tail] = smoothed.log_weights.transpose(*log_weights.dims).values
+        k.values[has_tail] = smoothed.pareto_k.values
+    return _loo(values, efficiency, log_weights=log_weights, pareto_k=k)
 
 
 def _psis(log_likelihood: Array, chains: Chains, labels: Any = None) -> Any:
@@ -28,11 +54,17 @@ def _psis(log_likelihood: Array, chains: Chains, labels: Any = None) -> Any:
             "obs": labels or range(log_likelihood.shape[1]),
         },
     )
-    idata = compat.inference_data({"posterior": values, "log_likelihood": values})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    has_tail = _has_tail(log_likelihood, chains.efficiency)
+    with exclusive(), warnings.catch_warnings(), np.errstate(all="ignore"):
         # High Pareto k is reported once, for all cases together.
         warnings.simplefilter("ignore")
-        return az.loo(idata, pointwise=True, reff=chains.efficiency)
+        if compat.ARVIZ_1 and not has_tail.all():
+            loo = _partly_smoothed(values, chains.efficiency, has_tail)
+        else:
+            loo = _loo(values, chains.efficiency)
+    # A tail that could not be fitted must not pass for a light one.
+    loo.pareto_k.values[np.isnan(loo.pareto_k.values) | ~has_tail] = np.inf
+    return loo
 
 
 def pointwise(ensemble: Ensemble, design: Design, chains: Chains) -> dict[str, Array]:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform, _default_transform
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.bayes.tensor_ops import double, interpreted
+from bayes_pjsb.bayes.tensor_ops import double, exclusive, interpreted
 from bayes_pjsb.errors import SpecError, nearest
 from bayes_pjsb.estimation.priors import FLAT, Prior
 from bayes_pjsb.family.ops import Tensor
@@ -41,6 +41,7 @@ def distribution(prior: Prior) -> Any:
     return variable
 
 
+@exclusive()
 def typical_value(prior: Prior, size: int = 1) -> Array:
     """A point at which the prior has density. Parameters that are out of range are an error."""
     variable = distribution(prior)

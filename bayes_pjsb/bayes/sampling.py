@@ -15,13 +15,10 @@ import xarray as xr
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.graph import Regression, working_model
-from bayes_pjsb.errors import SpecError
+from bayes_pjsb.bayes.sampler_options import sample_arguments
+from bayes_pjsb.bayes.tensor_ops import exclusive
 from bayes_pjsb.estimation.chains import Chains
 from bayes_pjsb.estimation.layout import PART_OF
-
-# A weakly identified α bends the posterior, and needs short steps.
-TARGET_ACCEPT = 0.95
-_OURS = ("model", "var_names", "return_inferencedata", "trace", "initvals", "start", "step", "idata_kwargs")
 
 
 @contextlib.contextmanager
@@ -52,17 +49,14 @@ def _mixing(draws: dict[str, Array]) -> dict[str, Array]:
     return {name: np.array([np.ravel(statistic[name]) for statistic in found]) for name in draws}
 
 
+@exclusive()
 def sample(regression: Regression, **options: Any) -> Chains:
     """Run `pm.sample` on the whitened model."""
-    if taken := [name for name in _OURS if name in options]:
-        raise SpecError(f"sample() sets {taken[0]} itself. To choose it, call pm.sample on model.to_pymc().")
-    defaults = {"nuts_sampler": "nutpie", "compute_convergence_checks": False}
-    if not any("target_accept" in options.get(name, ()) for name in ("nuts", "nuts_sampler_kwargs")):
-        defaults["target_accept"] = TARGET_ACCEPT
+    arguments = sample_arguments(options)
     model = working_model(regression)
     # Progress belongs on standard error, so that a script's results can be piped. A notebook shows it inline.
     with quietly(), contextlib.redirect_stdout(sys.stdout if "ipykernel" in sys.modules else sys.stderr):
-        idata = pm.sample(model=model, **(defaults | options))
+        idata = pm.sample(model=model, **arguments)
     posterior, stats = compat.dataset(idata, "posterior"), compat.dataset(idata, "sample_stats")
     if (posterior.sizes["chain"], posterior.sizes["draw"]) != (options["chains"], options["draws"]):
         # The samplers swallow an interrupt and return what they have.

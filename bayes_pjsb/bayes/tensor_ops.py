@@ -1,5 +1,8 @@
-"""The formulas' operations in PyTensor, and a mode that evaluates a graph without compiling it."""
+"""The formulas' operations in PyTensor, and the settings under which the package uses PyTensor."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,8 @@ from pytensor.compile.mode import Mode
 
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.family.ops import Ops, Tensor
+
+_LOCK = threading.RLock()
 
 
 def _where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -36,12 +41,24 @@ PYTENSOR: Ops = Ops(
 )
 
 
-def interpreted() -> Any:
-    """Within this context graphs run on NumPy. For a few dozen evaluations that beats compiling them."""
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """One thread at a time, in double precision. Whatever builds, compiles or runs a graph does so in here.
+
+    PyTensor's settings belong to the whole process, and a compiled function keeps its working memory.
+    """
+    with _LOCK, pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """As `exclusive`, with graphs run on NumPy. For a few dozen evaluations that beats compiling them."""
     # Further rewrites build products of three factors, which PyTensor 2 evaluates one element at a time.
     # The empty "canonicalize_db" is where PyMC adds its rewrite of a failed check to zero density.
     mode = Mode(linker="py", optimizer="merge").including("canonicalize_db")
-    return pytensor.config.change_flags(mode=mode, cxx="")
+    with exclusive(), pytensor.config.change_flags(mode=mode, cxx=""):
+        yield
 
 
 def double(value: Any) -> Tensor:

@@ -106,3 +106,19 @@ def test_school_districts():
     posterior = model.sample(random_seed=1, progressbar=False)
     assert posterior.converged
     assert posterior.conf_int().loc["sd_beta_distid[Intercept]", "lower"] > 0.2
+
+
+def test_the_log_prior_leaves_out_the_latent_effects(grouped_posterior):
+    log_prior = grouped_posterior.to_idata("log_prior").log_prior
+    scales = {"scale_beta_g_0", "scale_beta_g_1", "scale_nu_g_0"}
+    assert set(log_prior.data_vars) == {"beta", "nu", "partial_beta_g", *scales}
+    sd = grouped_posterior.draws["sd_nu_g[Intercept]"]
+    np.testing.assert_allclose(log_prior["scale_nu_g_0"].values.ravel(), stats.halfnorm.logpdf(sd, scale=0.5))
+
+
+def test_weak_priors_show_no_conflict_with_the_data(grouped_posterior):
+    psense_summary = pytest.importorskip("arviz_stats").psense_summary
+    idata = grouped_posterior.to_idata(["log_prior", "log_likelihood"])
+    table = psense_summary(idata, var_names=["beta", "sd_beta_g", "sd_nu_g"])
+    assert table.loc[table.index.str.startswith("beta"), "prior"].max() < 0.05
+    assert table["prior"].max() < 0.1
