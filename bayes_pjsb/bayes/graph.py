@@ -103,11 +103,15 @@ def _add_likelihood(
         pm.Potential("further_copies", ((hold("weights", design.weights) - 1) * pm.logp(variable, y)).sum())
 
 
-@exclusive()
+@exclusive(double=False)
 def user_model(regression: Regression) -> Any:
-    """A variable for each block, and data that `pm.set_data` can replace."""
+    """A variable for each block, and data that `pm.set_data` can replace.
+
+    The variables have PyTensor's `floatX`, as PyMC's samplers require. The data and the likelihood stay double.
+    """
     priors, centre = regression.priors, regression.centre
 
+    @exclusive()
     def hold(name: str, values: Array) -> Tensor:
         dims = ("obs", name.replace("_matrix", "_term")) if values.ndim == 2 else "obs"
         return pm.Data(name, np.array(values), dims=dims)

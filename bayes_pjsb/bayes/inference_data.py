@@ -11,7 +11,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.graph import Regression, coordinates, observed_values, user_model
 from bayes_pjsb.bayes.sampling import quietly
-from bayes_pjsb.bayes.tensor_ops import interpreted
+from bayes_pjsb.bayes.tensor_ops import exclusive, interpreted
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.chains import Chains, posterior_ensemble
 from bayes_pjsb.estimation.layout import group_terms
@@ -33,6 +33,7 @@ def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[st
     return {variable.name: value[None, :draws] for variable, value in zip(variables, values, strict=True)}
 
 
+@exclusive()
 def build(regression: Regression, chains: Chains, groups: Collection[str], seed: int) -> Any:
     """The posterior, the sampler's statistics, the data, and those of `EXTRA_GROUPS` that are asked for."""
     design, layout = regression.design, regression.layout

@@ -116,10 +116,10 @@ class Whitening(Transform):  # type: ignore[misc]
             value = pt.set_subtensor(
                 value[..., position], transform.forward(value[..., position], *parameters)
             )
-        return (value - self._centre) @ np.linalg.inv(self._root).T
+        return ((value - self._centre) @ np.linalg.inv(self._root).T).astype(value.dtype)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        value = self._centre + value @ self._root.T
+        value = (self._centre + value @ self._root.T).astype(value.dtype)
         for position, (transform, parameters) in self._bounded.items():
             value = pt.set_subtensor(
                 value[..., position], transform.backward(value[..., position], *parameters)
@@ -160,7 +160,7 @@ def prior_vector(
         centre,
         logp=lambda value, _: log_density(terms, value @ centring.T),
         random=lambda _, rng, size: draw(rng, size),
-        support_point=lambda rv, size, centre: centre,
+        support_point=lambda rv, size, centre: centre.astype(rv.dtype),
         signature="(k)->(k)",
         default_transform=transform,
         class_name="Prior",

@@ -42,12 +42,13 @@ PYTENSOR: Ops = Ops(
 
 
 @contextmanager
-def exclusive() -> Iterator[None]:
+def exclusive(double: bool = True) -> Iterator[None]:
     """One thread at a time, in double precision. Whatever builds, compiles or runs a graph does so in here.
 
     PyTensor's settings belong to the whole process, and a compiled function keeps its working memory.
+    Without `double`, the caller's precision stays.
     """
-    with _LOCK, pytensor.config.change_flags(floatX="float64"):
+    with _LOCK, pytensor.config.change_flags(floatX="float64" if double else pytensor.config.floatX):
         yield
 
 

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytest
 from distributed import Client
@@ -64,3 +65,18 @@ def test_single_precision_changes_no_estimate(model, engel_posterior):
     np.testing.assert_allclose(found, expected, rtol=1e-7)
     pd.testing.assert_frame_equal(posterior.draws, engel_posterior.draws)
     assert log_prior["beta"].dtype == np.float64
+
+
+def test_the_users_model_can_be_sampled_in_single_precision(model):
+    expected = model.fit("map")
+    with pytensor.config.change_flags(floatX="float32"):
+        graph = model.to_pymc()
+        assert {value.dtype for value in graph.value_vars} == {"float32"}
+        assert graph["response"].dtype == "float64"
+        idata = pm.sample(
+            300, tune=300, chains=2, model=graph, nuts_sampler="nutpie", random_seed=1, progressbar=False
+        )
+    slope = "beta[log(income)]"
+    assert float(idata.posterior["beta"][..., 1].mean()) == pytest.approx(
+        expected.params[slope], abs=0.3 * expected.bse[slope]
+    )
