@@ -9,13 +9,14 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
+from bayes_pjsb.data.columns import assemble, read_columns, read_new, usable_rows
 from bayes_pjsb.data.encoding import evaluate_numbers
-from bayes_pjsb.data.formula import Formula, parse, quoting_hint
+from bayes_pjsb.data.formula import Formula, parse
 from bayes_pjsb.data.parts import Part, PartEncoder
 from bayes_pjsb.data.rank import full_rank_factor
 from bayes_pjsb.data.response import BOUNDARIES, check_bounds, read_weights, to_unit, warn_of_pile_up
-from bayes_pjsb.data.table import as_frame, as_numbers, clean, conform, is_label, name_rows, select
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.data.table import is_label
+from bayes_pjsb.errors import DataError, SpecError, count
 
 MISSING = ("drop", "error")
 _CONSTANT = parse("y ~ 1").parts["quantile"]
@@ -43,7 +44,7 @@ class Design:
     masses
         The limits that have a point mass: "zero", "one", both or neither.
     factors
-        For each part, the triangular R with R′R = X′X / n.
+        For each part, the triangular R with R′R = X′X / n over all rows; for a sparse X, only its scales.
     kept
         Which rows of the table these are; `dropped` counts those left out for a missing value.
     """
@@ -91,15 +92,48 @@ class Design:
         terms = self.formula.parts.get(part, _CONSTANT).expressions()
         return list(dict.fromkeys(name for term in terms for name in term.columns(self.frame.columns)))
 
+    @cached_property
+    def _outside_c(self) -> set[str]:
+        """Columns that some term reads outside C()."""
+        return {name for term in self.formula.covariates() for name in term.uncoded(self.frame.columns)}
+
     def is_factor(self, name: str) -> bool:
         """Whether a covariate has levels, with nothing between them."""
-        return is_label(self.frame[name]) or name in self.labels or self.frame[name].nunique() <= 2
+        column = self.frame[name]
+        return is_label(column) or name in self.labels or name not in self._outside_c or column.nunique() <= 2
 
-    def _conformed(self, table: pd.DataFrame) -> dict[str, pd.Series]:
-        terms = self.formula.covariates()
-        measured = {name for term in terms for name in set(term.columns(self.frame.columns)) - term.labels}
-        columns = select(table, self.covariates)
-        return {name: conform(columns[name], self.frame[name], table, name in measured) for name in columns}
+    def is_measured(self, name: str) -> bool:
+        """Whether a slope in a covariate has meaning: a number that varies, and is neither a code nor 0 and 1."""
+        column = self.frame[name]
+        terms = (term for part in self.formula.parts.values() for term in part.expressions(groupings=False))
+        if is_label(column) or name not in self._outside_c or any(name in term.labels for term in terms):
+            return False
+        return bool(column.min() < column.max() and not column.isin([0, 1]).all())
+
+    def levels(self, name: str) -> list[Any]:
+        """A factor's levels, the reference first. The least k of each class stands for it in C(k // 2)."""
+        column = self.frame[name].reset_index(drop=True)
+        rows = column.drop_duplicates().sort_values().index.to_numpy()
+        codings = [
+            coding for each in self.encoders.values() for coding in each.fixed.codings_of(name, self.frame)
+        ]
+        readers = [term for term in self.formula.covariates() if name in term.columns(self.frame.columns)]
+        if not is_label(column) and len(codings) == len(readers):
+            classes = pd.DataFrame(np.column_stack([codes[rows] for codes, _ in codings]))
+            rows = rows[~classes.duplicated().to_numpy()]
+        reference = next((mask for _, mask in codings if mask.any()), np.zeros(len(column), dtype=bool))
+        return list(column[rows[np.argsort(~reference[rows], kind="stable")]].tolist())
+
+    def _read(self, new: Any) -> tuple[pd.Index, Array, pd.DataFrame]:
+        return read_new(new, self.formula, self.frame, self.covariates)
+
+    def estimable(self, new: Any) -> Array:
+        """A mask of the new rows that can be predicted: they lack no value, and lie in no empty cell."""
+        _, estimable, frame = self._read(new)
+        if len(frame):
+            masks = [encoder.fixed.estimable(frame) for encoder in self.encoders.values()]
+            estimable[estimable.copy()] = np.all(masks, axis=0)
+        return estimable
 
     @cached_property
     def _unrepeatable(self) -> str | None:
@@ -107,18 +141,19 @@ class Design:
         for name, part in self.parts.items():
             if all(expression.column for expression in self.formula.parts.get(name, _CONSTANT).expressions()):
                 continue
-            computed = [column for label, column in part.columns() if label not in self.covariates]
-            probes = dict.fromkeys(
-                int(find(column)) for column in computed for find in (np.argmax, np.argmin)
-            )
+            probes, sizes = dict[int, None](), []
+            for label, column in part.columns():
+                sizes.append(np.abs(column).max())
+                if label not in self.covariates:
+                    probes.update(dict.fromkeys([int(column.argmax()), int(column.argmin())]))
             for row in list(probes)[:40]:
                 try:
-                    one = self.frame.iloc[[row]]
-                    alone = self.encoders[name](pd.DataFrame(self._conformed(one), index=one.index))
+                    alone = self.encoders[name](self._read(self.frame.iloc[[row]])[2])
                 except DataError:
                     return f"a term of the {name} part"
-                for (label, column), (_, value) in zip(part.columns(), alone.columns(), strict=True):
-                    if not abs(value[0] - column[row]) <= 1e-9 * np.abs(column).max():
+                among = part.take(slice(row, row + 1))
+                for (label, a), (_, b), size in zip(among.columns(), alone.columns(), sizes, strict=True):
+                    if not abs(a[0] - b[0]) <= 1e-9 * size:
                         return repr(label)
         return None
 
@@ -131,68 +166,16 @@ class Design:
                 f"Cannot compute {self._unrepeatable} for new rows, because its value depends on the other rows. "
                 "Use center(x) or scale(x), which remember the model's data, or compute it as a column first."
             )
-        table = as_frame(new)
-        columns = self._conformed(table)
-        complete = ~_missing(columns, len(table))
+        index, complete, frame = self._read(new)
         if not complete.any():
-            return Rows(
-                table.index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()}
-            )
-        frame = _assemble(columns, table, complete)
-        return Rows(table.index, complete, {name: encoder(frame) for name, encoder in self.encoders.items()})
+            return Rows(index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()})
+        return Rows(index, complete, {name: encoder(frame) for name, encoder in self.encoders.items()})
 
 
-def _missing(columns: dict[str, pd.Series], rows: int) -> Array:
-    missing = np.zeros(rows, dtype=bool)
-    for column in columns.values():
-        missing |= pd.isna(column.array if column.dtype.kind == "O" else column.to_numpy())
-    return missing
-
-
-def _assemble(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -> pd.DataFrame:
-    frame = pd.DataFrame(columns, index=table.index, copy=False)
-    frame = frame if kept.all() else frame[kept]
-    for name, column in columns.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame = frame.assign(**{name: frame[name].cat.remove_unused_categories()})
-    if "first_line" in table.attrs:
-        frame.attrs["first_line"] = table.attrs["first_line"]
-    return frame
-
-
-def _read_columns(
-    text: str, table: pd.DataFrame, weights: Any
-) -> tuple[Formula, dict[str, pd.Series], list[str]]:
-    names = [name for name in table.columns if not (isinstance(weights, str) and name == weights)]
-    try:
-        formula = parse(text, names)
-    except SpecError as error:
-        raise SpecError(f"{error}{quoting_hint(text, names)}") from None
-    expressions = formula.covariates()
-    covariates = list(dict.fromkeys(name for term in expressions for name in term.columns(table.columns)))
-    labels = {name for term in expressions for name in term.labels}
-    measured = formula.response.columns(table.columns)
-    columns = {
-        name: clean(column, table, name in labels) if name in covariates else as_numbers(column, table)
-        for name, column in select(table, measured + covariates, quoting_hint(text, names)).items()
-    }
-    return formula, columns, covariates
-
-
-def _usable_rows(columns: dict[str, pd.Series], table: pd.DataFrame, missing: str) -> Array:
-    lacking = _missing(columns, len(table))
-    if lacking.any():
-        where = first((repr(name) for name, column in columns.items() if column.hasnans), 10)
-        found = f"{count(int(lacking.sum()), 'row')} of {len(table):,} with a missing value in {where}"
-        if missing == "error" or lacking.all():
-            remedy = "Fill them in" if lacking.all() else 'Fill them in, or pass missing="drop"'
-            raise DataError(f"The data have {found} {name_rows(table, lacking)}. {remedy}.")
-        warn(f"Dropped {found} {name_rows(table, lacking)}.", DataWarning)
-    return ~lacking
-
-
-def _factors(parts: dict[str, Part], unit: Array, masses: tuple[str, ...]) -> dict[str, Array]:
-    """Each part's triangular factor, on the rows that inform it."""
+def _factors(
+    parts: dict[str, Part], encoders: dict[str, PartEncoder], unit: Array, masses: tuple[str, ...]
+) -> dict[str, Array]:
+    """Each part's triangular factor, once the rows are known to be enough."""
     interior = (unit > 0) & (unit < 1) if masses else slice(None)
     between = " between the limits" if masses else ""
     rows = len(unit[interior])
@@ -211,12 +194,7 @@ def _factors(parts: dict[str, Part], unit: Array, masses: tuple[str, ...]) -> di
     for name, part in parts.items():
         if not part.names:
             raise SpecError(f"The {name} part has no coefficient. Give it an intercept or a term.")
-        if name == "boundary":
-            factors[name] = full_rank_factor(part.matrix, part.names, name)
-        else:
-            factors[name] = full_rank_factor(
-                part.matrix[interior], part.names, name, between and f" in rows{between}"
-            )
+        factors[name] = full_rank_factor(part.matrix, part.names, name, encoders[name].fixed.remedies)
         for group in part.groups:
             if len(group.levels) < 2:
                 raise DataError(
@@ -236,7 +214,9 @@ def build_design(
         raise DataError(
             f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered."
         )
-    formula, columns, covariates = _read_columns(text, table, weights)
+    formula, columns, covariates = read_columns(text, table, weights)
+    if formula.ends or any(part.smooths for part in formula.parts.values()):
+        raise SpecError("s() and interval() cannot be fitted. Use bs(x, df=5), and a response of one column.")
     if "boundary" in formula.parts:
         if boundary == "squeeze" or formula.parts["boundary"].groups:
             raise SpecError(
@@ -246,13 +226,13 @@ def build_design(
         boundary = "inflate"
 
     w = None if weights is None else read_weights(weights, table)
-    kept = _usable_rows(columns if w is None else {**columns, "the weights": pd.Series(w)}, table, missing)
+    kept = usable_rows(columns if w is None else {**columns, "the weights": pd.Series(w)}, table, missing)
     dropped = int(len(kept) - np.count_nonzero(kept))
     if w is not None:
         kept &= w > 0
         if not (w := w[kept]).size:
             raise DataError("All the weights are zero. Give some rows a positive weight.")
-    frame = _assemble(columns, table, kept)
+    frame = assemble(columns, table, kept)
 
     name = formula.response.column or formula.response.text
     y = evaluate_numbers(formula.response, frame, {})
@@ -265,9 +245,9 @@ def build_design(
     warn_of_pile_up(name, y, limits)
 
     used = ("quantile", "dispersion", "boundary") if masses else ("quantile", "dispersion")
-    encoders = {part: PartEncoder(formula.parts.get(part, _CONSTANT)) for part in used}
+    encoders = {part: PartEncoder(formula.parts.get(part, _CONSTANT), frame) for part in used}
     parts = {part: encoder(frame) for part, encoder in encoders.items()}
     return Design(
         formula, frame, tuple(covariates), y, unit, w, limits, boundary, masses, parts,
-        _factors(parts, unit, masses), encoders, kept, dropped,
+        _factors(parts, encoders, unit, masses), encoders, kept, dropped,
     )  # fmt: skip

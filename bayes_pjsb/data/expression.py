@@ -25,13 +25,14 @@ _PLAIN = (
 
 
 class Expression:
-    """Python source in which backticks quote the names of columns."""
+    """Python source in which backticks quote the names of columns. Messages call it `text`, if that is given."""
 
-    def __init__(self, text: str):
-        self.text = text.strip()
+    def __init__(self, source: str, text: str | None = None):
+        source = source.strip()
+        self.text = text or source
         self._aliases: dict[str, str] = {}
         # A dotted name alone is a column, as it is among a formula's terms.
-        quoted = f"`{self.text}`" if re.fullmatch(r"[^\W\d][\w.]*", self.text) else self.text
+        quoted = f"`{source}`" if re.fullmatch(r"[^\W\d][\w.]*", source) else source
         self._source = QUOTED.sub(self._alias, quoted).strip()
         try:
             self._tree = ast.parse(self._source, mode="eval")
@@ -59,6 +60,35 @@ class Expression:
         """Columns that C() declares to be categorical."""
         declared = (call.args[0] for call in self._calls if call.args and self._column(call.func) == "C")
         return {name for name in map(self._column, declared) if name}
+
+    @property
+    def functions(self) -> set[str]:
+        """The names of the functions that it calls."""
+        return {ast.unparse(call.func) for call in self._calls}
+
+    @property
+    def is_call(self) -> bool:
+        return isinstance(self._tree.body, ast.Call)
+
+    @property
+    def spline_remedy(self) -> str | None:
+        """What to write instead, if it is a spline whose columns add up to a constant."""
+        call = self._tree.body
+        if not isinstance(call, ast.Call) or self._column(call.func) not in ("cc", "cr", "cs"):
+            return None
+        if any(keyword.arg == "constraints" for keyword in call.keywords):
+            return None
+        centred = f"{self.text.removesuffix(')')}, constraints='center')"
+        return f"This spline holds a constant of its own. Write {centred}."
+
+    def uncoded(self, available: Collection[str]) -> set[str]:
+        """The columns that it reads outside C()."""
+        inside = {
+            id(node) for call in self._calls if self._column(call.func) == "C" for node in ast.walk(call)
+        }
+        names = self._names(available)
+        outside = (node for node in ast.walk(self._tree) if id(node) not in inside)
+        return {names[node.id] for node in outside if isinstance(node, ast.Name) and node.id in names}
 
     def _names(self, available: Collection[str]) -> dict[str, str]:
         called = {id(call.func) for call in self._calls}
@@ -116,7 +146,7 @@ class Expression:
                 return powers == 1 and isinstance(exponent, ast.Constant) and _is_small(exponent.value)
         return isinstance(node, _PLAIN)
 
-    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any], spec: Any = None) -> Any:
+    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
         """Its value on these rows. Transforms learn from the first rows they see and keep that in `state`."""
         scope = dict(FUNCTIONS)
         labels = self.labels
@@ -130,7 +160,7 @@ class Expression:
             raise DataError(f"{self.text!r} multiplies text. For an interaction with a factor, write x:g.")
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(self._source, scope, None, state.setdefault(self.text, {}), spec)
+                return stateful_eval(self._source, scope, None, state.setdefault(self.text, {}), None)
         except SpecError:
             raise
         except NotFinite as error:

@@ -7,6 +7,8 @@ NESTING = 20
 # Terms that products and powers generate, before repeats are merged.
 EXPANSION = 10_000
 INTERACTION_ORDER = 8
+# The least and the greatest k of s(x, k=).
+SMOOTH_BASIS = (3, 100)
 COLUMNS = 2_000
 CELLS = 500_000_000
 

@@ -1,15 +1,17 @@
 """One part of a formula on some rows: its matrix, its offset and its groups."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.encoding import Encoder, evaluate_numbers
 from bayes_pjsb.data.formula import FormulaPart
+from bayes_pjsb.data.rank import Matrix
 from bayes_pjsb.data.table import label_text
 from bayes_pjsb.errors import SpecError
 
@@ -27,20 +29,32 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Part:
+    """`terms` gives each term's columns of `matrix`, and `variables` the columns of the data that it reads."""
+
     names: tuple[str, ...]
-    matrix: Array
+    matrix: Matrix
     offset: Array | None
     groups: tuple[Grouping, ...]
+    terms: dict[str, slice] = field(default_factory=dict)
+    variables: dict[str, frozenset[str]] = field(default_factory=dict)
 
     def take(self, rows: slice | Array) -> "Part":
         groups = tuple(
             replace(group, matrix=group.matrix[rows], codes=group.codes[rows]) for group in self.groups
         )
-        return Part(self.names, self.matrix[rows], None if self.offset is None else self.offset[rows], groups)
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, matrix=self.matrix[rows], offset=offset, groups=groups)
 
     def columns(self) -> Iterator[tuple[str, Array]]:
         """Every computed column, with its name."""
-        yield from zip(self.names, self.matrix.T, strict=True)
+        if isinstance(self.matrix, np.ndarray):
+            yield from zip(self.names, self.matrix.T, strict=True)
+        else:
+            by_column = sparse.csc_array(self.matrix)
+            for name, start, stop in zip(self.names, by_column.indptr, by_column.indptr[1:], strict=False):
+                column = np.zeros(by_column.shape[0])
+                column[by_column.indices[start:stop]] = by_column.data[start:stop]
+                yield name, column
         if self.offset is not None:
             yield "offset", self.offset
         for group in self.groups:
@@ -57,12 +71,12 @@ def _group_codes(frame: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.In
 
 
 class PartEncoder:
-    """Encodes a part of the formula, first on the model's rows and then on any others."""
+    """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`."""
 
-    def __init__(self, formula: FormulaPart):
+    def __init__(self, formula: FormulaPart, frame: pd.DataFrame):
         self._formula = formula
-        self._fixed = Encoder(formula.terms)
-        self._groups = [Encoder(group.terms) for group in formula.groups]
+        self.fixed = Encoder(formula.terms, frame)
+        self._groups = [Encoder(group.terms, frame, fixed=False) for group in formula.groups]
         self._state: dict[str, Any] = {}
 
     def _groupings(self, frame: pd.DataFrame) -> Iterator[Grouping]:
@@ -80,7 +94,8 @@ class PartEncoder:
             yield Grouping(name, encoder.names, matrix, levels, codes)
 
     def __call__(self, frame: pd.DataFrame) -> Part:
-        matrix = self._fixed(frame)
+        matrix = self.fixed(frame)
         offsets = [evaluate_numbers(offset, frame, self._state) for offset in self._formula.offsets]
         offset = np.sum(offsets, axis=0) if offsets else None
-        return Part(self._fixed.names, matrix, offset, tuple(self._groupings(frame)))
+        groups = tuple(self._groupings(frame))
+        return Part(self.fixed.names, matrix, offset, groups, self.fixed.terms, self.fixed.variables)

@@ -1,22 +1,58 @@
 """Whether a design matrix has full rank, and the triangular factor that whitens it."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.errors import DataError, first
 
+Matrix: TypeAlias = Array | sparse.csr_array
+
+# The share of a column's length that must lie outside the span of those before it.
 _TOLERANCE = 1e-10
+# The same when it comes from X′X, which holds its square to about 1e-13.
+_GRAM_TOLERANCE = 3e-6
 
 
 def _triangle(matrix: Array) -> Array:
     return np.triu(np.asarray(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]))
 
 
-def full_rank_factor(matrix: Array, names: Sequence[str], part: str, rows: str = "") -> Array:
-    """The upper triangular R with R′R = X′X / n. Dependent columns are an error that names them."""
+def _cosines(matrix: sparse.csr_array) -> tuple[Array, Array]:
+    """X′X for columns scaled to length 1, and their lengths."""
+    gram = (matrix.T @ matrix).toarray()
+    lengths = np.sqrt(np.diag(gram))
+    divisor = np.where(lengths > 0, lengths, 1)
+    gram /= divisor
+    gram /= divisor[:, None]
+    return gram, lengths
+
+
+def null_vectors(matrix: sparse.csr_array) -> tuple[Array, Array]:
+    """The positions of the columns that earlier ones span, and for each a column v with Xv = 0."""
+    gram, lengths = _cosines(matrix)
+    # Cholesky's factorisation, passing over each column that has nothing left.
+    factor, kept = np.zeros_like(gram), list[int]()
+    for j in np.flatnonzero(lengths):
+        above = factor[: len(kept)]
+        rest = gram[j, j:] - above[:, j] @ above[:, j:]
+        if rest[0] > _GRAM_TOLERANCE**2:
+            factor[len(kept), j:] = rest / np.sqrt(rest[0])
+            kept.append(int(j))
+    dependent = np.setdiff1d(np.arange(len(gram)), kept)
+    vectors = np.eye(len(gram))[:, dependent]
+    shares = linalg.solve_triangular(factor[: len(kept), kept], factor[: len(kept), dependent])
+    vectors[kept] = -np.where(np.abs(shares) > 1e-9, shares, 0) * lengths[dependent] / lengths[kept, None]
+    return dependent, vectors
+
+
+def _dense_factor(matrix: Array) -> tuple[Array, Array]:
+    """The factor, and the first dependent column's shares in those up to itself, if there is one."""
     n, k = matrix.shape
     # Blocks that fit the cache, which is several times faster than one tall factorisation.
     blocks = [_triangle(matrix[block]) for block in chunks(n, max(32768 // k, 8 * k))]
@@ -25,11 +61,41 @@ def full_rank_factor(matrix: Array, names: Sequence[str], part: str, rows: str =
     dependent = np.abs(np.diag(factor)) <= _TOLERANCE * lengths
     if dependent.any():
         j = int(dependent.argmax())
-        shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j])) * lengths[:j]
-        others = [repr(name) for name, share in zip(names, shares, strict=False) if share > 1e-7 * lengths[j]]
-        cause = f"is a linear combination of {first(others, 30)}" if others else "is zero throughout"
-        raise DataError(
-            f"In the {part} part, {names[j]!r} {cause}{rows}, so its coefficient cannot be estimated. "
+        shares = np.linalg.solve(factor[:j, :j], factor[:j, j]) * lengths[:j]
+        return factor, np.append(shares / (lengths[j] or 1), 1)
+    return factor * np.sign(np.diag(factor))[:, None] / np.sqrt(n), np.empty(0)
+
+
+def _sparse_factor(matrix: sparse.csr_array) -> tuple[Array, Array]:
+    """As `_dense_factor`, but diagonal, so that whitening keeps the matrix sparse."""
+    gram, lengths = _cosines(matrix)
+    root, failed_at = lapack.dpotrf(gram)
+    dependent = np.diag(root) <= _GRAM_TOLERANCE
+    if failed_at:
+        dependent[failed_at - 1] = True
+    factor = np.diag(lengths / np.sqrt(matrix.shape[0]))
+    if dependent.any():
+        j = int(dependent.argmax())
+        return factor, np.append(np.linalg.solve(gram[:j, :j], gram[:j, j]), 1)
+    return factor, np.empty(0)
+
+
+def full_rank_factor(matrix: Matrix, names: Sequence[str], part: str, remedies: Mapping[str, str]) -> Array:
+    """The upper triangular R with R′R = X′X / n; for a sparse X, the columns' root mean squares on a diagonal.
+
+    Dependent columns are an error that names them, with the advice in `remedies` if one of them has any.
+    """
+    factor, shares = _dense_factor(matrix) if isinstance(matrix, np.ndarray) else _sparse_factor(matrix)
+    if shares.size:
+        *others, name = itertools.compress(names, np.abs(shares) > 1e-7)
+        cause = (
+            f"is a linear combination of {first(map(repr, others), 30)}" if others else "is zero throughout"
+        )
+        remedy = (
             f"Leave out {'one of these columns' if others else 'that term, or merge the level with another'}."
         )
-    return np.asarray(factor * np.sign(np.diag(factor))[:, None] / np.sqrt(n))
+        raise DataError(
+            f"In the {part} part, {name!r} {cause}, so its coefficient cannot be estimated. "
+            f"{remedies.get(name, remedy)}"
+        )
+    return factor

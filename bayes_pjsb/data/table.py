@@ -191,6 +191,16 @@ def find_rows(frame: pd.DataFrame, labels: Any) -> Array:
     return np.asarray(frame.index.isin(wanted))
 
 
+def unknown_level(
+    name: object, column: pd.Series, rows: Array, levels: Collection[object], frame: pd.DataFrame
+) -> DataError:
+    named = first(map(repr, column[rows].drop_duplicates().tolist()))
+    return DataError(
+        f"{name!r} has a level that the model does not know, {named}, in {count(int(rows.sum()), 'row')} "
+        f"{name_rows(frame, rows)}. Its levels are {first(map(repr, levels), 12)}. Recode or drop those rows."
+    )
+
+
 def not_finite(name: str, rows: Array, frame: pd.DataFrame) -> DataError:
     return DataError(
         f"{name!r} is infinite or undefined in {count(int(rows.sum()), 'row')} {name_rows(frame, rows)}. "

@@ -229,7 +229,7 @@ def test_bad_formulas_and_options_are_named(data, formula, options, message):
 def test_a_huge_factor_is_refused_before_its_matrix_is_allocated():
     data = simulate(100_000).assign(g=[f"id{i}" for i in range(100_000)])
     tracemalloc.start()
-    with pytest.raises(pj.SpecError, match=r"100,001 columns.*'g'"):
+    with pytest.raises(pj.SpecError, match=r"100,000 columns.*'g'"):
         pj.Model("y ~ g", data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

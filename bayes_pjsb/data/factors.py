@@ -1,0 +1,124 @@
+"""One factor of a term: its value on some rows, and the columns that code it."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues, ModelSpec
+from formulaic.transforms import C
+from formulaic.utils.cast import as_columns
+from scipy import sparse
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.expression import Expression
+from bayes_pjsb.data.limits import check_width
+from bayes_pjsb.data.table import is_label, unknown_level
+from bayes_pjsb.errors import DataError, SpecError
+
+
+class Coding(NamedTuple):
+    """Named columns, with a row for each level of a factor or each column of a numeric one."""
+
+    names: list[str]
+    matrix: sparse.csr_array
+
+
+@dataclass
+class Factor:
+    """Learns its levels or columns from the first rows that it is called on.
+
+    Its value is each row's position in `levels`, or, if it has none, an array with a row for each of its columns.
+    `codings[True]` leaves out what an intercept spans, and `codings[False]` is whole.
+    """
+
+    label: str
+    expression: Expression
+    levels: list[Any] = field(default_factory=list)
+    spans_intercept: bool = False
+    codings: dict[bool, Coding] = field(default_factory=dict)
+    _state: dict[str, Any] = field(default_factory=dict)
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        name = self.expression.column
+        value = frame[name] if name else self.expression.evaluate(frame, self._state)
+        if not isinstance(value, dict) and np.shape(value)[:1] != (len(frame),):
+            raise SpecError(f"The term {self.label!r} must give one value for each row. Check its brackets.")
+        if not isinstance(value, FactorValues):
+            text = np.ndim(value) == 1 and is_label(pd.Series(value))
+            value = C(value) if text else FactorValues(value)
+        try:
+            categorical = value.__formulaic_metadata__.kind.value == "categorical"
+            return self._codes(value, frame) if categorical else self._numbers(value)
+        except (DataError, SpecError):
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise DataError(f"Cannot encode the term {self.label!r}: {error}") from None
+
+    def _numbers(self, value: Any) -> Array:
+        columns, about = as_columns(value), value.__formulaic_metadata__
+        several = isinstance(columns, dict)
+        if not self.codings:
+            self.spans_intercept = about.spans_intercept
+            keys = list(columns) if several else [None]
+            names = [
+                about.format.format(name=self.label, field=key) if several else self.label for key in keys
+            ]
+            for reduced in {False, self.spans_intercept}:
+                kept = [j for j, key in enumerate(keys) if not (reduced and key == about.drop_field)]
+                chosen = sparse.eye_array(len(keys), format="csr")[:, kept]
+                self.codings[reduced] = Coding([names[j] for j in kept], chosen)
+        # As floats, because integers overflow silently in an interaction.
+        if several:
+            return np.array(list(columns.values()), dtype=float)
+        return np.asarray(value.__wrapped__, dtype=float)[None]
+
+    def _codes(self, value: Any, frame: pd.DataFrame) -> Array:
+        column = pd.Series(value.__wrapped__)
+        codes, found = pd.factorize(column, use_na_sentinel=False)
+        if not self.codings:
+            self._learn_levels(pd.Series(found), value.__formulaic_metadata__)
+        position = {level: j for j, level in enumerate(self.levels)}
+        codes = np.array([position.get(level, -1) for level in found], dtype=np.intp)[codes]
+        if (unseen := codes < 0).any():
+            raise unknown_level(self.label, column, unseen, self.levels, frame)
+        return np.asarray(codes)
+
+    def _learn_levels(self, found: pd.Series, about: Any) -> None:
+        if len(found) < 2:
+            raise DataError(f"{self.label!r} has only one level, so it can have no effect. Leave it out.")
+        check_width(len(found), 1, self.label)
+        if isinstance(found.dtype, pd.CategoricalDtype):
+            found = found.cat.remove_unused_categories()
+        state: dict[str, Any] = {}
+        options = {"drop_rows": [], "encoder_state": state, "model_spec": ModelSpec([], output="sparse")}
+        with warnings.catch_warnings():
+            # A value outside C()'s `levels` is an error of ours, which names its rows.
+            warnings.simplefilter("ignore")
+            about.encoder(found, reduced_rank=False, **options)
+        self.levels, self.spans_intercept = state["categories"], about.spans_intercept
+        for reduced in {False, self.spans_intercept}:
+            coded = about.encoder(pd.Series(self.levels), reduced_rank=reduced, **options)
+            form = coded.__formulaic_metadata__
+            names = [form.format.format(name=self.label, field=key) for key in form.column_names]
+            self.codings[reduced] = Coding(names, sparse.csr_array(coded.__wrapped__, dtype=float))
+
+    def dense(self, value: Array, reduced: bool) -> Array:
+        """Its coded columns, transposed."""
+        coding = self.codings[reduced].matrix
+        if self.levels:
+            return np.asarray(coding.T.toarray().take(value, axis=1))
+        return np.asarray(coding.T @ value) if reduced else value
+
+    def compressed(self, value: Array, reduced: bool) -> sparse.csr_array:
+        """Its coded columns."""
+        if self.levels:
+            return self.codings[reduced].matrix[value]
+        return sparse.csr_array(self.dense(value, reduced).T)
+
+    def nonzeros(self, value: Array, reduced: bool) -> Array:
+        """How many of its coded columns are not zero, in each row."""
+        if self.levels:
+            return np.asarray(np.diff(self.codings[reduced].matrix.indptr)[value])
+        return np.asarray(np.count_nonzero(self.dense(value, reduced), axis=0))
