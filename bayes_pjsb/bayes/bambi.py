@@ -3,6 +3,7 @@
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -13,11 +14,15 @@ from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.ops import NUMPY, Tensor
 
 
+class _InverseLink(OpFromGraph):  # type: ignore[misc]
+    """From the linear predictor to psi as one node, which stays whole while PyMC rewrites the graph."""
+
+
 def _location(psi: Any) -> dict[str, Any]:
     """The linear predictor behind Bambi's psi, if it is in the graph: psi itself rounds to 1 too soon."""
     for node in ancestors([psi]) if isinstance(psi, Variable) else ():
-        if hasattr(node.tag, "linear_predictor"):
-            return {"eta": pt.broadcast_to(node.tag.linear_predictor, psi.shape)}
+        if node.owner is not None and isinstance(node.owner.op, _InverseLink):
+            return {"eta": pt.broadcast_to(node.owner.inputs[0], psi.shape)}
     return {"psi": psi}
 
 
@@ -45,13 +50,16 @@ def bambi_family(
         ) from None
     base = DISTRIBUTIONS[family]
 
-    def dist(cls: type, /, psi: Any, **others: Any) -> Tensor:
-        return base.dist(**_location(psi), q=shape.q, kernel=kernel, link=link, **others)
+    # For weighted(), Bambi reads the parameters' names from this signature and passes them by position.
+    def dist(cls: type, /, psi: Any, delta: Any, alpha: Any = None, **options: Any) -> Tensor:
+        options |= {} if alpha is None else {"alpha": alpha}
+        return base.dist(**_location(psi), delta=delta, q=shape.q, kernel=kernel, link=link, **options)
 
     def symbolic_inverse(eta: Tensor) -> Tensor:
-        psi = inside(PYTENSOR, LINKS[link].inverse(PYTENSOR, eta))
-        psi.tag.linear_predictor = eta
-        return psi
+        given = pt.as_tensor_variable(eta).type()
+        return _InverseLink([given], [inside(PYTENSOR, LINKS[link].inverse(PYTENSOR, given))], inline=True)(
+            eta
+        )
 
     def inverse(eta: Any) -> Any:
         # Adding to zeros keeps the labels of an xarray argument.

@@ -8,7 +8,6 @@ import arviz as az
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.tensor.random.basic import exponential
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.family.kernels import NORMAL
@@ -33,11 +32,11 @@ def ndtri_exp(ops: Ops, log_p: Tensor) -> Tensor:
     return ops.where(lower, t, -t)
 
 
-def standard_exponential(size: Tensor, rng: Tensor) -> tuple[Tensor, Tensor]:
+def exponential(scale: Tensor, size: Tensor, rng: Tensor) -> tuple[Tensor, Tensor]:
     """The generator's next state, and the draws."""
     if PYMC_6:
-        return tuple(exponential(1.0, size=size, rng=rng, return_next_rng=True))
-    return tuple(exponential(1.0, size=size, rng=rng).owner.outputs)
+        return tuple(pt.random.exponential(scale, size=size, rng=rng, return_next_rng=True))
+    return tuple(pt.random.exponential(scale, size=size, rng=rng).owner.outputs)
 
 
 def find_mode(model: Any, name: str, iterations: int) -> Array:

@@ -16,7 +16,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from bayes_pjsb.bayes.compat import standard_exponential
+from bayes_pjsb.bayes.compat import exponential
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.family.density import FAMILIES, Law, inside
@@ -50,8 +50,10 @@ class PowerJohnsonRV(SymbolicRandomVariable):  # type: ignore[misc]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=[0] * len(parameters))
-        next_rng, exponential = standard_exponential(size, rng)
-        draws = inside(PYTENSOR, cls.quantile(-exponential, *parameters))
+        # A scale of 1 for each entry of the parameters, so that a size too small for them is an error.
+        scale = pt.ones_like(pt.add(*parameters))
+        next_rng, exponentials = exponential(scale, size, rng)
+        draws = inside(PYTENSOR, cls.quantile(-exponentials, *parameters))
         draws = PYTENSOR.where(_valid(*parameters), draws, np.nan)
         inputs = [rng, size, *parameters]
         return cls(inputs=inputs, outputs=[next_rng, draws])(*inputs)
@@ -149,11 +151,23 @@ def _variable(
         family, check_choice("kernel", kernel, KERNELS), check_choice("link", link, LINKS)
     )
     if eta is None:
-        given[0] = LINKS[link].forward(PYTENSOR, given[0])
+        # The cauchit link is periodic, so it would take a psi outside (0, 1) for one inside.
+        within = (given[0] > 0) & (given[0] < 1)
+        given[0] = PYTENSOR.where(
+            within, LINKS[link].forward(PYTENSOR, PYTENSOR.where(within, given[0], 0.5)), np.nan
+        )
     return distribution.dist(given, **options)
 
 
-class RPGJSB1(UnitContinuous):  # type: ignore[misc]
+class _Imputable(UnitContinuous):  # type: ignore[misc]
+    def __new__(cls, *args: Any, **kwargs: Any) -> Tensor:
+        # PyMC finds no transform by itself for the missing values of a symbolic variable.
+        if kwargs.get("observed") is not None:
+            kwargs.setdefault("default_transform", logodds)
+        return super().__new__(cls, *args, **kwargs)
+
+
+class RPGJSB1(_Imputable):
     """The RPGJSB1 distribution on (0, 1), whose q-quantile is psi.
 
     Its cdf is G(δ (Q(y) − Q(ψ)) + s)^α with s = G⁻¹(q^(1/α)), for a kernel G and a link Q.
@@ -199,7 +213,7 @@ class RPGJSB1(UnitContinuous):  # type: ignore[misc]
         return _variable("rpgjsb1", kernel, link, psi, eta, kwargs, delta=delta, q=q, alpha=alpha)
 
 
-class RPGJSB2(UnitContinuous):  # type: ignore[misc]
+class RPGJSB2(_Imputable):
     """The RPGJSB2 distribution: `RPGJSB1` with alpha fixed at −log₂ q.
 
     Examples

@@ -3,11 +3,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc import testing
 from pymc.logprob.utils import ParameterValueError
+from scipy import special
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes.tensor_ops import interpreted
-from tests.samples import KERNEL_LINKS
+from tests.samples import KERNEL_LINKS, SCIPY_KERNELS, SCIPY_LINKS, scipy_logpdf
 
 every_law = pytest.mark.parametrize(("kernel", "link"), KERNEL_LINKS)
 
@@ -109,3 +111,74 @@ def test_works_in_a_users_model_with_dims_and_predictive_sampling():
     assert float(predictive.posterior_predictive["y"].quantile(0.8)) == pytest.approx(
         float(idata.posterior["psi"].mean()), abs=0.005
     )
+
+
+@pytest.mark.parametrize("size", [(), (1,), (2,), (3,), (4, 1), (4, 3), None])
+@pytest.mark.parametrize("name", ["psi", "delta", "alpha", "q"])
+def test_a_size_is_taken_or_refused_as_for_pymcs_beta(size, name):
+    def outcome(build):
+        try:
+            with interpreted():
+                draws = pm.draw(build(), random_seed=0)
+        except ValueError:
+            return "refused"
+        return draws.shape, len(np.unique(draws))
+
+    parameters = {"psi": 0.5, "delta": 1, "alpha": 1, name: np.full(3, 0.5)}
+    expected = outcome(lambda: pm.Beta.dist(np.full(3, 0.5), 1, size=size))
+    assert outcome(lambda: pj.RPGJSB1.dist(**parameters, size=size)) == expected
+
+
+def test_missing_values_are_imputed_on_an_unbounded_scale():
+    eta, y = np.array([-2.0, 0.0, 3.0, 1.0]), np.array([0.2, np.nan, np.nan, 0.6])
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        pj.RPGJSB2("y", eta=eta, delta=2.0, q=0.7, observed=y)
+    frozen = pj.rpgjsb2(eta=eta, delta=2.0, q=0.7)
+    filled = np.array([0.2, *special.expit([-1.0, 5.0]), 0.6])
+    with interpreted():
+        found = model.compile_logp()({"y_unobserved_logodds__": np.array([-1.0, 5.0])})
+    assert found == pytest.approx(frozen.logpdf(filled).sum() + np.log(filled * (1 - filled))[1:3].sum())
+    idata = pm.sample(
+        1000, tune=500, chains=2, model=model, random_seed=0, progressbar=False, nuts_sampler="nutpie"
+    )
+    assert not idata.sample_stats["diverging"].any()
+    below = idata.posterior["y_unobserved"].values < special.expit(eta[1:3])
+    np.testing.assert_allclose(below.mean(axis=(0, 1)), 0.7, atol=0.06)
+
+
+@every_law
+@pytest.mark.parametrize("family", ["RPGJSB1", "RPGJSB2"])
+def test_pymcs_own_checks(family, kernel, link):
+    """They also try values outside (0, 1), and each parameter outside its range."""
+    G, Q = SCIPY_KERNELS[kernel], SCIPY_LINKS[link]
+    unit, positive = testing.Domain([0, 0.3, 0.7, 1]), testing.Domain([0, 0.6, 1.7, np.inf])
+    # check_icdf has an input of its own named q.
+    domains = {"psi": unit, "delta": positive, "level": unit} | (
+        {"alpha": positive} if family == "RPGJSB1" else {}
+    )
+
+    class Renamed:
+        @staticmethod
+        def dist(level, **others):
+            return getattr(pj, family).dist(q=level, kernel=kernel, link=link, **others)
+
+    def power(level, alpha):
+        return -np.log2(level) if alpha is None else alpha
+
+    def logp(value, psi, delta, level, alpha=None):
+        return scipy_logpdf(value, Q.ppf(psi), np.log(delta), power(level, alpha), level, kernel, link)
+
+    def logcdf(value, psi, delta, level, alpha=None):
+        alpha = power(level, alpha)
+        return alpha * G.logcdf(delta * (Q.ppf(value) - Q.ppf(psi)) + G.ppf(level ** (1 / alpha)))
+
+    def icdf(q, psi, delta, level, alpha=None):
+        alpha = power(level, alpha)
+        return Q.cdf(Q.ppf(psi) + (G.ppf(q ** (1 / alpha)) - G.ppf(level ** (1 / alpha))) / delta)
+
+    values = testing.Domain([0, 0.1, 0.85, 1])
+    # With every point taken, nothing is left to chance.
+    with interpreted(), np.errstate(all="ignore"):
+        testing.check_logp(Renamed, values, domains, logp, n_samples=-1)
+        testing.check_logcdf(Renamed, values, domains, logcdf, n_samples=-1)
+        testing.check_icdf(Renamed, domains, icdf, n_samples=-1)
