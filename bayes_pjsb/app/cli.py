@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from bayes_pjsb.app.signals import clean_exit
 from bayes_pjsb.app.simulate import simulate
 from bayes_pjsb.errors import DataError, SpecError
 
@@ -234,7 +235,7 @@ def main(args: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with clean_exit(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
             cli.main(args, prog_name="bayes-pjsb", standalone_mode=False)
