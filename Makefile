@@ -1,8 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.13
+ENVS ?= build/envs
+EXTRAS := --extra bambi --extra dask
+UV ?= $(ENVS)/uv/bin/uv
+TOUR := tests/test_installation.py tests/bayes/test_bambi.py::test_weights_multiply_the_log_likelihood \
+	tests/bayes/test_settings.py::test_find_map_in_threads
 
-.PHONY: demo test test-slow lint docs notebooks bench
+.PHONY: demo test test-slow test-versions test-lowest test-pymc-6.0 test-newest lint docs notebooks bench
 
 demo: $(VENV)/.package
 	$(BIN)/bayes-pjsb demo
@@ -12,6 +19,25 @@ test: $(VENV)/.tools
 
 test-slow: $(VENV)/.tools
 	$(BIN)/pytest -n 2 -m slow
+
+# The short tour, in an environment of its own: $(call tour,python,what to ask of the resolver).
+define tour
+$(UV) venv -q --allow-existing --python $(1) $(ENVS)/$@
+$(UV) pip install -q --python $(ENVS)/$@ --upgrade --exact -r pyproject.toml $(EXTRAS) 'pytest>=8.2' $(2)
+$(ENVS)/$@/bin/pytest -q -p no:cacheprovider --disable-warnings $(TOUR)
+endef
+
+test-versions: test-lowest test-pymc-6.0 test-newest
+
+test-lowest: | $(UV)
+	$(call tour,$(OLDEST_PYTHON),--resolution lowest-direct)
+
+# Without a floor on Numba, uv takes a beta of it that fails on the newest NumPy.
+test-pymc-6.0: | $(UV)
+	$(call tour,$(NEWEST_PYTHON),'pymc==6.0.0' 'numba>=0.63')
+
+test-newest: | $(UV)
+	$(call tour,$(NEWEST_PYTHON))
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -31,6 +57,10 @@ bench: $(VENV)/.tools
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
+
+$(ENVS)/uv/bin/uv:
+	$(PYTHON) -m venv $(ENVS)/uv
+	$(ENVS)/uv/bin/python -m pip install -q uv
 
 $(VENV)/.package: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
