@@ -1,15 +1,29 @@
 """The columns that a formula reads: from the model's table, and in the same types from new rows."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.expression import QUOTED
 from bayes_pjsb.data.formula import Formula, parse, quoting_hint
-from bayes_pjsb.data.table import as_frame, as_numbers, clean, conform, name_rows, select
+from bayes_pjsb.data.table import (
+    as_decimals,
+    as_frame,
+    clean,
+    conform,
+    find_column,
+    in_formula,
+    name_rows,
+    select,
+)
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
+
+# Quoted text, or a name that is neither a function's nor an option's.
+_NAME = re.compile(rf"{QUOTED.pattern}|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=(?!=))")
 
 
 def _missing(columns: dict[str, pd.Series], rows: int) -> Array:
@@ -19,33 +33,70 @@ def _missing(columns: dict[str, pd.Series], rows: int) -> Array:
     return missing
 
 
-def assemble(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -> pd.DataFrame:
-    """The kept rows of these columns, as one frame."""
+def _rows(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -> pd.DataFrame:
     frame = pd.DataFrame(columns, index=table.index, copy=False)
     frame = frame if kept.all() else frame[kept]
-    for name, column in columns.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame = frame.assign(**{name: frame[name].cat.remove_unused_categories()})
     if "first_line" in table.attrs:
         frame.attrs["first_line"] = table.attrs["first_line"]
     return frame
+
+
+def assemble(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -> pd.DataFrame:
+    """The kept rows of these columns, as one frame."""
+    frame = _rows(columns, table, kept)
+    for name, column in columns.items():
+        # An ordered column keeps its whole scale, since a term may compare it with a level that no row has.
+        if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+            frame = frame.assign(**{name: frame[name].cat.remove_unused_categories()})
+    return frame
+
+
+def _parse(text: str, columns: Collection[str], alpha_formula: str | None) -> Formula:
+    """The formula, with each name that differs from one column only in letter case spelt as that column is."""
+    formula = parse(text, columns, alpha_formula)
+    written = {match[1] or match[2] for match in _NAME.finditer(f"{text} + {alpha_formula or 1}")} - {None}
+    read = {name for term in (formula.response, *formula.covariates()) for name in term.columns(columns)}
+    spelling: dict[str, str] = {}
+    for name in sorted(read.difference(columns)):
+        spelling[name] = find_column(name, columns, {*written, *spelling.values()})
+    for name in sorted(written - read):
+        # Only a subtraction names a column without reading it. A saved model lacks such columns, so there the
+        # name could fall on another one.
+        if (column := find_column(name, columns, written)) != name and column in read:
+            warn(f"The data have no column {name!r} to leave out. Write {in_formula(column)}.", DataWarning)
+
+    def respell(match: re.Match[str]) -> str:
+        if (column := spelling.get(match[1] or match[2])) is None:
+            return match[0]
+        return f"`{column}`" if match[1] else in_formula(column)
+
+    if not spelling:
+        return formula
+    return parse(_NAME.sub(respell, text), columns, alpha_formula and _NAME.sub(respell, alpha_formula))
 
 
 def read_columns(
     text: str, table: pd.DataFrame, weights: Any, alpha_formula: str | None = None
 ) -> tuple[Formula, dict[str, pd.Series], list[str]]:
     """The formula, the cleaned columns that it reads, and which of them are covariates."""
-    names = [name for name in table.columns if not (isinstance(weights, str) and name == weights)]
+    weight = find_column(weights, table.columns) if isinstance(weights, str) else None
+    names = [name for name in table.columns if name != weight]
     try:
-        formula = parse(text, names, alpha_formula)
+        formula = _parse(text, names, alpha_formula)
     except SpecError as error:
         raise SpecError(f"{error}{quoting_hint(text, names)}") from None
+    for written, power in dict.fromkeys(p for part in formula.parts.values() for p in part.idle_powers()):
+        warn(
+            f"In a formula {written} is an interaction of a term with itself, which adds nothing to that term. "
+            f"For the power, write {power}.",
+            DataWarning,
+        )
     expressions = formula.covariates()
     covariates = list(dict.fromkeys(name for term in expressions for name in term.columns(table.columns)))
     labels = {name for term in expressions for name in term.labels}
     measured = formula.response.columns(table.columns)
     columns = {
-        name: clean(column, table, name in labels) if name in covariates else as_numbers(column, table)
+        name: clean(column, table, name in labels) if name in covariates else as_decimals(column, table)
         for name, column in select(table, measured + covariates, quoting_hint(text, names)).items()
     }
     return formula, columns, covariates
@@ -72,9 +123,8 @@ def read_new(
     computed = {
         name for term in formula.covariates() for name in set(term.columns(trained.columns)) - term.labels
     }
-    columns = {
-        name: conform(column, trained[name], table, name in computed)
-        for name, column in select(table, covariates).items()
-    }
+    columns = select(table, covariates)
     complete = ~_missing(columns, len(table))
-    return table.index, complete, assemble(columns, table, complete)
+    frame = _rows(columns, table, complete)
+    conformed = {name: conform(frame[name], trained[name], frame, name in computed) for name in columns}
+    return table.index, complete, _rows(conformed, frame, np.ones(len(frame), dtype=bool))

@@ -14,9 +14,9 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.algebra import Product, Terms
 from bayes_pjsb.data.expression import Expression
 from bayes_pjsb.data.factors import Factor
-from bayes_pjsb.data.formula import Product, Terms
 from bayes_pjsb.data.limits import check_width
 from bayes_pjsb.data.rank import Matrix, null_vectors
 from bayes_pjsb.data.table import check_finite, label_text, name_rows, not_finite

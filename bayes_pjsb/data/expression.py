@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from bayes_pjsb.data.table import is_label, not_finite
-from bayes_pjsb.data.transforms import FUNCTIONS, LISTED, NotFinite
-from bayes_pjsb.errors import DataError, SpecError, nearest
+from bayes_pjsb.data.table import is_label, name_rows, not_finite
+from bayes_pjsb.data.transforms import FUNCTIONS, LISTED, NotFinite, OutOfRange
+from bayes_pjsb.errors import DataError, SpecError, count, nearest
 
 # Quoted text or a name in backticks.
 QUOTED = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`)""")
@@ -165,11 +165,14 @@ class Expression:
             raise
         except NotFinite as error:
             raise not_finite(self.text, error.rows, frame) from None
+        except OutOfRange as error:
+            raise DataError(
+                f"Cannot compute {self.text!r} for {count(int(error.rows.sum()), 'row')} "
+                f"{name_rows(frame, error.rows)} outside the range that the spline was built on, {error.low:g} to "
+                f"{error.high:g}. Keep within it, or give the spline a wider lower_bound and upper_bound."
+            ) from None
         except Exception as error:
             hint = " Write a power as x**2." if "^" in self._source else ""
-            if "extrapolation" in str(error) or "beyond" in str(error):
-                error.args = ("some values lie outside the range that the spline was built on",)
-                hint = " Keep within it, or give the spline a wider lower_bound and upper_bound."
             raise DataError(f"Cannot compute {self.text!r}: {str(error).rstrip('.')}.{hint}") from None
 
 

@@ -94,8 +94,8 @@ def full_rank_factor(matrix: Matrix, names: Sequence[str], part: str, remedies: 
         remedy = (
             f"Leave out {'one of these columns' if others else 'that term, or merge the level with another'}."
         )
+        remedy = next((remedies[column] for column in (name, *others) if column in remedies), remedy)
         raise DataError(
-            f"In the {part} part, {name!r} {cause}, so its coefficient cannot be estimated. "
-            f"{remedies.get(name, remedy)}"
+            f"In the {part} part, {name!r} {cause}, so its coefficient cannot be estimated. {remedy}"
         )
     return factor

@@ -1,6 +1,8 @@
 """A frame as plain lists and NumPy arrays, which any version of pandas can rebuild."""
 
 import datetime
+import math
+import re
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,14 @@ import pandas as pd
 
 
 def _label_to_record(label: Any) -> Any:
-    if isinstance(label, np.generic):
+    if isinstance(label, np.generic) and label.dtype.kind not in "mM":
         label = label.item()
     if isinstance(label, tuple):
         return {"tuple": list(map(_label_to_record, label))}
     if type(label) is datetime.date:
         return {"date": label.isoformat()}
+    if isinstance(label, float) and not math.isfinite(label):
+        return str(label)
     return label if isinstance(label, str | int | float) else str(label)
 
 
@@ -27,6 +31,16 @@ def _label_from_record(record: Any) -> Any:
     )
 
 
+def _zone(text: str) -> str:
+    """A name by which pandas finds a time zone, from how it prints. Without one, UTC keeps the instants."""
+    name = re.sub(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", r"\1", text)
+    try:
+        pd.DatetimeTZDtype(tz=name)
+    except (KeyError, OSError, TypeError, ValueError):
+        return "UTC"
+    return name
+
+
 def _to_record(values: pd.Series | pd.Index) -> dict[str, Any]:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -36,7 +50,9 @@ def _to_record(values: pd.Series | pd.Index) -> dict[str, Any]:
             "ordered": bool(dtype.ordered),
         }
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": str(dtype.tz)}
+        offset = dtype.tz.utcoffset(None)
+        zone = _zone(str(dtype.tz if offset is None else datetime.timezone(offset)))
+        return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": zone}
     if isinstance(dtype, pd.PeriodDtype):
         return {"values": pd.PeriodIndex(values).asi8, "period": str(dtype)}
     if (array := np.asarray(values)).dtype.kind in "biufMm":
@@ -47,13 +63,15 @@ def _to_record(values: pd.Series | pd.Index) -> dict[str, Any]:
 
 def _from_record(record: dict[str, Any]) -> Any:
     if "categories" in record:
+        # Two categories become one if they were saved as the same text.
+        merged, categories = pd.factorize(_from_record(record["categories"]))
         return pd.Categorical.from_codes(
-            record["codes"], _from_record(record["categories"]), record["ordered"]
+            np.append(merged, -1)[record["codes"]], categories, record["ordered"]
         )
     if "labels" in record:
         return np.fromiter([*map(_label_from_record, record["labels"]), None], dtype=object)[record["codes"]]
     if "zone" in record:
-        return pd.DatetimeIndex(record["values"], tz="UTC").tz_convert(record["zone"])
+        return pd.DatetimeIndex(record["values"], tz="UTC").tz_convert(_zone(record["zone"]))
     if "period" in record:
         return pd.arrays.PeriodArray(record["values"], dtype=pd.api.types.pandas_dtype(record["period"]))
     return record["values"]

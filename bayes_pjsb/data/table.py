@@ -1,6 +1,8 @@
 """Whatever the user passes as data, as a pandas frame whose columns are numbers or labels."""
 
+import keyword
 import os
+import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -14,6 +16,13 @@ from bayes_pjsb.errors import DataError, DataWarning, count, first, nearest, war
 
 # Text that is all numbers counts as a factor only up to this many levels.
 _MOST_CODES = 20
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# 2024-03-31 or 2024-03; 31/03/2024 or 3.31.24; 31 Mar 2024; March 31, 2024 or Mar-24. A time may follow.
+_DATE = re.compile(
+    r"(?:(?:1[6-9]|2[01])\d\d[-/](?:0[1-9]|1[0-2])|\d{4}([-/.])\d\d?\1\d\d?|[0-3]?\d([-/.])[0-3]?\d\2(?:\d\d){1,2}"
+    rf"|(?:\d\d?[-./ ]*)?{_MONTH}[-./ ]*(?:\d\d?,? )?(?:\d\d){{1,2}})(?:[T ]\d\d?:.*)?",
+    re.IGNORECASE,
+)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -44,18 +53,36 @@ def name_rows(frame: pd.DataFrame, chosen: Array) -> str:
     return f"(first: {first(labels)})"
 
 
+def find_column(name: str, columns: Collection[str], taken: Collection[str] = ()) -> str:
+    """The name; or, if no column has it, the only one that differs just in letter case and is not `taken`."""
+    if name in columns:
+        return name
+    alike = [column for column in columns if column.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 and alike[0] not in taken else name
+
+
 def select(frame: pd.DataFrame, names: Collection[str], hint: str = "") -> dict[str, pd.Series]:
     """These columns, each of which must occur once."""
-    for name in names:
-        if name not in frame.columns:
+    found: dict[str, str] = {}
+    taken = set(names)
+    for name in dict.fromkeys(names):
+        found[name] = column = find_column(name, frame.columns, taken)
+        taken.add(column)
+        if column not in frame.columns:
             listed = first(map(repr, frame.columns), 12) + (", …" if frame.shape[1] > 12 else "")
             raise DataError(
                 f"The data have no column {name!r}.{hint or nearest(name, frame.columns)} "
                 f"Their columns are: {listed or 'none'}."
             )
-        if not frame.columns.is_unique and (frame.columns == name).sum() > 1:
+        if not frame.columns.is_unique and (frame.columns == column).sum() > 1:
             raise DataError(f"The data have more than one column named {name!r}. Rename all but one.")
-    return {name: frame[name] for name in names}
+    return {name: frame[column] for name, column in found.items()}
+
+
+def in_formula(name: object) -> str:
+    """A column's name as a formula must spell it."""
+    text = str(name)
+    return text if text.isidentifier() and not keyword.iskeyword(text) else f"`{text}`"
 
 
 def is_label(column: pd.Series) -> bool:
@@ -85,6 +112,30 @@ def as_numbers(column: pd.Series, frame: pd.DataFrame, remedy: str = "") -> pd.S
     return pd.Series(numbers.to_numpy(dtype=float, na_value=np.nan), index=column.index, name=column.name)
 
 
+def as_decimals(column: pd.Series, frame: pd.DataFrame) -> pd.Series:
+    """As `as_numbers`, but a float32 or float16 becomes the decimal that it prints as, so 0.8 stays 0.8."""
+    numbers = as_numbers(column, frame)
+    if column.dtype.kind != "f":
+        return numbers
+    stored = np.dtype(getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype)))
+    if stored.itemsize >= 8:
+        return numbers
+    codes, distinct = pd.factorize(numbers.to_numpy(), use_na_sentinel=False)
+    decimals = distinct.astype(stored).astype("S16").astype(float)
+    return pd.Series(decimals[codes], index=column.index, name=column.name)
+
+
+def _warn_of_dates(name: object, levels: Collection[str]) -> None:
+    dates = [level for level in levels if _DATE.fullmatch(level.strip())]
+    if 2 * len(dates) > len(levels):
+        warn(
+            f"Column {name!r} holds dates, such as {dates[0]!r}, and is taken as a factor with "
+            f"{count(len(levels), 'level')}. For a trend, turn it into numbers, such as days since a start, by "
+            f"pandas.to_datetime. If it is a factor, write C({in_formula(name)}).",
+            DataWarning,
+        )
+
+
 def _warn_of_lookalikes(name: object, levels: Collection[object]) -> None:
     spellings: dict[str, list[str]] = {}
     for level in map(str, levels):
@@ -98,11 +149,16 @@ def _warn_of_lookalikes(name: object, levels: Collection[object]) -> None:
         )
 
 
-def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Series:
+def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
     try:
-        codes, levels = pd.factorize(column.astype(object))
+        codes, levels = pd.factorize(column if column.dtype.kind in "mM" else column.astype(object))
     except TypeError:
         raise DataError(f"Column {column.name!r} holds lists or the like. Give it one value a row.") from None
+    return codes, levels
+
+
+def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Series:
+    codes, levels = _factorize(column)
     text = np.array([isinstance(level, str) for level in levels], dtype=bool)
     numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().to_numpy()
     if numeric.all() and not text.any():
@@ -110,7 +166,7 @@ def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Se
     if not declared and numeric.any():
         rows = np.bincount(codes[codes >= 0])
         words = rows[~numeric].sum()
-        remedy = f"; if it is a factor, write C({column.name})"
+        remedy = f"; if it is a factor, write C({in_formula(column.name)})"
         many = numeric.sum() > _MOST_CODES
         if words and (
             many or (numeric & ~text).any() or words <= max(1, rows.sum() // 10) < rows.sum() - words
@@ -122,6 +178,8 @@ def _clean_text(column: pd.Series, frame: pd.DataFrame, declared: bool) -> pd.Se
             )
     spelled = np.array([*map(label_text, levels), None], dtype=object)
     _warn_of_lookalikes(column.name, sorted(set(spelled[:-1])))
+    if not declared:
+        _warn_of_dates(column.name, spelled[:-1])
     return pd.Series(spelled[codes], index=column.index, name=column.name, dtype=object)
 
 
@@ -130,7 +188,10 @@ def clean(column: pd.Series, frame: pd.DataFrame, declared: bool = False) -> pd.
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         if dtype.categories.dtype.kind not in "biuf":
-            column = column.cat.rename_categories(pd.Index(list(map(str, dtype.categories)), dtype=object))
+            # Categories such as 1 and '1' merge, as they do in a column of text.
+            codes, texts = pd.factorize(pd.Index(list(map(str, dtype.categories)), dtype=object))
+            merged = pd.Categorical.from_codes(np.append(codes, -1)[column.cat.codes], texts, dtype.ordered)
+            column = pd.Series(merged, index=column.index, name=column.name)
             _warn_of_lookalikes(column.name, column.dropna().unique())
         return column
     if dtype.kind in "mM" and declared:
@@ -142,18 +203,48 @@ def clean(column: pd.Series, frame: pd.DataFrame, declared: bool = False) -> pd.
     return column if dtype == np.float64 else as_numbers(column, frame)
 
 
+def _as_times(values: Any, kind: str) -> pd.Index:
+    if kind == "m":
+        return pd.to_timedelta(values, errors="coerce")
+    return pd.to_datetime(values, errors="coerce", format="ISO8601", utc=True)
+
+
+def _matching(found: pd.Index, levels: pd.Index) -> list[Any]:
+    """The level that each value stands for, by value or else by spelling. One that has none becomes text."""
+    known = {key: level for level in levels for key in (label_text(level), level)}
+    if found.dtype.kind in "mM":
+        # pandas spells a time by what else is in its column, so compare the times themselves.
+        known = dict(zip(_as_times(levels.astype(str), found.dtype.kind), levels, strict=True))
+        times = _as_times(found, found.dtype.kind)
+        return [known.get(time, text) for time, text in zip(times, found.astype(str), strict=True)]
+    # A model holds a column of Decimal as floats.
+    numbers = pd.to_numeric(found, errors="coerce") if levels.dtype.kind == "f" else found
+    keys = (
+        (value, label_text(value), str(value), number) for value, number in zip(found, numbers, strict=True)
+    )
+    return [next((known[key] for key in each if key in known), each[1]) for each in keys]
+
+
 def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame, measured: bool) -> pd.Series:
-    """A column of new data, in the model's type. Unless it is `measured`, its numbers are only labels."""
+    """A complete column of new data, in the model's type. Unless it is `measured`, its values are only labels."""
     if measured and not is_label(trained):
         numbers = as_numbers(column, frame)
         whole = trained.dtype.kind == "b" and numbers.isin([0, 1]).all()
         return numbers.astype(bool) if whole else numbers
-    known = {label_text(level): level for level in trained.unique()}
-    codes, levels = pd.factorize(
-        column.astype(str).where(column.notna()) if column.dtype.kind in "mM" else column
-    )
-    matched = np.array([*(known.get(label_text(level), label_text(level)) for level in levels), None], object)
-    return pd.Series(matched[codes], index=column.index, name=column.name, dtype=object)
+    dtype = trained.dtype
+    categorical = isinstance(dtype, pd.CategoricalDtype)
+    levels = dtype.categories if categorical else pd.Index(trained.unique())
+    codes, found = _factorize(column)
+    matched = pd.Series(_matching(found, levels), dtype=object)
+    if categorical:
+        unseen = ~matched.isin(levels).to_numpy()
+        if unseen.any() and dtype.ordered and measured:
+            # It has no place in the order, so no comparison with it has an answer.
+            raise unknown_level(column.name, column, unseen[codes], levels, frame)
+        if unseen.any():
+            dtype = pd.CategoricalDtype([*levels, *matched[unseen].unique()], dtype.ordered)
+        matched = matched.astype(dtype)
+    return matched.take(codes).set_axis(column.index).rename(column.name)
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:

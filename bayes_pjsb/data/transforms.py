@@ -27,6 +27,19 @@ class NotFinite(ValueError):
         self.rows = rows
 
 
+class OutOfRange(ValueError):
+    """These rows lie outside the range that a spline was built on."""
+
+    def __init__(self, rows: Array, low: float, high: float):
+        self.rows, self.low, self.high = rows, low, high
+
+
+def _check_range(x: Any, state: dict[str, Any]) -> None:
+    low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+    if (outside := np.asarray((x < low) | (x > high))).any():
+        raise OutOfRange(outside, low, high)
+
+
 def _guarded(name: str) -> Callable[..., Any]:
     transform = TRANSFORMS[name]
 
@@ -39,7 +52,12 @@ def _guarded(name: str) -> Callable[..., Any]:
         ):
             if isinstance(size, int | float):
                 check_width(int(size), len(x), f"{name}(…)")
-        return transform(x, *args, **options)
+        try:
+            return transform(x, *args, **options)
+        except ValueError:
+            if options.get("extrapolation", "raise" if name == "bs" else None) == "raise":
+                _check_range(x, options["_state"])
+            raise
 
     return checked
 
