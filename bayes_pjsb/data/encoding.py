@@ -193,7 +193,7 @@ class Encoder:
             return
         omitted = where[dependent[own]]
         self._kept[omitted] = False
-        place = sparse.eye_array(len(self._columns), format="csr")[:, where]
+        place = sparse.csr_array(sparse.identity(len(self._columns)))[:, where]
         self._nulls[term] = place @ sparse.csr_array(vectors[:, own])
         empty = np.argwhere(~filled)
         cells = "; ".join(_cell(labels, levels, each) for each in empty[:3])

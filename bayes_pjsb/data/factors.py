@@ -1,5 +1,6 @@
 """One factor of a term: its value on some rows, and the columns that code it."""
 
+import functools
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -25,6 +26,11 @@ class Coding(NamedTuple):
     matrix: sparse.csr_array
 
 
+@functools.lru_cache(maxsize=32)
+def _selection(columns: int, kept: tuple[int, ...]) -> sparse.csr_array:
+    return sparse.csr_array(sparse.identity(columns, format="csr")[:, list(kept)])
+
+
 @dataclass
 class Factor:
     """Learns its levels or columns from the first rows that it is called on.
@@ -43,6 +49,8 @@ class Factor:
     def __call__(self, frame: pd.DataFrame) -> Array:
         name = self.expression.column
         value = frame[name] if name else self.expression.evaluate(frame, self._state)
+        if name and self.codings and not self.levels:
+            return np.asarray(value, dtype=float)[None]
         if not isinstance(value, dict) and np.shape(value)[:1] != (len(frame),):
             raise SpecError(f"The term {self.label!r} must give one value for each row. Check its brackets.")
         if not isinstance(value, FactorValues):
@@ -67,8 +75,7 @@ class Factor:
             ]
             for reduced in {False, self.spans_intercept}:
                 kept = [j for j, key in enumerate(keys) if not (reduced and key == about.drop_field)]
-                chosen = sparse.eye_array(len(keys), format="csr")[:, kept]
-                self.codings[reduced] = Coding([names[j] for j in kept], chosen)
+                self.codings[reduced] = Coding([names[j] for j in kept], _selection(len(keys), tuple(kept)))
         # As floats, because integers overflow silently in an interaction.
         if several:
             return np.array(list(columns.values()), dtype=float)
