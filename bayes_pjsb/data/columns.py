@@ -76,7 +76,11 @@ def _parse(text: str, columns: Collection[str], alpha_formula: str | None) -> Fo
 
 
 def read_columns(
-    text: str, table: pd.DataFrame, weights: Any, alpha_formula: str | None = None
+    text: str,
+    table: pd.DataFrame,
+    weights: Any,
+    alpha_formula: str | None = None,
+    bounds: Collection[float] = (),
 ) -> tuple[Formula, dict[str, pd.Series], list[str]]:
     """The formula, the cleaned columns that it reads, and which of them are covariates."""
     weight = find_column(weights, table.columns) if isinstance(weights, str) else None
@@ -96,7 +100,9 @@ def read_columns(
     labels = {name for term in expressions for name in term.labels}
     measured = formula.response.columns(table.columns)
     columns = {
-        name: clean(column, table, name in labels) if name in covariates else as_decimals(column, table)
+        name: clean(column, table, name in labels)
+        if name in covariates
+        else as_decimals(column, table, bounds)
         for name, column in select(table, measured + covariates, quoting_hint(text, names)).items()
     }
     return formula, columns, covariates

@@ -214,7 +214,7 @@ def build_design(
         raise DataError(
             f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered."
         )
-    formula, columns, covariates = read_columns(text, table, weights)
+    formula, columns, covariates = read_columns(text, table, weights, bounds=limits)
     if formula.ends or any(part.smooths for part in formula.parts.values()):
         raise SpecError("s() and interval() cannot be fitted. Use bs(x, df=5), and a response of one column.")
     if "boundary" in formula.parts:

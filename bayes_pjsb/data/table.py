@@ -112,8 +112,11 @@ def as_numbers(column: pd.Series, frame: pd.DataFrame, remedy: str = "") -> pd.S
     return pd.Series(numbers.to_numpy(dtype=float, na_value=np.nan), index=column.index, name=column.name)
 
 
-def as_decimals(column: pd.Series, frame: pd.DataFrame) -> pd.Series:
-    """As `as_numbers`, but a float32 or float16 becomes the decimal that it prints as, so 0.8 stays 0.8."""
+def as_decimals(column: pd.Series, frame: pd.DataFrame, bounds: Collection[float] = ()) -> pd.Series:
+    """As `as_numbers`, but a float32 or float16 becomes the decimal that it prints as, so 0.8 stays 0.8.
+
+    A value that one of `bounds` would be stored as becomes that bound.
+    """
     numbers = as_numbers(column, frame)
     if column.dtype.kind != "f":
         return numbers
@@ -122,6 +125,9 @@ def as_decimals(column: pd.Series, frame: pd.DataFrame) -> pd.Series:
         return numbers
     codes, distinct = pd.factorize(numbers.to_numpy(), use_na_sentinel=False)
     decimals = distinct.astype(stored).astype("S16").astype(float)
+    for bound in bounds:
+        with np.errstate(over="ignore"):
+            decimals[np.isfinite(distinct) & (distinct == stored.type(bound))] = bound
     return pd.Series(decimals[codes], index=column.index, name=column.name)
 
 

@@ -146,6 +146,12 @@ def test_a_narrow_float_meets_the_bound_that_it_prints_as(dtype):
     assert design.masses == ("zero", "one")
 
 
+def test_bounds_taken_from_a_float32_column_are_met_too():
+    table = DATA.assign(y=np.resize([0.1, 0.8, 0.3, 0.45, 0.6], 90).astype("float32"))
+    bounds = float(table["y"].min()), float(table["y"].max())
+    assert pj.Model("y ~ x", table, bounds=bounds, boundary="inflate").design.masses == ("zero", "one")
+
+
 awkward = st.sampled_from(
     ["class", "yield", "None", "0", "1", "1.5", "-1", ".", "a", "e", "s", "C", "np", "a:b"]
 )
