@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -196,47 +195,24 @@ def _covid_table(who_file: Path, countries_file: Path) -> DataFrame:
 
 def _fetch(*sources: _Source) -> list[Path]:
     """The files' places in the cache. Nothing is written when it already holds them."""
-    folder = _cache_folder()
-    wanted = [source for source in sources if not _holds(folder, source)]
-    try:
-        for source in wanted:
-            _download(source, folder)
-    # The errors of requests are OSErrors, and pooch raises ValueError for a wrong hash.
-    except (OSError, ValueError) as error:
-        cause = _cause(error)
-        lines = [f"  {each.name}\n    from {each.url}" for each in wanted if not _holds(folder, each)]
+    import pooch
+
+    folder = Path(os.environ.get("BAYES_PJSB_DATA") or pooch.os_cache("bayes-pjsb")).expanduser()
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
+    failed = {}
+    for source in sources:
+        try:
+            pooch.retrieve(source.url, f"sha256:{source.sha256}", source.name, folder, downloader=downloader)
+        # The errors of requests are OSErrors, and pooch raises ValueError for a wrong hash.
+        except (OSError, ValueError) as error:
+            failed[f"  {source.name}\n    from {source.url}"] = error
+    if cause := next(iter(failed.values()), None):
         raise DataError(
-            f"The COVID-19 files are missing from the cache or altered, and the download failed: {cause}. "
-            f"Put these in {folder}, or set BAYES_PJSB_DATA to a folder that holds them:\n" + "\n".join(lines)
-        ) from error
+            f"The COVID-19 files are missing from the cache or altered, and the download failed: {_cause(cause)}. "
+            f"Put these in {folder}, or set BAYES_PJSB_DATA to a folder that holds them:\n"
+            + "\n".join(failed)
+        ) from cause
     return [folder / source.name for source in sources]
-
-
-def _cache_folder() -> Path:
-    if chosen := os.environ.get("BAYES_PJSB_DATA"):
-        return Path(chosen).expanduser()
-    import pooch
-
-    return Path(pooch.os_cache("bayes-pjsb"))
-
-
-def _holds(folder: Path, source: _Source) -> bool:
-    try:
-        return hashlib.sha256((folder / source.name).read_bytes()).hexdigest() == source.sha256
-    except OSError:
-        return False
-
-
-def _download(source: _Source, folder: Path) -> None:
-    import pooch
-
-    pooch.retrieve(
-        source.url,
-        known_hash=f"sha256:{source.sha256}",
-        fname=source.name,
-        path=folder,
-        downloader=pooch.HTTPDownloader(timeout=_TIMEOUT),
-    )
 
 
 def _cause(error: Exception) -> str:

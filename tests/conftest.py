@@ -29,12 +29,12 @@ def shared_data():
 
 @pytest.fixture(scope="session")
 def covid(shared_data):
-    def refuse(source, folder):
-        pytest.fail(f"{folder} has no intact {source.name}, and tests never download it")
+    def refuse(_downloader, url, *_):
+        pytest.fail(f"{shared_data} has no intact copy of {url}, and tests never download it")
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BAYES_PJSB_DATA", str(shared_data))
-        patch.setattr(datasets, "_download", refuse)
+        patch.setattr("pooch.HTTPDownloader.__call__", refuse)
         return datasets.fetch_covid()
 
 
