@@ -3,6 +3,7 @@
 import sys
 import textwrap
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from html import escape
@@ -10,10 +11,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "α": r"$\alpha$", "δ": r"$\delta$", "∞": r"$\infty$",
-}  # fmt: skip
+# In LaTeX's default font these print as other signs.
+_LATEX = {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _PLAIN = {
     "−": "-", "–": "-", "—": "-", "∞": "inf", "≤": "<=", "≥": ">=", "≈": "~", "±": "+/-", "×": "x", "²": "^2",
     "…": "...", "’": "'", "′": "'",
@@ -52,6 +51,31 @@ def _spelt(char: str) -> str:
         letter = name.split()[-1]
         return letter.lower() if char.islower() else letter.title()
     return _PLAIN.get(char) or char.encode("ascii", "backslashreplace").decode()
+
+
+def _as_latex(text: object) -> str:
+    from pylatexenc.latexencode import unicode_to_latex
+
+    # Letters other than Greek are left to the document's own fonts.
+    return "".join(
+        char
+        if char.isalpha() and not unicodedata.name(char, "").startswith("GREEK")
+        else _LATEX.get(char) or unicode_to_latex(char, unknown_char_warning=False)
+        for char in str(text)
+    )
+
+
+def latex_table(cells: pd.DataFrame, warnings: Iterable[str] = ()) -> str:
+    """A table of text as a tabular with booktabs rules, with any warnings above its first rule."""
+    width = cells.shape[1]
+    escaped = cells.map(_as_latex).rename(index=_as_latex, columns=_as_latex)
+    begin, rest = escaped.to_latex(column_format="l" + "r" * width, escape=False, index_names=False).split(
+        "\n", 1
+    )
+    warned = (
+        rf"\multicolumn{{{width + 1}}}{{p{{0.9\linewidth}}}}{{{_as_latex(text)}}} \\" for text in warnings
+    )
+    return "\n".join([begin, *warned, rest])
 
 
 def _wrapped(text: str) -> str:
@@ -93,23 +117,7 @@ class Summary:
 
     def to_latex(self) -> str:
         """The table as a tabular with booktabs rules."""
-        cells = self.formatted()
-
-        def line(row: list[str]) -> str:
-            return " & ".join(text.translate(str.maketrans(_LATEX)) for text in row) + r" \\"
-
-        warned = [
-            rf"\multicolumn{{{cells.shape[1] + 1}}}{{p{{0.9\linewidth}}}}{{{line([text])[:-3]}}} \\"
-            for text in self.warnings
-        ]
-        body = [line([name, *row]) for name, *row in cells.itertuples()]
-        head = [
-            rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}",
-            *warned,
-            r"\toprule",
-            line(["", *cells.columns]),
-        ]
-        return "\n".join([*head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+        return latex_table(self.formatted(), self.warnings)
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts)) + 2

@@ -58,3 +58,11 @@ def test_further_tables_follow_the_main_one():
     assert SUMMARY.formatted()["t"].tolist() == ["3.33", "5.00"]
     for text, title in ((str(SUMMARY), "Smooths <"), (SUMMARY._repr_html_(), "Smooths &lt;")):
         assert text.index("5.00") < text.index(title) < text.index("3.14") < text.index("0.0001")
+
+
+def test_latex_has_commands_for_symbols_and_keeps_other_letters():
+    lines = SUMMARY.to_latex().splitlines()
+    assert lines[1].isascii()
+    assert all(command in lines[1] for command in (r"\multicolumn{4}", r"\alpha", r"\leq", r"\lambda"))
+    assert lines[2:5] == [r"\toprule", r" & estimate & bse & t \\", r"\midrule"]
+    assert lines[6:] == [r"доход & 2.0000 & 0.4000 & 5.00 \\", r"\bottomrule", r"\end{tabular}"]

@@ -2,6 +2,7 @@ import io
 import struct
 import subprocess
 import sys
+import warnings
 import zipfile
 from datetime import datetime
 from decimal import Decimal
@@ -10,9 +11,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 from pandas.testing import assert_frame_equal
 
-from bayes_pjsb.data.files import archives, read_table
+from bayes_pjsb.data.files import archives, delimited, read_table
 from bayes_pjsb.errors import DataError, DataWarning, SpecError
 
 CLEAN = "town,rate,budget\nÉvry,0.125,1234.5\nKöln,0.333,20.0\nOslo,0.5,-1000000.25\n"
@@ -50,14 +52,36 @@ def zipped(members, method=zipfile.ZIP_DEFLATED):
     return buffer.getvalue()
 
 
-def edited(book, *changes):
+def edited(book, *changes, part="xl/worksheets/sheet1.xml"):
     with zipfile.ZipFile(io.BytesIO(book)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    part = "xl/worksheets/sheet1.xml"
     for old, new in changes:
         assert old in members[part]
         members[part] = members[part].replace(old, new)
     return zipped(members)
+
+
+def old_workbook(rows):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate(rows):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, cell)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def open_document(rows_after=b""):
+    TABLE.to_excel(buffer := io.BytesIO(), engine="odf", index=False)
+    return edited(buffer.getvalue(), (b"</table:table>", rows_after + b"</table:table>"), part="content.xml")
+
+
+def repeated(rows, columns, last=b""):
+    row = b'<table:table-row table:number-rows-repeated="%d">' % rows
+    return row + b'<table:table-cell table:number-columns-repeated="%d"/>%b</table:table-row>' % (
+        columns,
+        last,
+    )
 
 
 def stata(table, **options):
@@ -91,12 +115,15 @@ SPELLINGS = {
     "padding": CLEAN.replace(",", " ,\xa0").replace("Oslo", ' "Oslo"'),
     "repeated header": CLEAN.replace("Oslo", "town,rate,budget\nOslo"),
     "decomposed accent": CLEAN.replace("ö", "o\u0308"),
-    **{code: CLEAN.encode(code) for code in ["utf-8-sig", "latin-1", "utf-16", "utf-16-be", "utf-32"]},
+    **{code: CLEAN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
     "workbook": workbook(data=ROWS),
     "workbook with a title": workbook(data=[["Budgets"], [], *([None, *row] for row in ROWS)]),
     "workbook with notes": workbook(notes=[["Made up"], ["for a test"]], data=ROWS),
     "workbook of text": workbook(data=[line.split(";") for line in GERMAN.splitlines()]),
     "workbook that declares too little": edited(workbook(data=ROWS), (b"A1:C4", b"A1:B2")),
+    "xls": old_workbook(ROWS),
+    "ods": open_document(),
+    "ods with formatted empty rows": open_document(repeated(1_048_000, 1024)),
     "Parquet": TABLE.to_parquet(),
     "Stata 114": stata(TABLE),
     "Stata 118": stata(TABLE, version=118),
@@ -138,7 +165,7 @@ def test_an_ambiguous_number_is_refused_with_the_option(read, content):
         ("a:x\n1:2\n", {"sep": ":"}, 2),
         ("a\tx\n1\t2\n", {"sep": r"\t"}, 2),
         ("x\nŁódź\n".encode("cp1250"), {"encoding": "cp1250"}, "Łódź"),
-        ("x\n5 €\n".encode("cp1252"), {}, 5),
+        ("x\n5 €\n".encode("cp1252"), {"encoding": "cp1252"}, 5),
         ('"An open quote\na,x\n1,2\n', {"header": 2}, 2),
         (workbook(a=[["x"], [1]], b=[["x"], [2]]), {"sheet": "b"}, 2),
         (workbook(a=[["x"], ["x2"], ["x"], [3]]), {"header": 3}, 3),
@@ -150,7 +177,7 @@ def test_an_option_or_the_rest_of_the_file_settles_it(read, content, options, va
 
 
 @pytest.mark.parametrize(
-    "word", ["", "NA", "na", "N/A", "#N/A", "NaN", "NULL", "None", ".", "-", "?", "missing"]
+    "word", ["", "NA", "na", "N/A", "#N/A", "NaN", "NULL", "None", ".", "-", "?", ":", "missing"]
 )
 def test_missing_numbers(read, word):
     np.testing.assert_array_equal(read(f"a,x\nb,{word}\nc,1\nd,2\n")["x"], [np.nan, 1, 2])
@@ -265,11 +292,11 @@ REFUSED = {
     "from line 3.*quote": CLEAN.replace("Köln", '"Köln'),
     "line 1 holds numbers": "1,2\n3,4\n",
     "lines 1 and 2 both look like column names.*header=2": "a,b\nx,y\n1,2\n3,4\n",
-    "not valid utf-8 at line 5.*encoding": CLEAN.encode() + "Zürich,1,2\n".encode("latin-1"),
+    "neither Unicode nor Windows-1252.*encoding=": "a,x\nŤ,1\n".encode("cp1250"),
     "not a CSV": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)),
     "JSON": '[{"a": 1}]',
     "compressed": b"\x1f\x8b\x08",
-    r"\.xls\)": b"\xd0\xcf\x11\xe0\xa1\xb1",
+    "damaged workbook. Open it": b"\xd0\xcf\x11\xe0\xa1\xb1",
     "ZIP file but not": zipped({"a.csv": CLEAN}),
     "damaged workbook": BOOK[:-100],
     "damaged workbook. Open": edited(BOOK, (b"</sheetData>", b"")),
@@ -277,6 +304,11 @@ REFUSED = {
     "Stata file": SPELLINGS["Stata 118"][:200],
     "several of its sheets.*sheet='a'": workbook(a=ROWS, b=ROWS),
     "1,048,576 rows by 16,384": edited(BOOK, (b"A1:C4", b"A1:XFD1048576")),
+    "1,000,000 rows by 79": edited(BOOK, (b'"C4"', b'"CA1000000"'), (b'<row r="4"', b'<row r="1000000"')),
+    "1,000,004 rows by 91": open_document(
+        repeated(1_000_000, 90, b'<table:table-cell office:value-type="float" office:value="1"/>')
+    ),
+    "field limit": "a,b\n" + "x,2\n" * 300 + "x" * 140_000 + ",2\n",
     "rows by 16,384 columns": edited(BOOK, (b'"C1"', b'"XFD1"'), (b'<row r="4"', b'<row r="999999999"')),
 }
 
@@ -309,6 +341,8 @@ def test_wrong_paths_and_names(read, tmp_path):
         {"encoding": "klingon"},
         {"header": 0},
         {"sheet": "a"},
+        {"na_values": [[1]]},
+        {"na_values": {"rates": 1}},
     ],
     ids=str,
 )
@@ -348,10 +382,10 @@ def test_an_archive_must_be_what_it_declares():
         check(zipped(dict.fromkeys(map(str, range(10_001)), "")))
 
 
-def test_a_csv_loads_no_library_beyond_pandas(tmp_path):
+def test_a_csv_loads_no_heavy_library_beyond_pandas(tmp_path):
     (tmp_path / "a.csv").write_text(CLEAN, encoding="utf-8")
     script = """
-import sys, pandas, bayes_pjsb
+import sys, pandas, pyarrow, charset_normalizer, python_calamine, bayes_pjsb
 before = {name.partition(".")[0] for name in sys.modules} | sys.stdlib_module_names
 from bayes_pjsb.data.files import read_table
 read_table(sys.argv[1])
@@ -361,6 +395,99 @@ print(sorted({name.partition(".")[0] for name in sys.modules} - before))
     assert output.strip() == "[]"
 
 
-def test_further_missing_values(read):
-    table = read("g,x\nrefused,-999\na,:\nb,2\n", na_values=[-999, "refused"])
-    assert table.isna().to_numpy().tolist() == [[True, True], [False, True], [False, False]]
+CODED = pd.DataFrame({"g": ["refused", "a", "b"], "x": [-999.0, 2.5, 99.0], "age": [99, 30, 40]})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CODED.to_csv(index=False),
+        CODED.to_csv(index=False, sep=";", decimal=",", float_format="%.2f"),
+        pd.concat([CODED] * 100).to_csv(index=False),
+        workbook(a=[list(CODED), *CODED.to_numpy().tolist()]),
+        CODED.astype({"g": "category"}).to_parquet(),
+        stata(CODED.astype({"g": "category"}), value_labels={"age": {99: "unknown"}}),
+    ],
+    ids=["csv", "German", "long csv", "workbook", "Parquet", "Stata"],
+)
+def test_na_values_name_further_codes_for_all_columns_or_for_one(read, content):
+    for codes, last in ((["refused", "-999", 99], np.nan), ({"g": "refused", "x": [-999], "age": 99}, 99)):
+        table = read(content, na_values=codes)[:3]
+        assert table["g"].isna().tolist() == [True, False, False]
+        assert_frame_equal(
+            table[["x", "age"]], pd.DataFrame({"x": [np.nan, 2.5, last], "age": [np.nan, 30, 40]})
+        )
+
+
+def test_a_code_is_not_a_percentage_of_the_same_value(read):
+    np.testing.assert_array_equal(read("x\n-100%\n-1\n5%\n", na_values=-1)["x"], [-1, np.nan, 0.05])
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_codes_that_share_a_label_are_one_level(read, version):
+    labels = {"größe" if version == 118 else "size": {1: "groß", 2: "other", 3: "other"}}
+    table = pd.DataFrame({"x": [1, 2, 3, 4], next(iter(labels)): [3, 1, 2, np.nan]})
+    column = read(stata(table, value_labels=labels, version=version)).iloc[:, 1]
+    assert (list(column.cat.categories), column.cat.codes.tolist()) == (["groß", "other"], [1, 0, 1, -1])
+
+
+def test_a_workbooks_escaped_line_ends_are_no_part_of_a_label(read):
+    table = read(workbook(a=[["g_x000D_\nh", "x"], ["a_x000D_", 1], ["a", 2], ["_x005F_x000D_", 3]]))
+    assert table["g h"].tolist() == ["a", "a", "_x000D_"]
+
+
+def test_a_workbooks_errors_stay_text(read):
+    book = workbook(
+        notes=[["Made up"]], a=[[], [None, "x"], *([None, cell] for cell in ["#DIV/0!", "#N/A", 1.5])]
+    )
+    book = edited(book, (b"<v>#DIV", b"<f>1/0</f><v>#DIV"), part="xl/worksheets/sheet2.xml")
+    assert read(book)["x"].fillna(0).tolist() == ["#DIV/0!", 0, 1.5]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("word", ["ÉTÉ", "ÖÄÜ", "€a", "Åre", "“q”"])
+@pytest.mark.parametrize("rows", [1, 30])
+def test_text_that_is_unlike_prose_keeps_its_letters(read, encoding, word, rows):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert read(("g;x\n" + f"{word};0.5\n" * rows).encode(encoding))["g"].tolist() == [word] * rows
+    assert len(caught) == (encoding == "cp1252")
+
+
+def test_text_that_is_not_unicode_is_shown_with_the_option(read):
+    content = "g,x\nМосква,1\n".encode("cp1251")
+    with pytest.warns(DataWarning, match="'Ìîñêâà'.*encoding="):
+        read(content)
+    assert read(content, encoding="cp1251")["g"][0] == "Москва"
+    with pytest.raises(DataError, match="not valid utf-8 at line 2"):
+        read(content, encoding="utf-8")
+
+
+LONG = "Title\n\ng,n,x,flag\n" + 'DE,1,1.234,true\n"FR",-2,NA,FALSE\nNA,3,2.500,\n' * 80
+ENDINGS = {
+    "": True,
+    "\n\n": True,
+    " DE ,2.5,1e3,true\n": True,
+    "DE,,2,true\n": True,
+    ",,,\nDE,1,2,true\n": False,
+    "g,n,x,flag\nDE,1,2,true\n": False,
+    "DE,0x1F,<2,true\n": False,
+    "DE,90071992547409921,2,true\n": False,
+    '"D\nE",1,2,true\nDE,1,2,true\n': False,
+    "DE,1,2\n": False,
+    "Source,,,\n": False,
+    "Total,160,298.72,\n": False,
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_pyarrow_takes_only_plain_tables_and_reads_them_as_the_csv_module_does(read, ending, monkeypatch):
+    def outcome(**replaced):
+        with monkeypatch.context() as patch, warnings.catch_warnings(record=True, action="always") as caught:
+            for name, function in replaced.items():
+                patch.setattr(delimited, name, function)
+            return read(LONG + ending), [str(warning.message) for warning in caught]
+
+    expected, said = outcome(read_plain=lambda *_: None)
+    table, warned = outcome(build_table=None) if ENDINGS[ending] else outcome()
+    assert_frame_equal(table, expected, check_exact=True)
+    assert (table.attrs, warned) == (expected.attrs, said)

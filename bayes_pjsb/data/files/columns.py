@@ -2,26 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayes_pjsb.data.files.numerals import Number, parse_number
+from bayes_pjsb.data.files.options import Options
 from bayes_pjsb.errors import DataError, DataWarning, warn
 
+TEXT = pd.StringDtype("pyarrow")
 # Among words, case counts: "None" is a dose, "Nan" a province and "Na" an element.
-_MISSING_AMONG_WORDS = frozenset(
+MISSING_AMONG_WORDS = frozenset(
     ["", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
 ) | {".", "..", "-", "--", "–", "—", "?", ":"}
-_MISSING_AMONG_NUMBERS = {word.casefold() for word in _MISSING_AMONG_WORDS} | {
-    "missing",
-    "-nan",
-    "...",
-    "#nv",
-}
+_MISSING_AMONG_NUMBERS = set(map(str.casefold, MISSING_AMONG_WORDS)) | {"missing", "-nan", "...", "#nv"}
 _PLAIN = re.compile(r"[0-9.eE+\-]*")
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 # Past this many distinct numbers a column is no list of labels, however often a word such as "<LOD" comes.
@@ -55,21 +53,26 @@ class _Numerals:
 
 
 def convert_columns(
-    columns: dict[str, Sequence[Any]], lines: Sequence[int], name: str, mark: str | None, sep: str | None
+    columns: dict[str, Sequence[Any]], lines: Sequence[int], name: str, options: Options, sep: str | None
 ) -> dict[str, Any]:
     """Typed columns. A column's own cells settle its decimal mark; failing that, the other columns do."""
+    mark = options.mark
     typed: dict[str, Any] = {}
     undecided: dict[str, _Numerals] = {}
     shown: set[str] = set()
     for label, cells in columns.items():
-        if (plain := _plain(cells, mark)) is not None:
-            typed[label], has_point = plain
-            shown.update("." * has_point)
+        if codes := options.codes(label):
+            cells = ["" if cell in codes else cell for cell in cells]
+        if (plain := plain_numbers(cells, mark)) is not None:
+            values, has_point = plain
+            typed[label] = options.without_codes(pd.Series(values, name=label))
+            if has_point:
+                shown.add(".")
         elif numerals := _numerals(cells):
             undecided[label] = numerals
             shown.update(numerals.votes())
         else:
-            typed[label] = _words(cells)
+            typed[label] = words(pd.Series(cells, dtype=object))
     for label, numerals in undecided.items():
         if mark and numerals.votes() and mark not in numerals.votes():
             warn(f"{name}: cells of {label!r} do not fit decimal={mark!r}, and stay text.", DataWarning)
@@ -82,16 +85,16 @@ def convert_columns(
                 f"{name}: {cell!r} in column {label!r}, line {line}, can be read "
                 f'in two ways. Pass decimal="." if it means {point}, or decimal="," if it means {comma}.'
             )
-        typed[label] = _numbers(numerals, chosen)
+        typed[label] = _numbers(numerals, chosen, options.codes(label))
     return {label: typed[label] for label in columns}
 
 
-def _plain(cells: Sequence[Any], mark: str | None) -> tuple[Any, bool] | None:
+def plain_numbers(cells: Sequence[Any], mark: str | None) -> tuple[Any, bool] | None:
     """The quick way for numbers as a program writes them: the values, and whether they show a point."""
     try:
         joined = "".join(cells)
         if not _PLAIN.fullmatch(joined):
-            cells = ["" if cell in _MISSING_AMONG_WORDS else cell for cell in cells]
+            cells = ["" if cell in MISSING_AMONG_WORDS else cell for cell in cells]
             joined = "".join(cells)
         if not joined or not _PLAIN.fullmatch(joined):
             return None
@@ -133,7 +136,7 @@ def _choose_mark(numerals: _Numerals, shown: set[str], sep: str | None) -> str |
     return next(iter(evidence)) if len(evidence) == 1 else None
 
 
-def _numbers(numerals: _Numerals, mark: str) -> Any:
+def _numbers(numerals: _Numerals, mark: str, codes: list[Any]) -> Any:
     numbers, counts = numerals.readings[mark], numerals.counts
     units: Counter[str] = Counter()
     for cell, number in numbers.items():
@@ -141,6 +144,7 @@ def _numbers(numerals: _Numerals, mark: str) -> Any:
     # A bare 13 among percentages may be 13% or 1300%, so it stays text like any other stray cell.
     unit = max(units, key=units.__getitem__, default="")
     values = {cell: value for cell, (value, own) in numbers.items() if own == unit or value == 0}
+    values |= {cell: np.nan for cell, (value, own) in numbers.items() if value in codes and own != "%"}
     if strays := counts.keys() - values.keys():
         mixed = {cell: float(value) for cell, value in values.items()} | {cell: str(cell) for cell in strays}
         return pd.Series([mixed.get(cell, np.nan) for cell in numerals.cells], dtype=object)
@@ -150,25 +154,29 @@ def _numbers(numerals: _Numerals, mark: str) -> Any:
     whole = {value for value in values.values() if type(value) is int}
     # Long identifiers that floats cannot tell apart would merge their groups.
     if len(set(map(float, whole))) < len(whole):
-        return _words(numerals.cells)
+        return words(pd.Series(numerals.cells, dtype=object))
     return np.array(column, dtype=float)
 
 
-def _words(cells: Sequence[Any]) -> Any:
-    words = set(cells) - _MISSING_AMONG_WORDS
-    if not words:
-        return np.full(len(cells), np.nan)
-    if all(str(word).casefold() in ("true", "false") for word in words):
-        values = {word: str(word).casefold() == "true" for word in words}
-        return pd.Series([values.get(cell, np.nan) for cell in cells])
-    kept = words | _real_lookalikes(words)
-    return pd.Series([cell if cell in kept else np.nan for cell in cells])
+def words(cells: pd.Series) -> pd.Series:
+    """A column that is not numbers, as booleans or labels."""
+    missing = cells.isin(MISSING_AMONG_WORDS).to_numpy(bool, copy=True)
 
+    def all_match(pattern: str) -> bool:
+        # The first few cells nearly always settle it.
+        parts = (cells.iloc[:end].loc[~missing[:end]] for end in (50, None))
+        return all(part.astype(TEXT).str.fullmatch(pattern).all() for part in parts)
 
-def _real_lookalikes(words: Collection[Any]) -> set[str]:
-    """Spellings of "missing" that are levels here: NA among codes (Namibia, North America), - beside +."""
-    real = {"-", "--"} if "+" in words else set()
-    codes = [word for word in words if re.fullmatch("[A-Z]{2,5}", str(word))]
-    if len(codes) == len(words) > 1 and any(len(code) == 2 for code in codes) and "YES" not in words:
-        real.add("NA")
-    return real
+    if missing.all():
+        return pd.Series(np.nan, cells.index)
+    if all_match("(?i:true|false)"):
+        truth = cells.astype(TEXT).str.lower().eq("true").astype(bool)
+        return truth.astype(object).mask(missing) if missing.any() else truth
+    # Two spellings of "missing" can be levels: NA among codes (Namibia, North America), and - beside +.
+    codes = set(cells.loc[~missing].unique()) if all_match("[A-Z]{2,5}") else set()
+    if len(codes) > 1 and min(map(len, codes)) == 2 and "YES" not in codes:
+        missing &= cells.ne("NA").to_numpy(bool)
+    if cells.eq("+").any():
+        missing &= ~cells.isin(["-", "--"]).to_numpy(bool)
+    kept = cells.mask(missing) if missing.any() else cells
+    return pd.Series(kept.tolist()) if cells.dtype == object else pa.array(kept).to_pandas()

@@ -1,77 +1,49 @@
 """From bytes to text."""
 
-import codecs
+import math
 import re
 import unicodedata
 
-from bayes_pjsb.errors import DataError
+from charset_normalizer import from_bytes
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_SNIFFED = 4096
+from bayes_pjsb.errors import DataError, DataWarning, warn
+
+# In order of preference. Given every encoding, charset_normalizer misreads short Western tables.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+_OTHERS = 'such as encoding="cp1250" (Central European) or encoding="cp1251" (Cyrillic)'
 
 
 def decode(raw: bytes, name: str, encoding: str | None) -> str:
     """The file's text."""
-    encoding = encoding or _unicode_encoding(raw)
-    try:
-        text = raw.decode(encoding) if encoding else _decode_unmarked(raw)
-    except UnicodeError as error:
-        _check_is_text(raw.decode(encoding or "latin-1", "replace"), name)
-        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    if encoding:
+        try:
+            return raw.decode(encoding)
+        except UnicodeError as error:
+            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"{name} is not valid {encoding} at line {line}. Pass another encoding."
+            ) from error
+    # The library scores how like prose a reading is, which says little of a table: by that score a column of
+    # "€5" or "ÉTÉ" in UTF-8 is taken for UTF-16. So the score neither rejects a reading nor ranks it.
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf)
+    tables = [match for match in matches if "\0" not in str(match) and re.search("[\r\n\t ,;]", str(match))]
+    if not tables:
         raise DataError(
-            f"{name} is not valid {encoding or 'utf-8'} at line {line}. Save it again as UTF-8, or pass its "
-            'encoding, such as encoding="cp1252".'
-        ) from error
-    # Old DOS programs end a file with Ctrl-Z.
-    text = text.rstrip("\x1a")
-    _check_is_text(text, name)
-    return tidy(text)
+            f"{name} is damaged, or is not a CSV, TSV, workbook, Parquet or Stata file. Export it again. If it "
+            f"is text in neither Unicode nor Windows-1252, pass its encoding, {_OTHERS}."
+        )
+    match = min(tables, key=lambda match: _ENCODINGS.index(match.encoding))
+    if match.encoding == "cp1252" and (word := re.search(r"\w{0,9}[^\0-\x7f]\w{0,9}", str(match))):
+        warn(
+            f"{name} is not Unicode, and was read as Windows-1252. If {word[0]!r} is right, pass "
+            f'encoding="cp1252" to say so. If not, pass the true one, {_OTHERS}.',
+            DataWarning,
+        )
+    return str(match)
 
 
 def tidy(text: str) -> str:
     """Text with one spelling for what looks the same on screen, so that one level does not become two."""
-    if text.isascii():
-        return text
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " "))
-
-
-def _unicode_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in the zero byte beside each digit and separator.
-    start = raw[:_SNIFFED]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _decode_unmarked(raw: bytes) -> str:
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # Partly UTF-8: any one reading would spell some levels in two ways.
-        if not raw.decode("utf-8", "ignore").isascii():
-            raise
-    try:
-        return raw.decode("cp1252")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
-
-
-def _check_is_text(text: str, name: str) -> None:
-    start = text[:_SNIFFED]
-    if "\0" in text or len(re.findall(r"[\x01-\x08\x0e-\x1a]", start)) > len(start) / 100:
-        raise DataError(
-            f"{name} is damaged, or is not a CSV, TSV, Excel, Parquet or Stata file. Export it again."
-        )
-    if re.match(r'(?i)\s*(<(\?xml|!doctype|html|table)|\[\s*[\[{]|\{\s*")', start.lstrip("\ufeff")):
-        raise DataError(f"{name} holds HTML, XML or JSON, not a table. Export the table as CSV.")

@@ -1,22 +1,22 @@
 """Split CSV and TSV text into cells.
 
-The csv module does the splitting, not pandas, because it tells each row's line and length: pandas pads a
-short row and turns the start of a long one into an index, both in silence.
+What pyarrow cannot take as plain goes to the csv module, because that tells each row's line and length: pandas
+pads a short row and turns the start of a long one into an index, both in silence.
 """
 
 import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterator
 from itertools import islice
 
 import pandas as pd
 
-from bayes_pjsb.data.files.decoding import decode
-from bayes_pjsb.data.files.layout import SAMPLE_ROWS, Row, build_table
+from bayes_pjsb.data.files.decoding import decode, tidy
+from bayes_pjsb.data.files.layout import SAMPLE_ROWS, Row, build_table, find_header
 from bayes_pjsb.data.files.numerals import is_number
 from bayes_pjsb.data.files.options import Options
+from bayes_pjsb.data.files.plain import read_plain
 from bayes_pjsb.errors import DataError
 
 _SEPARATORS = "\t;|,"
@@ -25,49 +25,65 @@ _SEPARATORS = "\t;|,"
 def read_delimited(raw: bytes, name: str, options: Options) -> pd.DataFrame:
     """The table in a text file's bytes."""
     options.allow("a text file", "sep", "decimal", "thousands", "encoding", "header")
-    text = decode(raw, name, options.encoding)
-    sep = options.sep
-    # Excel's own hint. Its line is left empty, so that the others keep their numbers.
-    if hint := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text):
-        sep, text = sep or hint[1], text[hint.end() :]
-    skipped = (options.header or 1) - 1
-    sep = sep or _find_separator(text, skipped)
+    # Old DOS programs end a file with Ctrl-Z.
+    text = tidy(decode(raw, name, options.encoding).rstrip("\x1a"))
+    if "\0" in text or len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:4096])) > len(text[:4096]) / 100:
+        raise DataError(f"{name} is damaged, is not text, or has another encoding. Export it again as CSV.")
+    if re.match(r'(?i)\s*(<(\?xml|!doctype|html|table)|\[\s*[\[{]|\{\s*")', text):
+        raise DataError(f"{name} holds HTML, XML or JSON, not a table. Export the table as CSV.")
+    # Excel may name the separator on a first line of its own.
+    hint = re.match(r'"?sep=([^"\n])"?\n', text)
+    start = options.header or (2 if hint else 1)
+    sep = options.sep or (hint[1] if hint else _find_separator(text, start))
     try:
-        rows, lines = _split(text, sep, name, skipped)
-    except DataError:
+        return _read(text, sep, start, name, options)
+    except csv.Error:
         # The csv module takes padding before an opening quote, but not after a closing one.
-        rows, lines = _split(re.sub(rf'" +(?={re.escape(sep)}|[\r\n]|$)', '"', text), sep, name, skipped)
-    return build_table(rows, lines, name, options, sep=sep)
+        text = re.sub(rf'" +(?={re.escape(sep)}|\n|$)', '"', text)
+    try:
+        return _read(text, sep, start, name, options)
+    except csv.Error as error:
+        raise DataError(
+            f"{name} cannot be split into cells {error}. Look there for a stray or unclosed quote; one inside "
+            'a quoted cell is written twice ("").'
+        ) from error
 
 
-def _split(text: str, sep: str, name: str, skipped: int) -> tuple[list[Row], list[int]]:
-    """The rows that are not blank, and the line on which each starts."""
-    source: Iterable[str] = islice(io.StringIO(text, newline=""), skipped, None)
-    if sep == " ":
-        source = (line.strip() + "\n" for line in source)
+def _read(text: str, sep: str, start: int, name: str, options: Options) -> pd.DataFrame:
+    source = _rows(text, sep, start)
+    rows = dict(islice(source, SAMPLE_ROWS))
+    if len(rows) == SAMPLE_ROWS and (options.header is None or options.header in rows):
+        head, lines = list(rows.values()), list(rows)
+        top = 0 if options.header else find_header(head, lines, name)
+        if (table := read_plain(text, head[top:], lines[top], sep, name, options)) is not None:
+            return table
+    rows.update(source)
+    return build_table(list(rows.values()), list(rows), name, options, sep)
+
+
+def _lines(text: str, start: int) -> Iterator[str]:
+    return islice((line[0] for line in re.finditer(".*\n|.+", text)), start - 1, None)
+
+
+def _rows(text: str, sep: str, start: int) -> Iterator[tuple[int, Row]]:
+    """The rows that are not blank, each with the line on which it starts."""
+    lines = (line.strip() + "\n" for line in _lines(text, start)) if sep == " " else _lines(text, start)
     # Unless strict, a quote that is never closed swallows the rows after it.
-    reader = csv.reader(source, delimiter=sep, skipinitialspace=True, strict=True)
-    rows: list[Row] = []
-    lines = []
-    line = skipped + 1
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True)
+    line = start
     try:
         for cells in reader:
             if any(row := tuple(map(str.strip, cells))):
-                rows.append(row)
-                lines.append(line)
-            line = skipped + reader.line_num + 1
+                yield line, row
+            line = start + reader.line_num
     except csv.Error as error:
-        raise DataError(
-            f"{name} cannot be split into cells from line {line} ({error}). Look there for a stray or "
-            'unclosed quote; one inside a quoted cell is written twice ("").'
-        ) from error
-    return rows, lines
+        raise csv.Error(f"from line {line} ({error})") from error
 
 
-def _find_separator(text: str, skipped: int) -> str:
+def _find_separator(text: str, start: int) -> str:
     """The separator that gives most lines one length; between equals, the one that leaves most numbers."""
-    source = islice(io.StringIO(text[: 2**20], newline=""), skipped, None)
-    lines = list(islice((line.strip("\r\n")[: 2**16] for line in source if line.strip()), SAMPLE_ROWS))
+    filled = (line.strip("\n")[: 2**16] for line in _lines(text[: 2**20], start) if line.strip())
+    lines = list(islice(filled, SAMPLE_ROWS))
     if not lines:
         return ","
     # One column of decimal commas, which must not be cut in two.

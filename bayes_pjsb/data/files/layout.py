@@ -19,7 +19,7 @@ Row = tuple[Any, ...]
 
 SAMPLE_ROWS = 200
 _TITLE_ROWS = 30
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 def build_table(
@@ -30,7 +30,7 @@ def build_table(
         raise DataError(f"{name} has nothing on line {options.header}. Pass the line of the names as header.")
     if len(rows) < 2:
         return pd.DataFrame()
-    top = lines.index(options.header) if options.header else _find_header(rows, lines, name)
+    top = lines.index(options.header) if options.header else find_header(rows, lines, name)
     header = rows[top]
     # Files that were joined end to end repeat their header.
     kept = [i for i in range(top + 1, len(rows)) if rows[i] != header]
@@ -39,11 +39,8 @@ def build_table(
     rows, lines, notes = rows[:end], lines[:end], lines[end:]
     if sep is not None:
         _check_lengths(rows, lines, header, name, sep)
-    columns = _name_columns(header, rows, name)
-    if codes := set(options.na_values):
-        codes |= {code.removesuffix(".0") for code in codes} | {f"{code}.0" for code in codes}
-        columns = {key: ["" if str(c) in codes else c for c in cells] for key, cells in columns.items()}
-    table = pd.DataFrame(convert_columns(columns, lines, name, options.mark, sep))
+    columns = name_columns(header, rows, name)
+    table = pd.DataFrame(convert_columns(columns, lines, name, options, sep))
     if notes:
         warn(f"{name}: left out {count(len(notes), 'line')} of notes, from line {notes[0]}.", DataWarning)
     if len(rows) > 2 and (label := _total_label(rows)):
@@ -51,7 +48,7 @@ def build_table(
             warn(f"{name}: left out line {lines[-1]} ({label!r}), which sums up the others.", DataWarning)
             # Its label and its gaps may have changed the columns' types, so they are worked out again.
             columns, lines = {key: cells[:-1] for key, cells in columns.items()}, lines[:-1]
-            table = pd.DataFrame(convert_columns(columns, lines, name, options.mark, sep))
+            table = pd.DataFrame(convert_columns(columns, lines, name, options, sep))
         else:
             warn(f"{name}: line {lines[-1]} is labelled {label!r}. Delete it if it is no case.", DataWarning)
     if lines and lines[-1] - lines[0] == len(lines) - 1:
@@ -63,7 +60,7 @@ def _filled(row: Row) -> set[int]:
     return {i for i, cell in enumerate(row) if cell != ""}
 
 
-def _find_header(rows: list[Row], lines: list[int], name: str) -> int:
+def find_header(rows: list[Row], lines: list[int], name: str) -> int:
     """The first row that spans the table, unless a better row of names follows it."""
     sample = rows[:SAMPLE_ROWS]
     body = sample[len(sample) // 2 :]
@@ -151,7 +148,8 @@ def _check_lengths(rows: list[Row], lines: list[int], header: Row, name: str, se
         )
 
 
-def _name_columns(header: Row, rows: list[Row], name: str) -> dict[str, Sequence[Any]]:
+def name_columns(header: Row, rows: list[Row], name: str) -> dict[str, Sequence[Any]]:
+    """The columns under names that differ, without those that are empty and unnamed."""
     columns: dict[str, Sequence[Any]] = {}
     labels = [" ".join(str(cell).splitlines()) for cell in header]
     nothing = ("",) * len(rows)
@@ -175,7 +173,7 @@ def _total_label(rows: list[Row]) -> str | None:
     at = min(_filled(rows[-1]))
     label = str(rows[-1][at])
     return (
-        label if _TOTAL.fullmatch(label) and sum(row[at : at + 1] == (label,) for row in rows) == 1 else None
+        label if TOTAL.fullmatch(label) and sum(row[at : at + 1] == (label,) for row in rows) == 1 else None
     )
 
 

@@ -28,6 +28,8 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
+# A sieve that pyarrow can run over a column of labels. It passes every number, and some other text.
+MAY_BE_NUMBER = r"[^a-zA-Z:/]*(?:[eE][^a-zA-Z:/]*|(?i:inf|infinity))?"
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 
 

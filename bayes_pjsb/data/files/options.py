@@ -1,8 +1,14 @@
 """What the user may say about a file, checked once."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import pandas as pd
 
 from bayes_pjsb.checks import check_choice
+from bayes_pjsb.data.files.numerals import parse_number
 from bayes_pjsb.errors import SpecError
 
 
@@ -16,7 +22,7 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
-    na_values: tuple[str, ...] = ()
+    na_values: Any = None
 
     def __post_init__(self) -> None:
         if self.sep is not None and (
@@ -45,8 +51,27 @@ class Options:
         """The decimal mark, if the user gave or implied it."""
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
 
+    def codes(self, label: object) -> list[Any]:
+        """What `na_values` names for a column, as text and, where it spells one, as a number."""
+        given = self.na_values.get(label) if isinstance(self.na_values, Mapping) else self.na_values
+        codes = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
+        if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
+            raise SpecError(f'na_values must be words or numbers, such as [-999, "refused"], not {given!r}.')
+        words = [str(code).strip() for code in codes]
+        numbers = (parse_number(word, ".") for word in words if "," not in word)
+        return [*words, *(number.value for number in numbers if number and not number.unit)]
+
+    def without_codes(self, column: pd.Series) -> pd.Series:
+        """A typed column, missing wherever it held one of `na_values`."""
+        codes = self.codes(column.name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.remove_categories([level for level in column.cat.categories if level in codes])
+        return (
+            column.mask(column.astype(object).isin(codes)) if codes and column.dtype.kind != "b" else column
+        )
+
     def allow(self, kind: str, *names: str) -> None:
         """Refuse options that this kind of file would ignore."""
-        for name, value in asdict(self).items():
+        for name, value in vars(self).items():
             if value is not None and name not in (*names, "na_values"):
                 raise SpecError(f"{name} does not apply to {kind}. Leave it out.")

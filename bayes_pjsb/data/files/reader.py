@@ -2,10 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_pjsb.data.files.delimited import read_delimited
@@ -16,17 +16,22 @@ from bayes_pjsb.errors import DataError, SpecError, nearest
 
 # Contents come before names, since exports are often misnamed.
 _SIGNATURES = {
-    rb"PK\x03\x04": read_workbook,
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": read_workbook,
     rb"PAR1[\x00-\x1f]": read_parquet,
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": read_stata,
 }
 _UNSUPPORTED = {
-    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx with no password",
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed. Unpack it first",
     rb"%PDF-": "a PDF document, not a table. Export the table as CSV",
     rb"\$FL[23]": "an SPSS file. Export it as CSV or Stata",
 }
-_BINARY_SUFFIXES = {".xlsx": "an Excel", ".xlsm": "an Excel", ".parquet": "a Parquet", ".dta": "a Stata"}
+_BINARY_SUFFIXES = {
+    ".xlsx": "an Excel",
+    ".xlsm": "an Excel",
+    ".ods": "an ODS",
+    ".parquet": "a Parquet",
+    ".dta": "a Stata",
+}
 
 
 def read_table(
@@ -38,9 +43,9 @@ def read_table(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
-    na_values: str | float | Iterable[str | float] | None = None,
+    na_values: str | float | Iterable[str | float] | Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    r"""Read a CSV, TSV, Excel, Parquet or Stata file.
+    r"""Read a CSV, TSV, Excel, OpenDocument, Parquet or Stata file.
 
     Each option is worked out from the file when it is not given. Where a file can be read in two ways, the
     error names the option that settles it.
@@ -56,13 +61,14 @@ def read_table(
     thousands : {",", ".", " ", "'"}, optional
         The mark between groups of digits.
     encoding : str, optional
-        Needed for text that is not UTF-8, UTF-16, UTF-32, Windows-1252 or Latin-1.
+        For text that is not Unicode. Without it, such text is read as Windows-1252, with a warning.
     header : int, optional
         The line or sheet row that names the columns, counted from 1 as in an editor (pandas counts from 0).
     sheet : str, optional
         The name of a workbook's sheet.
-    na_values : str, number or list of them, optional
-        Further words or codes that mean a missing value, such as ``[-999, "refused"]``.
+    na_values : str, number, list or dict, optional
+        Further words or codes that mean a missing value, such as ``[-999, "refused"]``. A dict gives
+        them by column: ``{"age": 99}``.
 
     Returns
     -------
@@ -90,9 +96,8 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise SpecError(f"path must be a file's name or path, not a {type(path).__name__}.")
-    codes = () if na_values is None else tuple(map(str, np.atleast_1d(np.array(na_values, object))))
     # A shell hands over \t as two characters.
-    options = Options("\t" if sep == r"\t" else sep, decimal, thousands, encoding, header, sheet, codes)
+    options = Options("\t" if sep == r"\t" else sep, decimal, thousands, encoding, header, sheet, na_values)
     if re.match(r"[a-z][a-z0-9]+://", str(path)):
         raise DataError(f"{path} is an address, not a file. Download it and pass the file's path.")
     file = Path(path).expanduser()
@@ -102,6 +107,10 @@ def read_table(
         raise DataError(f"{file} cannot be read: {error.strerror or error}. Check the path.") from error
     if table.empty:
         raise DataError(f"{file} has no rows of data. Check that it is the right file.")
+    for label in na_values if isinstance(na_values, Mapping) else ():
+        if label not in table:
+            hint = nearest(label, map(str, table))
+            raise SpecError(f"na_values names {label!r}, which is no column of {file}.{hint}")
     return table
 
 
@@ -126,5 +135,7 @@ def _read(file: Path, options: Options) -> pd.DataFrame:
                 f"{file} is named as {kind} file but is not one, or is damaged. Export it again, or rename "
                 "it to .csv if it is text."
             )
-        # The same stream is read on, because a pipe cannot be opened twice.
-        return read_delimited(start + stream.read(), str(file), options)
+        # A pipe cannot be opened twice, so it is read on.
+        return read_delimited(
+            file.read_bytes() if file.is_file() else start + stream.read(), str(file), options
+        )
