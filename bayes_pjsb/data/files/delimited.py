@@ -35,13 +35,15 @@ def read_delimited(raw: bytes, name: str, options: Options) -> pd.DataFrame:
     hint = re.match(r'"?sep=([^"\n])"?\n', text)
     start = options.header or (2 if hint else 1)
     sep = options.sep or (hint[1] if hint else _find_separator(text, start))
+    # Most files are their own tidy text, which spares a copy.
+    same = len(raw) == len(text) and raw.isascii() and b"\r" not in raw
     try:
-        return _read(text, sep, start, name, options)
+        return _read(text, raw if same else text.encode(), sep, start, name, options)
     except csv.Error:
         # The csv module takes padding before an opening quote, but not after a closing one.
         text = re.sub(rf'" +(?={re.escape(sep)}|\n|$)', '"', text)
     try:
-        return _read(text, sep, start, name, options)
+        return _read(text, text.encode(), sep, start, name, options)
     except csv.Error as error:
         raise DataError(
             f"{name} cannot be split into cells {error}. Look there for a stray or unclosed quote; one inside "
@@ -49,13 +51,13 @@ def read_delimited(raw: bytes, name: str, options: Options) -> pd.DataFrame:
         ) from error
 
 
-def _read(text: str, sep: str, start: int, name: str, options: Options) -> pd.DataFrame:
+def _read(text: str, data: bytes, sep: str, start: int, name: str, options: Options) -> pd.DataFrame:
     source = _rows(text, sep, start)
     rows = dict(islice(source, SAMPLE_ROWS))
     if len(rows) == SAMPLE_ROWS and (options.header is None or options.header in rows):
         head, lines = list(rows.values()), list(rows)
         top = 0 if options.header else find_header(head, lines, name)
-        if (table := read_plain(text, head[top:], lines[top], sep, name, options)) is not None:
+        if (table := read_plain(data, head[top:], lines[top], sep, name, options)) is not None:
             return table
     rows.update(source)
     return build_table(list(rows.values()), list(rows), name, options, sep)

@@ -20,9 +20,12 @@ from bayes_pjsb.data.files.options import Options
 
 
 def read_plain(
-    text: str, head: list[Row], top: int, sep: str, name: str, options: Options
+    data: bytes, head: list[Row], top: int, sep: str, name: str, options: Options
 ) -> pd.DataFrame | None:
-    """The table that `build_table` would give, or None. `head` starts with the header, which is on line `top`."""
+    """The table that `build_table` would give, or None.
+
+    `data` is tidy text in UTF-8. `head` is its first rows from the header on, which is on line `top`.
+    """
     header, samples = head[0], list(zip_longest(*head[1:], fillvalue=""))
     if len(samples) != len(header) or not all(label or any(samples[i]) for i, label in enumerate(header)):
         return None
@@ -32,7 +35,7 @@ def read_plain(
     # A repeated header of years would pass for data.
     if not is_point or all(is_number(header[i]) for i in numeric):
         return None
-    if (table := _parse(text, sep, top, [i in numeric for i in range(len(header))])) is None:
+    if (table := _parse(data, sep, top, [i in numeric for i in range(len(header))])) is None:
         return None
     numbers = {i: _numbers(table[i], numeric[i]) for i in numeric}
     labels = {i: _labels(table[i], samples[i]) for i in range(len(header)) if i not in numeric}
@@ -49,8 +52,9 @@ def read_plain(
             columns[label] = options.without_codes(pd.Series(numbers[i], name=label, copy=False))
         else:
             levels, places = labels[i]
-            coded = levels.isin(list(map(str, options.codes(label))))
-            columns[label] = words(levels.mask(coded, "") if coded.any() else levels).array[places]
+            if codes := options.codes(label):
+                levels = levels.mask(levels.isin(list(map(str, codes))), "")
+            columns[label] = words(levels).array[places]
     frame = pd.DataFrame(columns, copy=False)
     frame.attrs["first_line"] = top + 1
     return frame
@@ -80,18 +84,18 @@ def _labels(cells: pa.ChunkedArray, sample: Row) -> Any:
     return None if any(map(is_number, doubtful.unique())) else (levels, places)
 
 
-def _parse(text: str, sep: str, skipped: int, numeric: list[bool]) -> pa.Table | None:
+def _parse(data: bytes, sep: str, skipped: int, numeric: list[bool]) -> pa.Table | None:
     if sep not in "\t;|,":
         return None
     # pyarrow lets a stray quote pass in silence, and does not tell on which line a row starts.
     cell = rf'(?:"(?:[^"\n]|"")*"|[^"\n{sep}]*)'
-    if '"' in text and not pc.match_substring_regex(text, rf"^{cell}(?:[\n{sep}]{cell})*$").as_py():
+    if b'"' in data and not pc.match_substring_regex(data, rf"^{cell}(?:[\n{sep}]{cell})*$").as_py():
         return None
     # Whole numbers too are parsed as floats, since pyarrow would take the label 0x1F for 31.
     types = {str(i): pa.float64() if number else pa.large_string() for i, number in enumerate(numeric)}
     try:
         return arrow_csv.read_csv(
-            pa.py_buffer((text.rstrip("\n") if text.endswith("\n\n") else text).encode()),
+            pa.py_buffer(data.rstrip(b"\n") if data.endswith(b"\n\n") else data),
             arrow_csv.ReadOptions(column_names=list(types), skip_rows=skipped),
             arrow_csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=types, null_values=MISSING_AMONG_WORDS),
