@@ -1,8 +1,8 @@
 from . import datasets as datasets
 from .api.fit import Fit as Fit
+from .api.loading import load as load
 from .api.model import Model as Model
 from .api.posterior import Posterior as Posterior
-from .api.storage import load as load
 from .app.report import report as report
 from .bayes.bambi import bambi_family as bambi_family
 from .bayes.distributions import RPGJSB1 as RPGJSB1

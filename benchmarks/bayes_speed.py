@@ -36,16 +36,18 @@ def _normal(u: Any, eta: Any, log_delta: Any, log_alpha: Any, q: float) -> Any:
 
 def plain_model(model: pj.Model) -> pm.Model:
     """With centred covariates and the link applied to the data beforehand, as a capable user would."""
-    mu, sigma = np.array([prior.normal for _, prior in model.resolved_priors.terms]).T
+    mu, sigma = np.array([prior.normal for _, prior in model._spec.priors.terms]).T
     with pm.Model() as plain:
         predictors = []
         for block, part in (("beta", "quantile"), ("nu", "dispersion")):
-            matrix, where = model.design.parts[part].matrix, model.layout.slices[block]
+            matrix, where = model._spec.design.parts[part].matrix, model._spec.layout.slices[block]
             centred = np.column_stack([matrix[:, 0], matrix[:, 1:] - matrix[:, 1:].mean(axis=0)])
             predictors.append(centred @ pm.Normal(block, mu[where], sigma[where]))
         log_alpha = pm.Normal("log_alpha", mu[-1], sigma[-1])
         logp = {"logistic": _logistic, "normal": _normal}[model.kernel]
-        pm.CustomDist("u", *predictors, log_alpha, model.q, logp=logp, observed=model.problem.u[0])
+        pm.CustomDist(
+            "u", *predictors, log_alpha, model.q, logp=logp, observed=model._spec.problem.observed.u[0]
+        )
     return plain
 
 
@@ -66,7 +68,7 @@ def sampler_clock() -> Iterator[list[float]]:
 
 def _our_ess(model: pj.Model, seed: int) -> float:
     return min(
-        found[1].min() for found in model.sample(random_seed=seed, progressbar=False).chains.mixing.values()
+        found[1].min() for found in model.sample(random_seed=seed, progressbar=False)._chains.mixing.values()
     )
 
 

@@ -14,11 +14,11 @@ from scipy import optimize
 import bayes_pjsb as pj
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.estimation.likelihood import evaluate
-from bayes_pjsb.estimation.optimum import LOG_ALPHA_RANGE
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.starts import starts
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.parameters import LOG_ALPHA
 
 STARTS = 12
 ONE = np.zeros(1, dtype=int)
@@ -50,7 +50,7 @@ def is_interior_maximum(problem: Problem, theta: Array) -> bool:
     values, vectors = np.linalg.eigh(information)
     if values[0] <= 0:
         return False
-    inside = not problem.layout.shape.free_alpha or LOG_ALPHA_RANGE[0] < theta[-1] < LOG_ALPHA_RANGE[1]
+    inside = not problem.family.free_alpha or LOG_ALPHA.limits[0] < theta[-1] < LOG_ALPHA.limits[1]
     step = vectors @ (score @ vectors / values)
     return bool(
         inside and step @ score < 1e-6 and np.abs(step[problem.layout.slices["nu"].start :]).max() < 0.01
@@ -66,7 +66,7 @@ def best_interior(problem: Problem, rng: np.random.Generator) -> float:
 
     slices, best = problem.layout.slices, -np.inf
     scale = np.full(problem.layout.size, 0.5)
-    scale[slices["beta"]] = np.subtract(*np.quantile(problem.u, [0.75, 0.25])) / 2
+    scale[slices["beta"]] = np.subtract(*np.quantile(problem.observed.u, [0.75, 0.25])) / 2
     scale[slices["nu"].stop :] = 2.0
     for centre in rng.choice(starts(problem)[0], STARTS):
         found = optimize.minimize(loss, rng.normal(centre, scale), jac=True, options={"maxiter": 300})
@@ -81,8 +81,8 @@ def compare(seed: int) -> list[dict[str, object]]:
         warnings.simplefilter("ignore")
         for kernel in KERNELS:
             fit = random_model(seed).replace(kernel=kernel).fit()
-            ours = evaluate(fit.problem, (fit.problem.factor @ fit.theta)[None], ONE).value[0]
-            theirs = best_interior(fit.problem, np.random.default_rng(seed))
+            ours = evaluate(fit._problem, (fit._problem.factor @ fit.theta)[None], ONE).value[0]
+            theirs = best_interior(fit._problem, np.random.default_rng(seed))
             verdict = {
                 "converged": fit.converged,
                 "starts disagree": fit.maxima > 1,

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import stats
 
 import bayes_pjsb as pj
-from bayes_pjsb.family.density import FAMILIES
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.parameters import FAMILIES
 
 KERNEL_LINKS = list(itertools.product(KERNELS, LINKS))
 FAMILY_KERNELS = list(itertools.product(FAMILIES, KERNELS))

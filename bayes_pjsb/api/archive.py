@@ -17,11 +17,10 @@ from bayes_pjsb.errors import DataError
 from bayes_pjsb.output import atomic
 
 FORMAT = "bayes-pjsb"
-VERSION = 1
 _RECORD = "result.json"
 
 
-def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], version: int, record: dict[str, Any]) -> None:
     # Stored, not deflated: draws barely shrink, and a constant column would pass for a zip bomb.
     with atomic(path) as partial:
         with zipfile.ZipFile(partial, "w") as archive:
@@ -34,7 +33,7 @@ def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
                     np.lib.format.write_array(member, value, allow_pickle=False)
                 return {"$array": name}
 
-            text = json.dumps({"format": FORMAT, "version": VERSION, **record}, default=store, indent=1)
+            text = json.dumps({"format": FORMAT, "version": version, **record}, default=store, indent=1)
             archive.writestr(zipfile.ZipInfo(_RECORD), text, zipfile.ZIP_STORED)
         with zipfile.ZipFile(partial) as archive:
             # What is saved must load.
@@ -72,7 +71,8 @@ def _resolve(node: Any, archive: zipfile.ZipFile, unread: set[str]) -> Any:
     return {key: _resolve(value, archive, unread) for key, value in node.items()}
 
 
-def read(path: str | os.PathLike[str]) -> Any:
+def read(path: str | os.PathLike[str], newest: int) -> tuple[int, Any]:
+    """The file's format version, which may be up to `newest`, and its record."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise DataError(f"There is no file '{path}'. Give the path of a file that save() wrote.")
@@ -80,14 +80,15 @@ def read(path: str | os.PathLike[str]) -> Any:
         with zipfile.ZipFile(file) as archive:
             check_unpacked_size(archive, str(path))
             record = json.loads(archive.read(_RECORD))
-            if record["format"] != FORMAT:
+            if record.pop("format") != FORMAT:
                 raise ValueError("it is another program's")
-            if record["version"] > VERSION:
+            version = record.pop("version")
+            if version > newest:
                 raise DataError(
-                    f"'{path}' has format version {record['version']}, which is newer than the {VERSION} that "
+                    f"'{path}' has format version {version}, which is newer than the {newest} that "
                     "this release reads. Upgrade bayes-pjsb."
                 )
-            return _resolve(record, archive, set(archive.namelist()))
+            return version, _resolve(record, archive, set(archive.namelist()))
     except DataError:
         raise
     except (

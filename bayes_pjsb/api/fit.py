@@ -2,34 +2,35 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
-from bayes_pjsb.api.objective import posterior_problem
+from bayes_pjsb.api import routes
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.summary import Summary
-from bayes_pjsb.api.wording import model_facts, reading_notes
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.api.wording import group_notes, integration, model_facts, reading_notes
+from bayes_pjsb.arrays import Array, read_only
 from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.data.table import find_rows
-from bayes_pjsb.diagnostics.deletion import DELETIONS
-from bayes_pjsb.diagnostics.influence import SCHEMES, local_influence
+from bayes_pjsb.diagnostics import cautions
+from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
+from bayes_pjsb.diagnostics.influence import SCHEMES, group_influence, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
-from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, first, warn
-from bayes_pjsb.estimation.covariance import estimates, sandwich_root, standard_errors
-from bayes_pjsb.estimation.ensemble import DeltaMethod, Ensemble, NormalDraws
-from bayes_pjsb.estimation.failure import explain
-from bayes_pjsb.estimation.likelihood import case_scores
-from bayes_pjsb.estimation.optimum import maximise
+from bayes_pjsb.diagnostics.smooths import small_bases, smooth_table
+from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.estimation.covariance import standard_errors, weighted_scores
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.fitting import maximised_problem
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.profile import Profile
+from bayes_pjsb.estimation.profile import Profile, profile_intervals
+from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.prediction.delta import DeltaMethod
+from bayes_pjsb.prediction.uncertainty import Method
 
-if TYPE_CHECKING:
-    from bayes_pjsb.api.model import Model
+_ERRORS = {"observed": "from the observed information", "robust": "robust", "cluster": "clustered"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +44,8 @@ class Fit(Result):
     method : str
         "ml", "map" or "find_map".
     llf : float
-        The log-likelihood, without the priors, on the response's own scale.
+        The log-likelihood, without the priors, on the response's own scale. With group effects it is the
+        marginal one, and with smooths it leaves out their penalty.
     failure : str
         Why it did not converge and what to do; empty if it did.
 
@@ -55,30 +57,44 @@ class Fit(Result):
     (True, 235)
     """
 
-    model: "Model"
+    model: Any
     method: str
-    theta: Array
-    # A root of the inverse information.
-    root: Array
-    llf: float
-    failure: str = ""
-    maxima: int = 1
+    _estimate: Estimate
     cov: str = "observed"
-    clusters: Array | None = None
+    _clusters: Array | None = None
 
     @cached_property
-    def problem(self) -> Problem:
-        """What was maximised. Internal."""
-        return self.model.problem if self.method == "ml" else posterior_problem(self.model)
+    def _problem(self) -> Problem:
+        """What was maximised."""
+        return maximised_problem(routes.problem_for(self._spec, self.method), self._estimate)
 
-    @cached_property
-    def _cov_root(self) -> Array:
-        if self.cov == "observed" or self.failure:
-            return self.root
-        return sandwich_root(self.problem, self.theta, self.root, self.clusters)
+    def _with_covariance(self, cov: str, clusters: Array | None) -> "Fit":
+        if cov == "observed":
+            return self
+        return replace(
+            self, _estimate=self._estimate.robust(self._problem, clusters), cov=cov, _clusters=clusters
+        )
 
     def _by_parameter(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self.model.layout.names, name=name, copy=True)
+        return pd.Series(values, index=self._spec.layout.reported_names, name=name, copy=True)
+
+    @property
+    def theta(self) -> Array:
+        """The values of `params` as an array that cannot be written to."""
+        return read_only(self._estimate.reported()[0])
+
+    @property
+    def llf(self) -> float:
+        return self._estimate.llf
+
+    @property
+    def failure(self) -> str:
+        return self._estimate.failure
+
+    @property
+    def maxima(self) -> int:
+        """How many different maxima the starts reached."""
+        return self._estimate.maxima
 
     @property
     def converged(self) -> bool:
@@ -87,11 +103,11 @@ class Fit(Result):
     @property
     def uses_priors(self) -> bool:
         """Whether any prior that is not flat moved the estimate."""
-        return self.method != "ml" and not self.model.resolved_priors.flat
+        return self.method != "ml" and not self._spec.priors.flat
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """What the summary says first."""
+    def _doubts(self) -> tuple[str, ...]:
+        """About the optimum itself."""
         if self.failure:
             return (f"The fit did not converge. {self.failure}",)
         if self.maxima > 1:
@@ -99,7 +115,38 @@ class Fit(Result):
                 f"The starts disagree: they reached {self.maxima} different maxima, and this is the highest. "
                 "A higher one may exist. Compare with the logistic kernel.",
             )
+        if (error := self._estimate.quadrature_error) > 0.1:
+            return (
+                f"The integral over the group effects is rough: its last refinement moved the estimates by {error:.1f} "
+                "standard errors. Check them with sample().",
+            )
         return ()
+
+    @cached_property
+    def _data_warnings(self) -> list[str]:
+        if self.failure:
+            return []
+        bases = small_bases(self._problem, self._estimate) if self._spec.layout.smooths else []
+        return cautions.coarse_grid(self._spec, self._estimate.theta) + bases
+
+    @cached_property
+    def _prior_warnings(self) -> list[str]:
+        return cautions.intercept_conflicts(self._spec) if self.uses_priors else []
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the summary says first."""
+        return (*self._doubts, *self._data_warnings, *self._prior_warnings)
+
+    def _warn(self) -> None:
+        kinds = {
+            ConvergenceWarning: self._doubts,
+            DataWarning: self._data_warnings,
+            UserWarning: self._prior_warnings,
+        }
+        for category, messages in kinds.items():
+            for message in messages:
+                warn(message, category)
 
     @property
     def params(self) -> pd.Series:
@@ -107,40 +154,71 @@ class Fit(Result):
 
     @property
     def bse(self) -> pd.Series:
-        return self._by_parameter(standard_errors(self._cov_root), "bse")
+        return self._by_parameter(standard_errors(self._estimate.reported()[1]), "bse")
+
+    @property
+    def _statistics(self) -> pd.Series:
+        # An SD cannot be below zero, so Wald's test does not hold for it.
+        plain = self._spec.layout.names
+        return (self.params[plain] / self.bse[plain]).reindex(self.params.index)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Of two-sided Wald tests that each parameter is zero."""
-        return self._by_parameter(2 * ndtr(-np.abs(self.theta / standard_errors(self._cov_root))), "pvalue")
+        """Of two-sided Wald tests that each coefficient is zero. For a group SD, use `lr_test`."""
+        return self._by_parameter(self._estimate.pvalues(self._statistics.to_numpy()), "pvalue")
+
+    @property
+    def edf(self) -> float:
+        """The number of parameters, with each smooth counted by its effective degrees of freedom."""
+        return self._estimate.edf
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: lower is better."""
-        return np.nan if self.failure else -2 * self.llf + 2 * len(self.theta)
+        """Akaike's criterion, with `edf` parameters: lower is better."""
+        return np.nan if self.failure else -2 * self.llf + 2 * self.edf
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion: lower is better."""
-        return np.nan if self.failure else -2 * self.llf + float(np.log(self.nobs)) * len(self.theta)
+        """Schwarz's criterion, with `edf` parameters: lower is better."""
+        return np.nan if self.failure else -2 * self.llf + float(np.log(self.nobs)) * self.edf
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth, with its straight part.
+
+        `edf` is 1 for a straight line. `pvalue` is that of an approximate test that the variable has no effect.
+        `smoothness` is the λ that ``s(x, smoothness=…)`` would fix.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> list(pj.Model("share ~ s(log(income))", pj.datasets.load_engel()).fit().smooths.index)
+        ['beta[s(log(income))]']
+        """
+        return smooth_table(self._spec, self._estimate)
 
     @property
     def scores(self) -> pd.DataFrame:
         """Each row's gradient of the log-likelihood, times its weight."""
-        problem = self.problem
-        scores = problem.factor.T @ case_scores(problem, problem.factor @ self.theta)
-        scores = scores if problem.weights is None else scores * problem.weights
-        return self._by_case(dict(zip(self.model.layout.names, scores, strict=True)))
+        self._require_independent_cases("A score for each row")
+        scores = weighted_scores(self._problem, self._estimate.theta)
+        return self._by_case(dict(zip(self._spec.layout.names, scores, strict=False)))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        names = self.model.layout.names
-        return pd.DataFrame(self._cov_root @ self._cov_root.T, index=names, columns=names)
+        names, root = self._spec.layout.reported_names, self._estimate.reported()[1]
+        return pd.DataFrame(root @ root.T, index=names, columns=names)
 
-    def require_maximum(self, purpose: str) -> None:
-        """Raise unless the fit converged. Internal."""
+    def _require_maximum(self, purpose: str) -> None:
         if self.failure:
             raise SpecError(f"{purpose} needs a fit that converged, and this one did not. {self.failure}")
+
+    def _require_independent_cases(self, purpose: str) -> None:
+        for block in self._spec.layout.groups:
+            raise SpecError(
+                f"{purpose} needs independent rows, and those of a group are not. Use "
+                f"influence(by={':'.join(block.term.by)!r}) for whole groups, or drop_cases() for chosen rows."
+            )
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Intervals for the parameters: columns `lower` and `upper`.
@@ -149,17 +227,16 @@ class Fit(Result):
         ----------
         method
             "wald", or "profile" for likelihood-ratio intervals. An end is infinite where the profile is flat.
+            A group SD and a correlation keep their Wald intervals, which are formed on the log and Fisher's scale.
         """
-        z, se = ndtri(0.5 + check_probability("level", level) / 2), standard_errors(self._cov_root)
-        ends = self.theta[:, None] + z * np.outer(se, [-1, 1])
+        ends = self._estimate.intervals(check_probability("level", level))
         if check_choice("method", method, ("wald", "profile")) == "profile" and self.converged:
             if self.cov != "observed":
                 raise SpecError(
                     f'A profile trusts the likelihood, which cov="{self.cov}" does not. Use method="wald".'
                 )
-            for j, step in enumerate(se):
-                ends[j] = list(map(partial(Profile(self.problem, self.theta, j).limit, z=z), (-step, step)))
-        return pd.DataFrame(ends, index=self.model.layout.names, columns=["lower", "upper"])
+            ends[: len(self._spec.layout.names)] = profile_intervals(self._problem, self._estimate, level)
+        return pd.DataFrame(ends, index=self._spec.layout.reported_names, columns=["lower", "upper"])
 
     def profile(self, values: Any, parameter: str = "log_alpha") -> pd.Series:
         """The highest log-likelihood (for a MAP, log posterior) with a parameter held at each value.
@@ -173,63 +250,97 @@ class Fit(Result):
         >>> bool((fit.profile([-1, 0, 1]) < 0).all())
         True
         """
-        names = self.model.layout.names
-        profile = Profile(self.problem, self.theta, names.index(check_choice("parameter", parameter, names)))
+        names = self._spec.layout.names
+        position = names.index(check_choice("parameter", parameter, names))
         grid = np.ravel(values)
         if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():
             raise SpecError(f"values must be finite numbers, not {values!r}. Name a parameter by parameter=.")
+        profile = Profile(self._problem, self._estimate.theta, position)
         return pd.Series(
             profile.along(grid) - profile.peak, index=pd.Index(grid, name=parameter), name="profile"
         )
 
+    def _method_in_words(self) -> str:
+        estimator = "MAP" if self.uses_priors else "maximum likelihood"
+        pieces = [f"{estimator} through PyMC" if self.method == "find_map" else estimator]
+        if self._spec.layout.smooths:
+            pieces.append("penalised smooths")
+        if self._spec.layout.groups:
+            pieces.append(integration(self._estimate))
+        clusters = "" if self._clusters is None else f" in {self._clusters.max() + 1:,} groups"
+        return "; ".join([*pieces, f"standard errors {_ERRORS[self.cov]}{clusters}"])
+
+    def _notes(self, level: float) -> list[str]:
+        spec, estimate = self._spec, self._estimate
+        reference = (
+            "" if np.isinf(estimate.df) else f", from t with {count(int(estimate.df), 'degree')} of freedom"
+        )
+        notes = [f"lower and upper bound a {100 * level:g}% interval{reference}.", *reading_notes(spec)]
+        if self._clusters is not None and not reference:
+            notes.append(
+                "This fit was saved with normal quantiles. Fit again for t quantiles, which cover better."
+            )
+        if self.nobs < 5 * self.edf:
+            notes.append(
+                "With fewer than 5 cases for each parameter, these standard errors are likely too small. "
+                "sample() does not rely on a large sample."
+            )
+        if self.uses_priors and cautions.shape_is_the_priors(spec, estimate):
+            notes.append(
+                "α is set mostly by its prior, since the data say little of it in one direction. The intervals for "
+                "log_alpha and nu may then cover far less often than they state; those for beta are little affected."
+            )
+        return notes + group_notes(spec, estimate)
+
     def summary(self, level: float = 0.95) -> Summary:
         """Warnings, the model and its estimates, with intervals at this level."""
-        table = pd.concat(
-            [self.params, self.bse, (self.params / self.bse).rename("z"), self.pvalues, self.conf_int(level)],
-            axis=1,
+        statistics = self._statistics.rename("z" if np.isinf(self._estimate.df) else "t")
+        table = pd.concat([self.params, self.bse, statistics, self.pvalues, self.conf_int(level)], axis=1)
+        facts = model_facts(self._spec) | {"Method": self._method_in_words()}
+        if self.failure:
+            return Summary(
+                self.warnings,
+                facts,
+                table,
+                ("These values are where the optimiser stopped. They are not estimates.",),
+            )
+        facts["Fit"] = f"log-likelihood {self.llf:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        extra = (
+            {"Smooths": self.smooths[["edf", "pvalue"]].rename_axis(None)}
+            if self._spec.layout.smooths
+            else {}
         )
-        method = "MAP" if self.uses_priors else "maximum likelihood"
-        method += " through PyMC" if self.method == "find_map" else ""
-        errors = {"observed": "from the observed information", "robust": "robust", "cluster": "clustered"}[
-            self.cov
-        ]
-        errors += "" if self.clusters is None else f" in {self.clusters.max() + 1:,} groups"
-        facts = model_facts(self.model) | {"Method": f"{method}; standard errors {errors}"}
-        if self.failure:
-            notes = ["These values are where the optimiser stopped. They are not estimates."]
-        else:
-            facts["Fit"] = f"log-likelihood {self.llf:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-            notes = [f"lower and upper bound a {100 * level:g}% interval.", *reading_notes(self.model)]
-            if self.nobs < 5 * len(self.theta):
-                notes.append(
-                    "With fewer than 5 cases for each parameter, these standard errors are likely too small. "
-                    "sample() does not rely on a large sample."
-                )
-        return Summary(self.warnings, facts, table, tuple(notes))
+        return Summary(self.warnings, facts, table, tuple(self._notes(level)), extra)
 
-    def _centre(self) -> Ensemble:
-        if self.failure:
-            warn(f"These numbers come from a fit that did not converge. {self.failure}", ConvergenceWarning)
-        return Ensemble(self.model.layout, self.theta[None])
+    @cached_property
+    def _delta_method(self) -> DeltaMethod:
+        return DeltaMethod.at(self._spec, self._estimate)
 
-    def _ensemble(self, seed: int) -> Ensemble:
-        if self.failure:
-            return self._centre()
-        if self.model.design.masses:
-            return NormalDraws.around(self.model.layout, self.theta, self._cov_root, seed)
-        return DeltaMethod.around(self.model.layout, self.theta, self._cov_root)
+    def _method(self) -> Method:
+        if not self.failure:
+            return self._delta_method
+        warn(f"These numbers come from a fit that did not converge. {self.failure}", ConvergenceWarning)
+        return self._delta_method.centre
+
+    def _record(self) -> dict[str, Any]:
+        from bayes_pjsb.api.saving import fit_record
+
+        return fit_record(self.method, self._estimate, self.cov, self._clusters)
 
     def _refitted_residuals(self, samples: int, rng: np.random.Generator) -> Iterator[Array]:
-        self.require_maximum("Simulating from the model")
-        return refitted_residuals(self.problem, self.problem.factor @ self.theta, samples, rng)
+        self._require_maximum("Simulating from the model")
+        return refitted_residuals(self._problem, self._problem.factor @ self._estimate.theta, samples, rng)
 
-    def influence(self, scheme: str = "weights") -> pd.DataFrame:
-        """Cook's local influence of one copy of each case.
+    def influence(self, scheme: str = "weights", *, by: Any = None) -> pd.DataFrame:
+        """Cook's local influence of one copy of each case, or of each group.
 
         Parameters
         ----------
         scheme
-            What is perturbed: "weights", "response" or "predictor".
+            What is perturbed: "weights", "response" or "predictor". The second is NaN for a row whose
+            response is no exact value.
+        by
+            A column, for a row for each of its groups, whose weight is perturbed. A model with group effects needs it.
 
         Returns
         -------
@@ -244,13 +355,33 @@ class Fit(Result):
         ['theta', 'beta', 'nu', 'd_max', 'flagged']
         """
         check_choice("scheme", scheme, SCHEMES)
-        self.require_maximum("Local influence")
-        return self._by_case(
-            local_influence(self.problem, self.theta, self.root, self.model.design.unit, scheme)
+        self._require_maximum("Local influence")
+        if by is not None:
+            if scheme != "weights":
+                raise SpecError(
+                    f'scheme="{scheme}" perturbs one case. For groups, leave the scheme at "weights".'
+                )
+            codes, labels = self._groups(by)
+            return pd.DataFrame(group_influence(self._problem, self._estimate, codes), index=labels)
+        self._require_independent_cases("The influence of each row")
+        response = self._spec.design.response
+        y = (
+            response.lower
+            if response.is_exact
+            else np.where(response.where(Kind.EXACT), response.lower, np.nan)
         )
+        table = self._by_case(local_influence(self._problem, self._estimate, y, scheme))
+        if scheme == "response" and not response.is_exact:
+            table.attrs["note"] = (
+                f"The response scheme is NaN for {count(int(np.isnan(y).sum()), 'row')} at a point mass, rounded or "
+                'censored: they have no exact value to perturb. scheme="weights" covers every row.'
+            )
+            if response.where(*INTERVALS).any():
+                warn(table.attrs["note"], UserWarning)
+        return table
 
     def drop_cases(self, labels: Any) -> pd.DataFrame:
-        """The fit without the rows that have these labels in the data's index.
+        """The fit without the rows that have these labels in the data's index. Smooths keep their smoothness.
 
         Returns
         -------
@@ -258,26 +389,16 @@ class Fit(Result):
             `estimate`, `bse` and `pvalue` without them, and the relative changes in percent of the
             estimate, `rc`, and of its standard error, `rcse`.
         """
-        self.require_maximum("Dropping cases")
-        kept = ~find_rows(self.model.design.frame, labels)
+        self._require_maximum("Dropping cases")
+        kept = ~find_rows(self._spec.design.frame, labels)
         if kept.sum() < len(self.theta):
             raise DataError(f"That leaves {kept.sum()} rows for {len(self.theta)} parameters. Drop fewer.")
-        if self.clusters is not None and np.ptp(self.clusters[kept]) == 0:
+        if self._clusters is not None and np.ptp(self._clusters[kept]) == 0:
             raise DataError("That leaves one cluster, which says nothing of the variance. Drop fewer rows.")
-        problem = self.problem
-        problem = replace(problem, weights=kept[None] * (1.0 if problem.weights is None else problem.weights))
-        optimum = maximise(problem, problem.factor @ self.theta)
-        (theta,), (root,) = estimates(problem, optimum)
-        if not optimum.converged[0]:
-            cause = explain(self.model.design, problem, optimum.theta[0], optimum.exhausted[0])
-            warn(f"Without these cases the fit does not converge. {cause}", ConvergenceWarning)
-            theta = np.full_like(theta, np.nan)
-        elif self.cov != "observed":
-            clusters = (
-                None if self.clusters is None else np.unique(self.clusters[kept], return_inverse=True)[1]
-            )
-            root = sandwich_root(problem.take(kept), theta, root, clusters)
-        reduced = replace(self, theta=theta, root=root, cov="observed")
+        estimate = without_cases(self._spec, self._problem, self._estimate, kept, self._clusters)
+        if estimate.failure:
+            warn(f"Without these cases the fit does not converge. {estimate.failure}", ConvergenceWarning)
+        reduced = replace(self, _estimate=estimate)
         rc = (100 * (1 - reduced.params / self.params).abs()).rename("rc")
         rcse = (100 * (1 - reduced.bse / self.bse).abs()).rename("rcse")
         return pd.concat([reduced.params, reduced.bse, reduced.pvalues, rc, rcse], axis=1)
@@ -294,11 +415,12 @@ class Fit(Result):
         -------
         DataFrame
             `cook`, the squared move in the metric of the information, and `displacement`, twice the fall
-            of the full data's log-likelihood.
+            of the full data's log-likelihood (for a MAP, log posterior).
         """
         deletion = DELETIONS[check_choice("method", method, DELETIONS)]
-        self.require_maximum("Case deletion")
-        table = self._by_case(deletion(self.problem, self.theta, self.root))
+        self._require_maximum("Case deletion")
+        self._require_independent_cases("Deleting each row")
+        table = self._by_case(deletion(self._problem, self._estimate.theta, self._estimate.root))
         if (failed := table["cook"].isna()).any():
             warn(
                 f"Without some cases there is no estimate (first: {first(table.index[failed])}); their rows are NaN.",

@@ -1,40 +1,40 @@
 """The model: a formula, data and options."""
 
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from functools import cached_property
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from bayes_pjsb.api import fitting
+from bayes_pjsb.api import routes
 from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.api.sampling import prior_quantiles, sample
+from bayes_pjsb.api.summary import printable
 from bayes_pjsb.api.wording import model_facts
 from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
-from bayes_pjsb.data.design import Design, build_design
+from bayes_pjsb.data.building import build_design
+from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import as_frame, snapshot
-from bayes_pjsb.errors import DataError
-from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors, resolve
-from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.errors import DataWarning, SpecError
+from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors
 from bayes_pjsb.estimation.priors import PriorChoice, Priors
-from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.family.density import Shape
-
-if TYPE_CHECKING:
-    from bayes_pjsb.api.posterior import Posterior
-
-# Changing these leaves the design as it is.
-_LAW_OPTIONS = {"q", "family", "kernel", "link", "priors"}
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.family import Family
+from bayes_pjsb.options import OPTIONS, ModelOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(ModelOptions):
     """A regression for the q-quantile of a response that has two limits. It is immutable.
 
     Parameters
     ----------
     formula
-        ``y ~ quantile terms | dispersion terms | boundary terms``; the last two are optional.
+        ``y ~ quantile terms | dispersion terms | boundary terms``; the last two are optional. Any part
+        may hold smooths, ``s(x)``, and group effects, ``(1 | g)``. The response may be ``interval(lo, hi)``.
     data
         A pandas or polars frame, a dict of columns, or a path for `read_table`.
     q
@@ -46,8 +46,9 @@ class Model:
     link
         "logit", "probit", "cauchit", "loglog" or "cloglog".
     priors
-        None for defaults that scale with the data, "flat", or a dict from a block's or a parameter's
-        name to "flat" or a `Prior`. Maximum likelihood ignores them.
+        None for defaults that scale with the data, "flat", or a dict from a name to "flat" or a `Prior`. The
+        name is a parameter's ("beta"), that of its slopes ("beta_slopes") or a coefficient's. Maximum likelihood
+        ignores them.
     weights
         A column's name or an array: how many cases each row stands for.
     bounds
@@ -56,6 +57,13 @@ class Model:
         For a response exactly at a limit: "error", "inflate" (point masses) or "squeeze".
     missing
         For a row with a missing value: "drop", with a warning, or "error".
+    alpha_formula
+        Terms for log α, such as ``"x + g"``. By default α is the same for every case.
+    resolution
+        The step that the response is rounded to: y stands for y ± resolution / 2, cut at the bounds.
+    censor
+        A lower and an upper threshold, each a number, a column's name or None. A value at or beyond one is only
+        known to lie beyond it. A row whose threshold is missing has none.
 
     Examples
     --------
@@ -67,53 +75,42 @@ class Model:
 
     formula: str
     data: Any
-    _: KW_ONLY
-    q: float = 0.5
-    family: str = "rpgjsb1"
-    kernel: str = "logistic"
-    link: str = "logit"
-    priors: PriorChoice = None
-    weights: Any = None
-    bounds: tuple[float, float] = (0, 1)
-    boundary: str = "error"
-    missing: str = "drop"
-    _design: Design | None = field(default=None)
+    _spec: Specification = field(init=False)
 
     def __post_init__(self) -> None:
-        shape = Shape(self.family, self.kernel, self.link, self.q)
-        settled: dict[str, Any] = {"q": shape.q}
-        if (design := self._design) is None:
-            settled["data"] = table = snapshot(as_frame(self.data))
-            design = build_design(self.formula, table, self.weights, self.bounds, self.boundary, self.missing)
-            if self.weights is not None and not isinstance(self.weights, str):
-                settled["weights"] = pd.Series(self.weights).to_numpy(copy=True)
-        self.__dict__.update(settled, _design=design, bounds=design.bounds)
-        check_choice_of_priors(self.priors, self.layout, design)
-        if not isinstance(self.priors, str | None):
-            self.__dict__["priors"] = MappingProxyType(dict(self.priors))
+        Family(self.family, self.kernel, self.link, self.q)
+        table = snapshot(as_frame(self.data))
+        design = build_design(self.formula, table, self)
+        censor = None if self.censor is None else design.outcome.censor
+        weights = (
+            self.weights
+            if isinstance(self.weights, str | None)
+            else pd.Series(self.weights).to_numpy(copy=True)
+        )
+        self._settle(design, data=table, bounds=design.bounds, censor=censor, weights=weights)
 
-    @cached_property
-    def layout(self) -> Layout:
-        """Where each parameter sits. Internal, like `design`, `problem` and `resolved_priors`."""
-        return Layout.of(Shape(self.family, self.kernel, self.link, self.q), self.design)
+    def _settle(self, design: Design, saved_priors: Priors | None = None, **values: Any) -> None:
+        """Finish building: give the fields their checked values, and describe the model."""
+        family = Family(self.family, self.kernel, self.link, self.q, design.masses)
+        if unused := design.parts.keys() - {parameter.part for parameter in family.parameters}:
+            raise SpecError(
+                f"{self.family.upper()} has no parameter for the {unused.pop()} part: it fixes α. Leave out "
+                'alpha_formula, or use family="rpgjsb1".'
+            )
+        priors = MappingProxyType(dict(self.priors)) if isinstance(self.priors, Mapping) else self.priors
+        spec = Specification(design, family, priors, saved_priors)
+        check_choice_of_priors(priors, spec.layout, design)
+        for name, value in {**values, "q": family.q, "priors": priors, "_spec": spec}.items():
+            object.__setattr__(self, name, value)
 
-    @property
-    def design(self) -> Design:
-        assert self._design is not None
-        return self._design
-
-    @cached_property
-    def problem(self) -> Problem:
-        return Problem.of(self.layout, self.design)
-
-    @cached_property
-    def resolved_priors(self) -> Priors:
-        return resolve(self.priors, self.problem, self.design)
+    def _arguments(self) -> dict[str, Any]:
+        arguments = {name: getattr(self, name) for name in ("formula", "data", *OPTIONS)}
+        return arguments | {"priors": dict(self.priors) if isinstance(self.priors, Mapping) else self.priors}
 
     @property
     def nobs(self) -> float:
         """The number of cases, counting weights."""
-        total = self.design.total
+        total = self._spec.design.total
         return int(total) if total == int(total) else total
 
     def replace(self, **changes: Any) -> "Model":
@@ -125,12 +122,26 @@ class Model:
         >>> pj.Model("share ~ income", pj.datasets.load_engel()).replace(q=0.9).q
         0.9
         """
-        for name in changes:
-            check_choice("option", name, [option.name for option in fields(self) if option.name != "_design"])
-        return replace(self, **changes, _design=self.design if changes.keys() <= _LAW_OPTIONS else None)
+        arguments = self._arguments()
+        for name, value in changes.items():
+            arguments[check_choice("option", name, arguments)] = value
+        if any(name not in OPTIONS or OPTIONS[name]["encodes"] for name in changes):
+            return Model(**arguments)
+        # The rows need not be encoded again.
+        model = object.__new__(Model)
+        for name, value in arguments.items():
+            object.__setattr__(model, name, value)
+        model._settle(self._spec.design)
+        return model
+
+    def _fit(self, method: str, cov: str, groups: Any) -> Fit:
+        clusters = routes.clusters_for(self._spec, self.data, cov, groups)
+        fit = Fit(self, method, routes.estimate(self._spec, method))._with_covariance(cov, clusters)
+        fit._warn()
+        return fit
 
     def fit(self, method: str = "ml", cov: str = "observed", groups: Any = None) -> Fit:
-        """Estimate by Newton's method.
+        """Estimate by Newton's method. Group effects are integrated out, and the smoothness of smooths is estimated.
 
         Parameters
         ----------
@@ -141,10 +152,12 @@ class Model:
         groups
             For cov="cluster": a column's name, or a label for each row.
         """
-        return fitting.fit(self, check_choice("method", method, ("ml", "map")), cov, groups)
+        return self._fit(check_choice("method", method, ("ml", "map")), cov, groups)
 
     def find_MAP(self, priors: PriorChoice = None, cov: str = "observed", groups: Any = None) -> Fit:
         """Estimate by `pm.find_MAP`, with standard errors from PyTensor's Hessian.
+
+        It holds the smoothness of any smooths at the value that `fit` finds, and refuses group effects.
 
         Parameters
         ----------
@@ -153,11 +166,11 @@ class Model:
         cov, groups
             As for `fit`.
         """
-        return fitting.fit(self if priors is None else self.replace(priors=priors), "find_map", cov, groups)
+        return (self if priors is None else self.replace(priors=priors))._fit("find_map", cov, groups)
 
     def sample(
         self, draws: int = 1000, tune: int = 1000, chains: int = 4, random_seed: Any = None, **kwargs: Any
-    ) -> "Posterior":
+    ) -> Posterior:
         """Draw from the posterior by NUTS.
 
         Parameters
@@ -169,13 +182,19 @@ class Model:
         **kwargs
             Passed to `pm.sample`, such as `target_accept`, `progressbar` or ``nuts_sampler="pymc"``.
         """
-        from bayes_pjsb.api.posterior import sample
-
         sizes = {"draws": check_count("draws", draws, 4), "tune": check_count("tune", tune)}
         return sample(self, check_seed(random_seed), chains=check_count("chains", chains), **sizes, **kwargs)
 
-    def to_pymc(self) -> Any:
-        """The `pm.Model`, to extend or to predict from. It observes the variable "y".
+    def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> Any:
+        """The `pm.Model`, to extend or to predict from.
+
+        It observes the variable "y", and names the linear predictors "beta_predictor", "nu_predictor" and so on.
+
+        Parameters
+        ----------
+        terms
+            From a parameter's name to a function with no arguments. That is called inside the model, may create
+            variables, and returns a term that is added to the parameter's predictor: a value for each case.
 
         Examples
         --------
@@ -185,7 +204,7 @@ class Model:
         """
         from bayes_pjsb.bayes.graph import user_model
 
-        return user_model(fitting.regression(self))
+        return user_model(routes.regression(self._spec), terms)
 
     def pymc_data(self, new: Any) -> dict[str, Any]:
         """The arguments of `pm.set_data` that put new rows into the model of `to_pymc`.
@@ -198,35 +217,42 @@ class Model:
         """
         from bayes_pjsb.bayes.graph import new_data
 
-        rows = self.design.encode(new)
-        if not rows.complete.all():
-            raise DataError("A PyMC model cannot hold rows with a missing value. Drop them or fill them in.")
-        return new_data(self.design, rows)
+        return new_data(self._spec, new)
 
     def prior_quantiles(
-        self, new: Any = None, q: Any = None, draws: int = 100, random_seed: Any = 0
+        self,
+        new: Any = None,
+        q: Any = None,
+        draws: int = 100,
+        random_seed: Any = 0,
+        *,
+        effects: str = "fitted",
     ) -> pd.DataFrame:
-        """The q-quantile of each row under draws from the priors: a column for each draw."""
-        from bayes_pjsb.api.posterior import prior_quantiles
+        """The q-quantile of each row under draws from the priors: a column for each draw.
 
+        `effects` is as for `Fit.predict`.
+        """
         level = check_probability("q", self.q if q is None else q)
-        return prior_quantiles(self, new, level, check_count("draws", draws), check_seed(random_seed))
+        return prior_quantiles(
+            self._spec, new, effects, level, check_count("draws", draws), check_seed(random_seed)
+        )
 
-    def __getstate__(self) -> dict[str, Any]:
-        # formulaic's encoders cannot be pickled, so a copy encodes its data again.
-        state = {option.name: getattr(self, option.name) for option in fields(self)}
-        priors = self.priors if isinstance(self.priors, str | None) else dict(self.priors)
-        return {**state, "priors": priors, "_design": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        with fitting.data_already_seen():
-            self.__post_init__()
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The encoders cannot be pickled, so a copy encodes its data again.
+        return restore, (self._arguments(), self._spec.design.dropped, self._spec.saved_priors)
 
     def __repr__(self) -> str:
-        priors = self.resolved_priors.describe(self.layout)
+        priors = self._spec.priors.describe(self._spec.layout)
         width = max(map(len, priors))
-        lines = [f"{name + ':':<11}{fact}" for name, fact in model_facts(self).items()]
-        return "\n".join(
-            [*lines, "Priors:", *(f"  {name:<{width}} ~ {prior}" for name, prior in priors.items())]
-        )
+        lines = [f"{name + ':':<11}{fact}" for name, fact in model_facts(self._spec).items()]
+        lines += ["Priors:", *(f"  {name:<{width}} ~ {prior}" for name, prior in priors.items())]
+        return printable("\n".join(lines))
+
+
+def restore(arguments: dict[str, Any], dropped: int, saved_priors: Priors | None) -> Model:
+    """A model that was built before, with what its data no longer tell and without the warnings of that time."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        model = Model(**arguments)
+    model._settle(replace(model._spec.design, dropped=dropped), saved_priors)
+    return model

@@ -2,29 +2,38 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed
+from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed, one_or_several
+from bayes_pjsb.data.building import read_new_response
+from bayes_pjsb.data.clusters import read_groups
+from bayes_pjsb.data.table import as_frame, select
 from bayes_pjsb.diagnostics import residuals
-from bayes_pjsb.errors import ConvergenceWarning, warn
-from bayes_pjsb.estimation import effects, prediction
-from bayes_pjsb.estimation.ensemble import Ensemble
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
-
-if TYPE_CHECKING:
-    from bayes_pjsb.api.model import Model
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction import answers
+from bayes_pjsb.prediction.cases import Rows, read_rows
+from bayes_pjsb.prediction.effects import Question, marginal_effects
+from bayes_pjsb.prediction.ensemble import Ensemble
+from bayes_pjsb.prediction.groups import group_effects
+from bayes_pjsb.prediction.predictive import Predictive
+from bayes_pjsb.prediction.scores import quantile_residuals
+from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
 
 
 class Result(ABC):
     """The methods that `Fit` and `Posterior` share. Tables with a row for each case carry the data's index."""
 
-    model: "Model"
+    # The `Model`, which is built on results and so cannot be named here.
+    model: Any
 
     @property
     @abstractmethod
@@ -50,16 +59,21 @@ class Result(ABC):
         """Warnings, the model and its estimates."""
 
     @abstractmethod
-    def influence(self, scheme: str = "weights") -> pd.DataFrame:
-        """Local influence of each case."""
+    def influence(self, scheme: str = "weights", *, by: Any = None) -> pd.DataFrame:
+        """Local influence of each case, or of each group."""
+
+    @property
+    @abstractmethod
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth."""
 
     @abstractmethod
-    def _ensemble(self, seed: int) -> Ensemble:
-        """The parameter values that intervals come from."""
+    def _method(self) -> Method:
+        """What stands for the estimate and its uncertainty."""
 
     @abstractmethod
-    def _centre(self) -> Ensemble:
-        """The parameter values that residuals come from."""
+    def _record(self) -> dict[str, Any]:
+        """What a saved file holds of the result, besides its model."""
 
     @abstractmethod
     def _refitted_residuals(self, samples: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -68,16 +82,30 @@ class Result(ABC):
     @property
     def nobs(self) -> float:
         """The number of cases, counting weights."""
-        return self.model.nobs
+        return self.model.nobs  # type: ignore[no-any-return]
+
+    @property
+    def _spec(self) -> Specification:
+        return self.model._spec  # type: ignore[no-any-return]
 
     def _by_case(self, columns: dict[str, Array]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=self.model.design.frame.index, copy=False)
+        return pd.DataFrame(columns, index=self._spec.design.frame.index, copy=False)
 
-    def _levels(self, q: Any) -> list[float]:
-        return check_probabilities("q", self.model.q if q is None else q)
+    def _uncertainty(self, level: float | None, random_seed: Any = 0) -> Uncertainty:
+        checked = None if level is None else check_probability("level", level)
+        return Uncertainty(self._method(), checked, check_seed(random_seed))
+
+    def _centre(self) -> Ensemble:
+        return self._uncertainty(None).centre
 
     def predict(
-        self, new: Any = None, q: Any = None, level: float | None = 0.95, *, random_seed: Any = 0
+        self,
+        new: Any = None,
+        q: Any = None,
+        level: float | None = 0.95,
+        *,
+        effects: str = "fitted",
+        random_seed: Any = 0,
     ) -> pd.DataFrame:
         """Quantiles of the response, with intervals for them. Those of one result never cross.
 
@@ -90,8 +118,13 @@ class Result(ABC):
         level
             Of the interval for the quantile. For an interval for a new case, ask for two quantiles.
             None leaves the interval out, which is much faster for a fit with point masses.
+        effects
+            What stands for the group effects. "fitted": a known group has its own, and an unknown label is taken
+            as "marginal", with a warning. "marginal": a new case in a new group, with the effects integrated out.
+            "zero": a typical group. "drawn": as "fitted", but for an unknown label the estimate is the median over
+            its unknown effect, and the interval spans groups. "marginal" and "zero" need no grouping column.
         random_seed
-            For the draws behind new groups and the intervals of a fit with point masses.
+            For ``effects="drawn"``, and the intervals of a fit with point masses.
 
         Returns
         -------
@@ -107,17 +140,58 @@ class Result(ABC):
         0  0.1      0.54   0.52   0.55
         0  0.9      0.76   0.74   0.78
         """
-        design, ensemble = self.model.design, self._ensemble(check_seed(random_seed))
-        rows, levels = design.encode(new), self._levels(q)
-        if level is None:
-            table = prediction.quantiles(ensemble.for_estimates(), design, rows, levels, 0.5)
-            return table[["q", "estimate"]]
-        return prediction.quantiles(ensemble, design, rows, levels, check_probability("level", level))
+        spec, uncertainty = self._spec, self._uncertainty(level, random_seed)
+        levels = check_probabilities("q", spec.family.q if q is None else q)
+        return answers.quantiles(spec, uncertainty, read_rows(spec, new, effects), levels)
+
+    def predict_mean(
+        self, new: Any = None, level: float | None = 0.95, *, effects: str = "fitted", random_seed: Any = 0
+    ) -> pd.DataFrame:
+        """The mean of the response for each row: `estimate`, `lower` and `upper`. The arguments are as for `predict`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.predict_mean({"income": [1000]}).round(2)
+           estimate  lower  upper
+        0      0.65   0.63   0.66
+        """
+        return answers.means(
+            self._spec, self._uncertainty(level, random_seed), read_rows(self._spec, new, effects)
+        )
+
+    def distribution(self, new: Any = None, *, effects: str = "fitted") -> Predictive:
+        """The distribution of each row's response: at the estimate for a fit, averaged over a posterior's draws.
+
+        `new` and `effects` are as for `predict`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> print(fit.distribution({"income": [500, 2000]}).cdf(0.7).round(2))
+        [0.48 0.88]
+        """
+        spec, table = self._spec, None if new is None else as_frame(new)
+        rows = read_rows(spec, table, effects)
+        recording = partial(
+            spec.design.outcome.recording, spec.design.frame if table is None else table[rows.complete]
+        )
+        return Predictive(spec, self._centre(), rows, recording)
 
     def exceedance(
-        self, threshold: Any, new: Any = None, level: float = 0.95, *, random_seed: Any = 0
+        self,
+        threshold: Any,
+        new: Any = None,
+        level: float | None = 0.95,
+        *,
+        effects: str = "fitted",
+        random_seed: Any = 0,
     ) -> pd.DataFrame:
         """P(Y > threshold) for each row, with the columns `estimate`, `lower` and `upper`.
+
+        The other arguments are as for `predict`.
 
         Examples
         --------
@@ -127,16 +201,87 @@ class Result(ABC):
            estimate  lower  upper
         0      0.52   0.43   0.61
         """
-        design, ensemble = self.model.design, self._ensemble(check_seed(random_seed))
-        return prediction.exceedance(
-            ensemble, design, design.encode(new), threshold, check_probability("level", level)
-        )
+        uncertainty = self._uncertainty(level, random_seed)
+        return answers.exceedance(self._spec, uncertainty, read_rows(self._spec, new, effects), threshold)
 
-    def marginal_effects(self, q: Any = None, level: float = 0.95, *, random_seed: Any = 0) -> pd.DataFrame:
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        q: Any = None,
+        of: str = "quantile",
+        *,
+        versus: tuple[Any, Any] | None = None,
+        average: bool = False,
+        level: float | None = 0.95,
+        effects: str = "fitted",
+        random_seed: Any = 0,
+    ) -> pd.DataFrame:
+        """The quantile or the mean for the rows of `a`, less that for the rows of `b`, in the response's units.
+
+        Parameters
+        ----------
+        a, b
+            Rows in any form that `predict` takes, paired in order. A single row is paired with all the others.
+        q, of
+            The level, as for `predict`; or ``of="mean"``. A list of levels adds a column `q`.
+        versus
+            A second pair (c, d), for the difference of two contrasts: (a − b) − (c − d).
+        average
+            Give one row, the mean over the pairs.
+        level, effects, random_seed
+            As for `predict`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.contrast({"income": [2000]}, {"income": [500]}).round(2)
+           estimate  lower  upper
+        0     -0.12  -0.16  -0.09
+        """
+        if versus is not None and not (isinstance(versus, tuple | list) and len(versus) == 2):
+            raise SpecError("versus must be a second pair of sets of rows, (c, d), for (a − b) − (c − d).")
+        spec, sides = self._spec, (a, b, *(versus or ()))
+        uncertainty, asked = self._uncertainty(level, random_seed), answers.quantities(spec, of, q)
+        return answers.contrast(spec, uncertainty, sides, effects, asked, average, bool(np.ndim(q)))
+
+    def marginal_effects(
+        self,
+        q: Any = None,
+        level: float | None = 0.95,
+        *,
+        by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        new: Any = None,
+        of: str = "quantile",
+        variables: Any = None,
+        versus: Any = None,
+        effects: str = "fitted",
+        random_seed: Any = 0,
+    ) -> pd.DataFrame:
         """The effect of each variable on the q-quantile, on the response's scale, averaged over the cases.
 
         A number gets a slope, through all the terms that it is in. A 0/1 variable gets the change from 0
-        to 1, and a factor a contrast of each level with its reference. A list of levels adds a column `q`.
+        to 1, and a factor a contrast of each level with its reference. A quantile has no stable slope beside a point
+        mass, so a number in the boundary part gets the difference over a quarter of its SD each way, per unit.
+
+        Parameters
+        ----------
+        q, of
+            The level, as for `predict`; or ``of="mean"``. A list of levels adds a column `q`.
+        by
+            A column or several, for the effects within each of their levels.
+        at
+            A dict of values that the variables are set to in every row. A list of values adds a column.
+        new
+            The rows to average over; by default the model's, with their weights.
+        variables
+            A variable or several; by default all.
+        versus
+            A level of `by`, or a value of `at`. Each other's effect is then given less the effect at this one.
+        level, effects, random_seed
+            As for `predict`.
 
         Examples
         --------
@@ -145,19 +290,64 @@ class Result(ABC):
         >>> list(fit.marginal_effects().index)
         ['income']
         """
-        ensemble = self._ensemble(check_seed(random_seed))
-        table = effects.marginal_effects(
-            ensemble, self.model.design, self._levels(q), check_probability("level", level)
+        spec, uncertainty = self._spec, self._uncertainty(level, random_seed)
+        if new is not None:
+            table = as_frame(new)
+        else:
+            table = spec.design.frame if by is None else self._columns(by, spec.design.frame)
+        counts = spec.design.counts if new is None else np.ones(len(table))
+        question = Question(by, at, variables, versus, effects)
+        found = marginal_effects(spec, uncertainty, table, counts, answers.quantities(spec, of, q), question)
+        return found if np.ndim(q) else found.drop(columns="q")
+
+    def _columns(self, names: Any, table: pd.DataFrame) -> pd.DataFrame:
+        """The table of the model's rows, with these columns of the data too."""
+        lacking = [name for name in one_or_several("by", names) if name not in table]
+        kept = self._spec.design.kept
+        return table.assign(
+            **{name: column.array[kept] for name, column in select(self.model.data, lacking).items()}
         )
-        return table if np.ndim(q) else table.drop(columns="q")
+
+    def _groups(self, by: Any) -> tuple[Array, pd.Index]:
+        """Each row's position among the groups of a column or several, and their labels."""
+        names = next(
+            ([*block.term.by] for block in self._spec.layout.groups if by == ":".join(block.term.by)), by
+        )
+        return read_groups(self._columns(names, self._spec.design.frame), one_or_several("by", names))
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's effects, on the scale of its coefficients: `estimate`, `lower` and `upper`.
+
+        A posterior gives medians. A fit gives the modes given the data, with intervals that allow for the
+        uncertainty of its parameters.
+        """
+        return group_effects(self._spec, self._method(), check_probability("level", level))
 
     def _residuals_at(self, rows: Array, rng: np.random.Generator) -> Array:
-        return residuals.quantile_residuals(self._centre(), self.model.design, rows, rng)
+        cases = read_rows(self._spec).cases
+        return quantile_residuals(self._centre(), cases, self._spec.design.response, rng, rows)
 
-    def residuals(self, random_seed: Any = 0) -> pd.Series:
-        """Quantile residuals, standard normal if the model is right. Only those at a limit are randomised."""
-        rng, index = np.random.default_rng(check_seed(random_seed)), self.model.design.frame.index
-        return pd.Series(self._residuals_at(np.arange(len(index)), rng), index=index, name="residual")
+    def residuals(self, random_seed: Any = 0, *, new: Any = None, effects: str = "fitted") -> pd.Series:
+        """Quantile residuals, standard normal if the model is right. For `new` cases they are z-scores.
+
+        Those of a case at a point mass, and of a rounded or censored one, are randomised within its range.
+        `effects` is as for `predict`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.residuals(new={"income": [1000], "share": [0.8]}).round(1).tolist()
+        [1.7]
+        """
+        spec, rng = self._spec, np.random.default_rng(check_seed(random_seed))
+        table = None if new is None else as_frame(new)
+        rows, response = read_rows(spec, table, effects), spec.design.response
+        if table is not None:
+            known, _, response = read_new_response(spec.design, table, rows.complete)
+            rows = Rows(rows.index, known, rows.cases.take(np.flatnonzero(known[rows.complete])))
+        values = quantile_residuals(self._centre(), rows.cases, response, rng)
+        return pd.Series(rows.filled(values), index=rows.index, name="residual")
 
     def normality_tests(self, bootstrap: int = 0, random_seed: Any = 0) -> pd.DataFrame:
         """Kolmogorov–Smirnov, Shapiro–Wilk, Anderson–Darling and Cramér–von Mises tests of the residuals.
@@ -176,7 +366,7 @@ class Result(ABC):
         """
         from bayes_pjsb.diagnostics.normality import normality_tests
 
-        design, rng = self.model.design, np.random.default_rng(check_seed(random_seed))
+        design, rng = self._spec.design, np.random.default_rng(check_seed(random_seed))
         observed = self._residuals_at(copies(design.weights, len(design.y)), rng)
         simulated = (
             self._refitted_residuals(bootstrap, rng) if check_count("bootstrap", bootstrap, 0) else None
@@ -196,7 +386,7 @@ class Result(ABC):
         DataFrame
             Columns `expected`, `residual`, `lower` and `upper`. A row with a whole-number weight is repeated.
         """
-        design, rng = self.model.design, np.random.default_rng(check_seed(random_seed))
+        design, rng = self._spec.design, np.random.default_rng(check_seed(random_seed))
         tail = (1 - check_probability("level", level)) / 2
         once = not check_count("samples", samples, 0) and not is_countable(design.weights)
         rows = copies(None if once else design.weights, len(design.y))
@@ -222,9 +412,9 @@ class Result(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads back. It holds the model's columns of the data."""
-        from bayes_pjsb.api.storage import save
+        from bayes_pjsb.api.saving import save
 
-        save(self, path)
+        save(path, self.model._arguments(), self._spec, self._record())
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"

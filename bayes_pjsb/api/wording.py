@@ -1,47 +1,105 @@
-"""A model in words."""
-
-from typing import TYPE_CHECKING
+"""A model and its estimate in words."""
 
 import numpy as np
 
-from bayes_pjsb.errors import count
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.errors import count, first
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.observed import Kind
 
-if TYPE_CHECKING:
-    from bayes_pjsb.api.model import Model
+# Below so many cases in a typical group, Laplace's approximation can be off by a good part of a standard error.
+_SMALL_GROUP = 10
 
 
-def model_facts(model: "Model") -> dict[str, str]:
-    design = model.design
-    low, high = design.bounds
-    cases = f"{model.nobs:,.10g}"
+def _response(design: Design) -> str:
+    (low, high), outcome = design.bounds, design.outcome
+
+    def rows(*kinds: Kind) -> str:
+        return count(int(design.response.where(*kinds).sum()), "row")
+
+    text = f"{design.response_name}, between {low:g} and {high:g}"
+    if design.masses:
+        at = (f"{design.bounds[kind == Kind.ONE]:g} ({rows(kind)})" for kind in design.masses)
+        text += f", with a point mass at {' and at '.join(at)}"
+    if outcome.boundary == "squeeze":
+        text += f", squeezed inward by (y (n − 1) + ½) / n with n = {outcome.cases:,.10g}"
+    if outcome.resolution is not None:
+        text += f", rounded to steps of {outcome.resolution:g}"
+    for end, side, kind in zip(outcome.censor, ("below", "above"), (Kind.BELOW, Kind.ABOVE), strict=True):
+        if end is not None:
+            text += f", censored {side} {end if isinstance(end, str) else format(end, 'g')} ({rows(kind)})"
+    if not design.has_rule:
+        text += f", known only as an interval in {rows(Kind.BETWEEN, Kind.BELOW, Kind.ABOVE, Kind.ANYWHERE)}"
+    return text
+
+
+def model_facts(spec: Specification) -> dict[str, str]:
+    design, family = spec.design, spec.family
+    cases = f"{design.total:,.10g}"
     if design.weights is not None:
         cases += f" in {count(len(design.y), 'weighted row')}"
     if design.dropped:
         cases += f"; {count(design.dropped, 'row')} with a missing value dropped"
-    response = f"{design.response}, between {low:g} and {high:g}"
-    if design.masses:
-        at = (
-            f"{limit:g} ({count(int(np.sum(design.y == limit)), 'row')})"
-            for limit in (low, high)
-            if limit in design.y
-        )
-        response += f", with a point mass at {' and at '.join(at)}"
-    if design.boundary == "squeeze":
-        response += ", squeezed inward by (y (n − 1) + ½) / n"
-    return {
-        "Formula": model.formula,
-        "Model": f"{model.family.upper()} for the {model.q:g} quantile, {model.kernel} kernel, {model.link} link",
-        "Response": response,
+    groups = {":".join(block.term.by): len(block.term.levels) for block in spec.layout.groups}
+    facts = {
+        "Formula": design.formula.text,
+        "Shape": design.alpha_formula and f"log α ~ {design.alpha_formula.lstrip('~ ')}",
+        "Model": f"{family.name.upper()} for the {family.q:g} quantile, {family.kernel} kernel, {family.link} link",
+        "Response": _response(design),
         "Cases": cases,
+        "Groups": ", ".join(f"{size:,} of {name}" for name, size in groups.items()),
     }
+    return {name: fact for name, fact in facts.items() if fact}
 
 
-def reading_notes(model: "Model") -> list[str]:
+def reading_notes(spec: Specification) -> list[str]:
     """How to read the table of coefficients."""
-    notes = [f"beta acts on the {model.link} of the quantile, and nu on log δ: a larger δ means less spread."]
-    if model.design.masses:
+    notes = [
+        f"beta acts on the {spec.family.link} of the quantile, and nu on log δ: a larger δ means less spread."
+    ]
+    if masses := [each.name for each in spec.family.parameters if each.mass is not None]:
         notes.append(
-            f"beta and nu describe the values between the limits; {' and '.join(model.design.masses)} "
+            f"beta and nu describe the values between the limits; {' and '.join(masses)} "
             "gives the log odds of a limit against them."
+        )
+    if spec.layout.smooths:
+        notes.append(
+            "The coefficient of a smooth's variable is the slope of its straight part only. A smooth's edf is 1 if it "
+            "is straight."
+        )
+    if spec.layout.groups:
+        notes.append(
+            "The coefficients describe a typical group, and each sd the spread between groups on their scale."
+        )
+    return notes
+
+
+def integration(estimate: Estimate) -> str:
+    """How the group effects were integrated out."""
+    if estimate.nodes > 1:
+        return (
+            f"group effects integrated out by adaptive Gauss–Hermite quadrature with {estimate.nodes} nodes"
+        )
+    return "group effects integrated out by Laplace's approximation"
+
+
+def group_notes(spec: Specification, estimate: Estimate) -> list[str]:
+    """What to know of a fit's SDs and of the approximation behind them."""
+    notes, layout = [], spec.layout
+    values = dict(zip(layout.reported_names, estimate.reported()[0], strict=True))
+    if zero := [name for block in layout.groups for name in block.sd_names if values[name] == 0]:
+        notes.append(
+            f"{first(zero, 9)} is estimated at zero: the groups differ no more than chance would make them."
+        )
+    if tied := [
+        name for block in layout.groups for name in block.correlation_names if abs(values[name]) > 1 - 1e-6
+    ]:
+        notes.append(f"{first(tied, 9)} is estimated at ±1: the data cannot tell those effects apart.")
+    sizes = [np.median(np.bincount(block.term.codes, spec.design.weights)) for block in layout.groups]
+    if estimate.nodes == 1 and min(sizes, default=np.inf) < _SMALL_GROUP:
+        notes.append(
+            f"Some groups are small (a median of {min(sizes):g} cases), where Laplace's approximation can be off by a "
+            "standard error or more. Check it with sample()."
         )
     return notes

@@ -207,7 +207,7 @@ def predict(
     Example:
       bayes-pjsb predict results/result.pjsb new.csv --q 0.1 0.5 0.9 > quantiles.csv
     """
-    from bayes_pjsb.api.storage import load
+    from bayes_pjsb.api.loading import load
     from bayes_pjsb.app.analysis import indexed
     from bayes_pjsb.app.results import table_text
     from bayes_pjsb.data.files import read_table

@@ -34,7 +34,7 @@ def _page(result: Result) -> str:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
         elif not (failure and failure in str(warning.message)):
             alerts.append(str(warning.message))
-    if result.model.design.dropped:
+    if result._spec.design.dropped:
         alerts.append(f"Not every row was used. Cases: {summary.facts['Cases']}.")
 
     environment = jinja2.Environment(
@@ -42,7 +42,7 @@ def _page(result: Result) -> str:
     )
     template = environment.from_string((files("bayes_pjsb.app") / "report.html.jinja").read_text("utf-8"))
     return template.render(
-        response=result.model.design.response,
+        response=result._spec.design.response_name,
         alerts=list(dict.fromkeys(alerts)),
         sections=[*introduction(result, summary), *body],
         version=__version__,

@@ -42,10 +42,10 @@ def _depends(design: Design, part: str) -> str:
 
 
 def _in_words(result: Result) -> str:
-    model, design = result.model, result.model.design
+    model, design = result.model, result._spec.design
     among = "Among the cases between the limits, the" if design.masses else "The"
     sentences = [
-        f"{among} {model.q:g} quantile of {design.response} is the value that {100 * model.q:g}% of similar "
+        f"{among} {model.q:g} quantile of {design.response_name} is the value that {100 * model.q:g}% of similar "
         f"cases fall below. In this model it {_depends(design, 'quantile')}.",
         f"The spread around it, on the {model.link} scale, {_depends(design, 'dispersion')}.",
     ]
@@ -54,7 +54,9 @@ def _in_words(result: Result) -> str:
     if design.grouped:
         sentences.append("Each group has effects of its own, drawn from a common normal distribution.")
     shape = (
-        "is estimated from the data" if model.layout.shape.free_alpha else "is fixed by the quantile's level"
+        "is estimated from the data"
+        if model._spec.layout.family.free_alpha
+        else "is fixed by the quantile's level"
     )
     return " ".join([*sentences, f"The shape α, which sets the skewness, {shape}."])
 
@@ -63,7 +65,7 @@ def introduction(result: Result, summary: Summary) -> list[Section]:
     """The sections that restate the summary."""
     model: list[Block] = [Paragraph(_in_words(result)), Facts(summary.facts)]
     if not isinstance(result, Fit) or result.uses_priors:
-        model += [Paragraph("Priors:"), Facts(result.model.resolved_priors.describe(result.model.layout))]
+        model += [Paragraph("Priors:"), Facts(result._spec.priors.describe(result._spec.layout))]
     notes = [Paragraph(note, "small") for note in summary.notes]
     coefficients: list[Block] = [Table("A row for each parameter", summary.formatted()), *notes]
     return [Section("The model", model), Section("Coefficients", coefficients)]
@@ -77,14 +79,14 @@ def _rest(shown: int, total: int, noun: str, function: str) -> Iterator[Block]:
 
 
 def _curves(result: Result) -> Iterator[Block]:
-    design = result.model.design
+    design = result._spec.design
     names = ranked(design)[:MOST_COVARIATES]
     x, others = next(iter(names), None), names[1:]
     groups = {name: len(Covariate(design, name).levels) for name in others if design.is_factor(name)}
     by = next((name for name, size in groups.items() if size <= _MOST_GROUPS), None)
     yield Picture(
         images(partial(plot_quantile_curves, result, x, by), groups[by] if by else 1),
-        f"Each curve or mark is a quantile of {design.response}, over the data in grey. About 80% of "
+        f"Each curve or mark is a quantile of {design.response_name}, over the data in grey. About 80% of "
         "comparable cases should lie between q = 0.1 and q = 0.9. Any band or bar is the uncertainty of a "
         "quantile, not the spread of the cases."
         + " The curves count the cases at a limit too, so they can run along it."
@@ -109,7 +111,7 @@ def _normal_plots(result: Result) -> Iterator[Block]:
 
 
 def _patterns(result: Result) -> Iterator[Block]:
-    total = len(ranked(result.model.design))
+    total = len(ranked(result._spec.design))
     yield Picture(
         images(partial(plot_residuals, result), 1 + min(total, MOST_COVARIATES), 3.4),
         "Each panel should be a level cloud with about 95% of its points between the dotted lines. A bend "
@@ -120,12 +122,12 @@ def _patterns(result: Result) -> Iterator[Block]:
 
 def _tests(result: Result) -> Iterator[Block]:
     if isinstance(result, Fit):
-        result.require_maximum("A p-value")
+        result._require_maximum("A p-value")
     tests = result.normality_tests().rename(index=_TESTS)
     cells = tests.map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
     cells.loc[tests["pvalue"] < 1e-4, "pvalue"] = "<0.0001"
     yield Table("Tests that the residuals are normal", cells)
-    remedy = "" if result.model.design.grouped else "; those of normality_tests(bootstrap=999) do"
+    remedy = "" if result._spec.design.grouped else "; those of normality_tests(bootstrap=999) do"
     yield Paragraph(
         f"A small p-value speaks against the model. These do not allow for the fitting{remedy}.", "small"
     )
@@ -166,7 +168,7 @@ def _influence(result: Result) -> Iterator[Block]:
 
 
 def _profile(result: Result) -> Iterator[Block]:
-    if isinstance(result, Fit) and result.model.layout.shape.free_alpha:
+    if isinstance(result, Fit) and result._spec.layout.family.free_alpha:
         yield Picture(
             images(partial(plot_profile, result)),
             "The best that the model can do with log α held at each value. A clear peak means that the data "

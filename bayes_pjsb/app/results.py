@@ -42,7 +42,7 @@ def table_text(table: pd.DataFrame, label: str) -> str:
 
 def _cases(result: Result) -> pd.DataFrame:
     table = result.predict()
-    table.insert(0, "observed", result.model.design.y)
+    table.insert(0, "observed", result._spec.design.y)
     table["residual"] = result.residuals().to_numpy()
     return table.assign(**result.influence().to_dict("list"))
 

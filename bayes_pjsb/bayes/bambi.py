@@ -9,7 +9,8 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_pjsb.bayes.distributions import DISTRIBUTIONS
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR
-from bayes_pjsb.family.density import Shape, inside
+from bayes_pjsb.family.density import inside
+from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.ops import NUMPY, Tensor
 
@@ -41,7 +42,7 @@ def bambi_family(
     >>> model.family.likelihood.params
     ['psi', 'delta', 'alpha']
     """
-    shape = Shape(family, kernel, link, q)
+    chosen = Family(family, kernel, link, q)
     try:
         import bambi
     except ImportError:
@@ -53,7 +54,7 @@ def bambi_family(
     # For weighted(), Bambi reads the parameters' names from this signature and passes them by position.
     def dist(cls: type, /, psi: Any, delta: Any, alpha: Any = None, **options: Any) -> Tensor:
         options |= {} if alpha is None else {"alpha": alpha}
-        return base.dist(**_location(psi), delta=delta, q=shape.q, kernel=kernel, link=link, **options)
+        return base.dist(**_location(psi), delta=delta, q=chosen.q, kernel=kernel, link=link, **options)
 
     def symbolic_inverse(eta: Tensor) -> Tensor:
         given = pt.as_tensor_variable(eta).type()
@@ -63,13 +64,13 @@ def bambi_family(
 
     def inverse(eta: Any) -> Any:
         # Adding to zeros keeps the labels of an xarray argument.
-        return 0 * eta + inside(NUMPY, shape.from_link(eta))
+        return 0 * eta + inside(NUMPY, chosen.from_link(eta))
 
-    spreads = {"delta": 2.5, "alpha": 1.5} if shape.free_alpha else {"delta": 2.5}
+    spreads = {"delta": 2.5, "alpha": 1.5} if chosen.free_alpha else {"delta": 2.5}
     distribution = type(base)(base.__name__, (base,), {"dist": classmethod(dist)})
     likelihood = bambi.Likelihood(base.__name__, ["psi", *spreads], "psi", distribution)
     # Under one of its own names, Bambi would put its own functions in place of these.
-    quantile_link = bambi.Link(f"{link}_quantile", shape.to_link, inverse, symbolic_inverse)
+    quantile_link = bambi.Link(f"{link}_quantile", chosen.to_link, inverse, symbolic_inverse)
     result = bambi.Family(family, likelihood, {"psi": quantile_link, **dict.fromkeys(spreads, "log")})
     result.set_default_priors(
         {name: bambi.Prior("LogNormal", mu=0, sigma=sd) for name, sd in spreads.items()}

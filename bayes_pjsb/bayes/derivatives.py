@@ -2,21 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_pjsb.arrays import Array, chunks
+from bayes_pjsb.arrays import Array, chunks, dense
 from bayes_pjsb.bayes.priors import log_density, typical_value
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, exclusive, interpreted
 from bayes_pjsb.estimation.priors import Prior
 from bayes_pjsb.estimation.problem import Evaluation, Problem
-from bayes_pjsb.family.density import Law
-from bayes_pjsb.family.kernels import KERNELS
-from bayes_pjsb.family.mixture import LIMITS, log_probability
+from bayes_pjsb.family.family import Family
+from bayes_pjsb.family.observed import Kind, Observed
 from bayes_pjsb.family.ops import Tensor
 
 _CELLS = 50_000
@@ -47,19 +46,23 @@ def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callab
 
 @functools.cache
 @exclusive()
-def likelihood_function(kernel: str, blocks: tuple[str, ...]) -> Callable[..., Evaluation]:
-    """On the link scale. The data, q and the sizes of the blocks are inputs, so other models can reuse it."""
-    theta, columns, masks, offsets = (pt.dmatrix(name) for name in ("theta", "columns", "masks", "offsets"))
-    u, weights, q = pt.dvector("u"), pt.dvector("weights"), pt.dscalar("q")
-    predictors = {block: (theta * masks[j]) @ columns + offsets[j] for j, block in enumerate(blocks)}
-    log_alpha = None
-    if "log_alpha" in blocks:
-        log_alpha = (theta * masks[blocks.index("log_alpha")]).sum(axis=1, keepdims=True)
-    law = Law(PYTENSOR, KERNELS[kernel], predictors["beta"], predictors["nu"], log_alpha, q)
-    logits = {mass: predictors[mass] for mass in LIMITS if mass in blocks}
-    inner = law.logpdf(PYTENSOR.where(pt.isinf(u), predictors["beta"], u) if logits else u)
-    value = log_probability(PYTENSOR, inner, logits, {mass: pt.eq(u, LIMITS[mass]) for mass in logits})
-    return _differentiate((value * weights).sum(axis=1), theta, [columns, masks, offsets, u, weights, q])
+def likelihood_function(
+    family: Family, scalars: frozenset[str], kinds: tuple[Kind, ...]
+) -> Callable[..., Evaluation]:
+    """On the link scale. The data, q and the number of coefficients are inputs, so other models can reuse it."""
+    theta, columns, masks, offsets, ends = map(pt.dmatrix, ("theta", "columns", "masks", "offsets", "ends"))
+    of_kind, weights, q = pt.matrix("of_kind", dtype="bool"), pt.dvector("weights"), pt.dscalar("q")
+    predictors = {}
+    for j, parameter in enumerate(family.parameters):
+        own = theta * masks[j]
+        predictors[parameter.name] = (
+            own.sum(axis=1, keepdims=True) if parameter.name in scalars else own @ columns + offsets[j]
+        )
+    observed = Observed(ends[0], {kind: of_kind[j] for j, kind in enumerate(kinds)}, ends[1], ends[2])
+    value = family.distribution(predictors, PYTENSOR, q).log_likelihood(observed)
+    return _differentiate(
+        (value * weights).sum(axis=1), theta, [columns, masks, offsets, ends, of_kind, weights, q]
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -93,23 +96,31 @@ class OtherPriors:
 
 
 def log_likelihood(problem: Problem, theta: Array) -> Evaluation:
-    layout = problem.layout
-    function = likelihood_function(layout.shape.kernel, tuple(layout.slices))
-    masks = np.zeros((len(layout.slices), layout.size))
-    for mask, where in zip(masks, layout.slices.values(), strict=True):
-        mask[where] = 1
+    layout, kinds = problem.layout, tuple(problem.observed.masks)
+    function = likelihood_function(replace(layout.family, link="logit", q=0.5), layout.scalars, kinds)
+    masks = np.zeros((len(problem.predictors), layout.size))
+    for mask, predictor in zip(masks, problem.predictors.values(), strict=True):
+        mask[predictor.where] = 1
 
     def of_cases(cases: slice) -> Evaluation:
-        piece = problem.take(cases)
-        offsets = np.array([piece.offsets.get(block, np.zeros(piece.cases)) for block in layout.slices])
-        weights = np.ones(piece.cases) if piece.weights is None else piece.weights[0]
-        return function(theta, piece.columns, masks, offsets, piece.u[0], weights, layout.shape.q)
+        chunk = problem.take(cases)
+        observed, predictors = chunk.observed, chunk.predictors.values()
+        columns = np.vstack([dense(each.columns) for each in predictors])
+        offsets = np.array(
+            [np.zeros(chunk.cases) if each.offset is None else each.offset for each in predictors]
+        )
+        ends = np.vstack(
+            [observed.u if end is None else end for end in (observed.u, observed.lower, observed.upper)]
+        )
+        of_kind = np.array([observed.masks[kind][0] for kind in kinds], dtype=bool).reshape(-1, chunk.cases)
+        weights = np.ones(chunk.cases) if chunk.weights is None else chunk.weights[0]
+        return function(theta, columns, masks, offsets, ends, of_kind, weights, layout.family.q)
 
     return Evaluation.total(map(of_cases, chunks(problem.cases, max(_CELLS // theta.size, 200))))
 
 
-def log_posterior(problem: Problem, theta: Array, members: Array) -> Evaluation:
-    """The objective of a problem that has one member."""
+def log_posterior(problem: Problem, theta: Array, replicates: Array) -> Evaluation:
+    """The objective of a problem that has one replicate."""
     terms = [log_likelihood(problem, theta)]
     if (penalty := problem.penalty) is not None:
         terms.append(_prior_function(())(theta, penalty.matrix, penalty.mean[0], penalty.precision[0]))

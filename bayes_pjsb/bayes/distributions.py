@@ -19,11 +19,12 @@ from pytensor.tensor.random.utils import normalize_size_param
 from bayes_pjsb.bayes.compat import exponential
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.family.density import FAMILIES, Law, inside
+from bayes_pjsb.family.density import Continuous, inside
 from bayes_pjsb.family.frozen import check_location, check_parameter
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.family.parameters import FAMILIES
 
 _RULE = "0 < psi < 1, delta > 0, alpha > 0, 0 < q < 1"
 
@@ -35,14 +36,14 @@ class PowerJohnsonRV(SymbolicRandomVariable):  # type: ignore[misc]
     link: str
 
     @classmethod
-    def law(cls, eta: Tensor, delta: Tensor, q: Tensor, alpha: Tensor = None) -> Law:
-        return Law(
+    def continuous(cls, eta: Tensor, delta: Tensor, q: Tensor, alpha: Tensor = None) -> Continuous:
+        return Continuous(
             PYTENSOR, KERNELS[cls.kernel], eta, pt.log(delta), None if alpha is None else pt.log(alpha), q
         )
 
     @classmethod
     def quantile(cls, log_p: Tensor, *parameters: Tensor) -> Tensor:
-        return LINKS[cls.link].inverse(PYTENSOR, cls.law(*parameters).ppf_of_log(log_p))
+        return LINKS[cls.link].inverse(PYTENSOR, cls.continuous(*parameters).ppf_of_log(log_p))
 
     @classmethod
     def rv_op(cls, *parameters: Tensor, size: Tensor = None, rng: Tensor = None) -> Tensor:
@@ -66,7 +67,7 @@ def _distribution(family: str, kernel: str, link: str) -> Any:
         "name": f"{family}_{kernel}_{link}",
         "kernel": kernel,
         "link": link,
-        "extended_signature": f"[rng],[size]{',()' * (3 + FAMILIES[family])}->[rng],()",
+        "extended_signature": f"[rng],[size]{',()' * (1 + len(FAMILIES[family]))}->[rng],()",
         "_print_name": (name, f"\\operatorname{{{name}}}"),
     }
     metaclass: Any = type(PowerJohnsonRV)
@@ -83,17 +84,17 @@ def _on_support(
     op: Any,
     y: Tensor,
     inputs: Any,
-    function: Callable[[Law, Tensor, Tensor], Tensor],
+    function: Callable[[Continuous, Tensor, Tensor], Tensor],
     below: float,
     above: float,
 ) -> Tensor:
     parameters, y = inputs[2:], double(y)
-    law = op.law(*parameters)
+    continuous = op.continuous(*parameters)
     safe = PYTENSOR.where((y <= 0) | (y >= 1), 0.5, y)
-    value = function(law, LINKS[op.link].forward(PYTENSOR, safe), safe)
+    value = function(continuous, LINKS[op.link].forward(PYTENSOR, safe), safe)
     value = PYTENSOR.where(y <= 0, below, PYTENSOR.where(y >= 1, above, value))
     # A shift that overflows means zero density to a sampler, and an error in a direct call.
-    representable = pt.abs(law.shift) < np.inf
+    representable = pt.abs(continuous.shift) < np.inf
     return check_parameters(
         PYTENSOR.where(representable, value, -np.inf),
         _valid(*parameters),
@@ -106,18 +107,23 @@ def _on_support(
 def _logp(op: Any, values: Any, *inputs: Tensor, **_: Any) -> Tensor:
     log_slope = LINKS[op.link].log_slope
     return _on_support(
-        op, values[0], inputs, lambda law, u, y: law.logpdf(u) + log_slope(PYTENSOR, y), -np.inf, -np.inf
+        op,
+        values[0],
+        inputs,
+        lambda continuous, u, y: continuous.logpdf(u) + log_slope(PYTENSOR, y),
+        -np.inf,
+        -np.inf,
     )
 
 
 @_logcdf.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
 def _log_below(op: Any, y: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
-    return _on_support(op, y, inputs, lambda law, u, _: law.logcdf(u), -np.inf, 0.0)
+    return _on_support(op, y, inputs, lambda continuous, u, _: continuous.logcdf(u), -np.inf, 0.0)
 
 
 @_logccdf.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
 def _log_above(op: Any, y: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
-    return _on_support(op, y, inputs, lambda law, u, _: law.logsf(u), 0.0, -np.inf)
+    return _on_support(op, y, inputs, lambda continuous, u, _: continuous.logsf(u), 0.0, -np.inf)
 
 
 @_icdf.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]

@@ -1,7 +1,7 @@
 """A regression as a PyMC model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,144 +9,211 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_pjsb.arrays import Array
-from bayes_pjsb.bayes.groups import group_effects
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.bayes.groups import group_effects, smooth_coefficients
 from bayes_pjsb.bayes.priors import Whitening, prior_vector
-from bayes_pjsb.bayes.response import observe
-from bayes_pjsb.bayes.tensor_ops import double, exclusive
-from bayes_pjsb.data.design import Design, Rows
+from bayes_pjsb.bayes.response import observe, response_arrays
+from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double, exclusive
+from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.parts import Part
-from bayes_pjsb.errors import DataError, first
-from bayes_pjsb.estimation.chains import pair_names
-from bayes_pjsb.estimation.layout import PART_OF, Layout, group_terms
+from bayes_pjsb.data.table import as_frame
+from bayes_pjsb.errors import DataError, SpecError, first
+from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.estimation.predictor import build_predictors
 from bayes_pjsb.estimation.priors import Priors
+from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.prediction.cases import Cases
 
 
 @dataclass(frozen=True)
 class Regression:
-    """All that the graph needs. `centre` and `root` are a rough mean and covariance root of θ."""
+    """All that the graph needs.
 
-    design: Design
-    layout: Layout
+    `centre` and `root` are a rough mean and covariance root of the coefficients that `priors.terms` cover. Those
+    include the smooths' if their smoothness is held fixed.
+    """
+
+    spec: Specification
     priors: Priors
     centre: Array
     root: Array
 
+    @property
+    def layout(self) -> Layout:
+        return self.spec.layout
 
-def _case_labels(index: pd.Index) -> list[Any]:
+
+def by_parameter(layout: Layout, theta: Tensor) -> dict[str, Tensor]:
+    """Each parameter's coefficients, from the last axis of `theta`. A scalar loses that axis."""
+    return {
+        name: theta[..., where.start if name in layout.scalars else where]
+        for name, where in layout.slices.items()
+    }
+
+
+def case_labels(index: pd.Index) -> list[Any]:
     plain = index.is_unique and index.nlevels == 1 and index.inferred_type in ("integer", "string")
     return list(index if plain else range(len(index)))
 
 
-def coordinates(design: Design) -> dict[str, list[Any]]:
-    coords = {"obs": _case_labels(design.frame.index)}
-    coords |= {f"{name}_term": list(part.names) for name, part in design.parts.items()}
-    for name, _, group in group_terms(design):
-        coords |= {f"{name}_level": group.levels.tolist(), f"{name}_term": list(group.names)}
-        if len(group.names) > 1:
-            coords[f"{name}_pair"] = pair_names(group.names)
+def coordinates(spec: Specification) -> dict[str, list[Any]]:
+    coords = {"obs": case_labels(spec.design.frame.index)}
+    coords |= {f"{name}_term": list(part.names) for name, part in spec.design.parts.items()}
+    for block in spec.layout.groups:
+        coords |= {
+            f"{block.name}_level": block.term.levels.tolist(),
+            f"{block.name}_term": list(block.term.names),
+        }
+        if block.size > 1:
+            coords[f"{block.name}_pair"] = block.pairs
+    for smooth in spec.layout.smooths:
+        if smooth.term.names:
+            coords[f"{smooth.variable}_basis"] = list(range(1, len(smooth.term.names) + 1))
     return coords
 
 
-def data_arrays(design: Design, parts: Mapping[str, Part]) -> dict[str, Array]:
-    """The model's inputs for some rows, by the names of its data variables."""
-    arrays = {}
+def data_arrays(layout: Layout, parts: Mapping[str, Part]) -> dict[str, Array]:
+    """The predictors' inputs for some rows, by the names of the model's data variables."""
+    arrays, cases = {}, Cases.of(layout, parts)
     for name, part in parts.items():
-        arrays[f"{name}_matrix"] = part.matrix
+        arrays[f"{name}_matrix"] = dense(part.stacked())
         if part.offset is not None:
             arrays[f"{name}_offset"] = part.offset
-    for name, block, known in group_terms(design):
-        group = next(group for group in parts[PART_OF[block]].groups if group.name == known.name)
-        codes = known.levels.get_indexer(group.levels)
-        if (codes < 0).any():
+    for block in layout.groups:
+        if (term := cases.unknown.get(block.name)) is not None:
             raise DataError(
-                f"The PyMC model has no effect for {first(map(repr, group.levels[codes < 0]))} of {known.name!r}. "
-                "Use Posterior.predict for new groups."
+                f"The PyMC model has no effect for {first(map(repr, term.levels.difference(block.term.levels)))} of "
+                f"{term.name!r}. Use Posterior.predict for new groups."
             )
-        arrays |= {f"{name}_matrix": group.matrix, f"{name}_index": codes[group.codes]}
+        term = cases.predictors[block.parameter.name].groups[block.name]
+        arrays |= {f"{block.name}_matrix": term.matrix, f"{block.name}_index": term.codes}
     return arrays
 
 
-def observed_values(design: Design) -> Array:
-    """The response that the likelihood sees, on the user's scale."""
-    low, high = design.bounds
-    return low + (high - low) * design.unit if design.boundary == "squeeze" else design.y
-
-
-def new_data(design: Design, rows: Rows) -> dict[str, Any]:
+def new_data(spec: Specification, new: Any) -> dict[str, Any]:
     """The arguments of `pm.set_data` for these rows. The response and the weights are placeholders."""
-    count = len(rows.index)
-    arrays = data_arrays(design, rows.parts) | {"response": np.full(count, np.mean(design.bounds))}
+    design, rows = spec.design, spec.design.encode(new)
+    if not rows.complete.all():
+        raise DataError("A PyMC model cannot hold rows with a missing value. Drop them or fill them in.")
+    recording = design.recording if new is None else design.outcome.recording(as_frame(new))
+    arrays = data_arrays(spec.layout, rows.parts) | response_arrays(
+        spec, recording, np.zeros(len(rows.index), dtype=int)
+    )
     if design.weights is not None:
-        arrays["weights"] = np.ones(count)
-    return {"new_data": arrays, "coords": {"obs": _case_labels(rows.index)}}
+        arrays["weights"] = np.ones(len(rows.index))
+    return {"new_data": arrays, "coords": {"obs": case_labels(rows.index)}}
 
 
-def _add_likelihood(
-    regression: Regression, blocks: dict[str, Tensor], hold: Callable[[str, Array], Tensor]
-) -> None:
-    design = regression.design
-    data = {name: hold(name, values) for name, values in data_arrays(design, design.parts).items()}
-    predictors = dict(blocks)
-    for block in blocks.keys() & PART_OF:
-        part = PART_OF[block]
-        predictors[block] = data[f"{part}_matrix"] @ blocks[block] + data.get(f"{part}_offset", 0)
-    for name, block, group in group_terms(design):
-        effects = group_effects(name, group, regression.priors)
-        predictors[block] += (effects[data[f"{name}_index"]] * data[f"{name}_matrix"]).sum(axis=1)
-    y = hold("response", observed_values(design))
-    rows = data["quantile_matrix"].shape[:1]
-    variable = observe(regression.layout.shape, design.bounds, predictors, y, shape=rows, dims="obs")
-    if design.weights is not None:
-        # The observed variable counts one copy of each row, so that LOO leaves out one copy.
-        pm.Potential("further_copies", ((hold("weights", design.weights) - 1) * pm.logp(variable, y)).sum())
+def _predictors(
+    regression: Regression, coefficients: dict[str, Tensor], data: Mapping[str, Tensor], theta: Tensor = None
+) -> dict[str, Tensor]:
+    """Add the variables of the smooths and the groups to the current model. Returns each linear predictor."""
+    layout, priors = regression.layout, regression.priors
+    pieces = {name: [values] for name, values in coefficients.items()}
+    for smooth in layout.smooths:
+        if smooth.term.names:
+            held = smooth.where.stop <= len(regression.centre)
+            pieces[smooth.parameter.name].append(
+                theta[smooth.where] if held else smooth_coefficients(smooth, priors)
+            )
+    effects = {block.name: group_effects(block, priors) for block in layout.groups}
+    values = dict(coefficients)
+    for name, predictor in build_predictors(layout, regression.spec.design.parts).items():
+        if not predictor.scalar:
+            part = predictor.parameter.part
+            groups = {
+                key: replace(term, matrix=data[f"{key}_matrix"], codes=data[f"{key}_index"])
+                for key, term in predictor.groups.items()
+            }
+            symbolic = replace(
+                predictor,
+                where=slice(None),
+                columns=data[f"{part}_matrix"].T,
+                offset=data.get(f"{part}_offset"),
+                groups=groups,
+            )
+            values[name] = symbolic.value(pt.concatenate(pieces[name]), effects)
+    return values
+
+
+def _coefficients(regression: Regression, name: str, part: str) -> Tensor:
+    """Add one parameter's coefficients to the current model."""
+    priors, centre, where = regression.priors, regression.centre, regression.layout.slices[name]
+    terms = [
+        (tuple(j - where.start for j in positions), prior)
+        for positions, prior in priors.terms
+        if where.start <= positions[0] < where.stop
+    ]
+    if name in regression.layout.scalars:
+        prior = terms[0][1]
+        return getattr(pm, prior.name)(
+            name, **{key: double(value) for key, value in prior.parameters.items()}
+        )
+    # The root is upper triangular, so a diagonal block is the root given the blocks after it.
+    whitening = Whitening(terms, centre[where], regression.root[where, where])
+    return prior_vector(
+        name, terms, priors.centring[where, where], centre[where], whitening, dims=f"{part}_term"
+    )
 
 
 @exclusive(double=False)
-def user_model(regression: Regression) -> Any:
-    """A variable for each block, and data that `pm.set_data` can replace.
+def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]] | None = None) -> Any:
+    """A variable for each parameter, named predictors with the user's `terms`, and data that can be replaced.
 
     The variables have PyTensor's `floatX`, as PyMC's samplers require. The data and the likelihood stay double.
     """
-    priors, centre = regression.priors, regression.centre
+    spec, layout, design = regression.spec, regression.layout, regression.spec.design
+    if not isinstance(terms or {}, Mapping) or not all(map(callable, (terms or {}).values())):
+        raise SpecError(
+            'terms must be a dict from parameters to functions, such as {"beta": lambda: pm.Normal("u") * x}.'
+        )
 
     @exclusive()
     def hold(name: str, values: Array) -> Tensor:
-        dims = ("obs", name.replace("_matrix", "_term")) if values.ndim == 2 else "obs"
+        dim = name.replace("_matrix", "_term")
+        dims = ("obs", dim if values.shape[1] == len(coords[dim]) else None) if values.ndim == 2 else "obs"
         return pm.Data(name, np.array(values), dims=dims)
 
-    with pm.Model(coords=coordinates(regression.design)) as model:
-        blocks = {}
-        for block, where in regression.layout.slices.items():
-            terms = [
-                (tuple(j - where.start for j in positions), prior)
-                for positions, prior in priors.terms
-                if where.start <= positions[0] < where.stop
-            ]
-            if block not in PART_OF:
-                prior = terms[0][1]
-                blocks[block] = getattr(pm, prior.name)(
-                    block, **{k: double(v) for k, v in prior.parameters.items()}
-                )
-                continue
-            # The root is upper triangular, so a diagonal block is the root given the blocks after it.
-            whitening = Whitening(terms, centre[where], regression.root[where, where])
-            dims = f"{PART_OF[block]}_term"
-            blocks[block] = prior_vector(
-                block, terms, priors.centring[where, where], centre[where], whitening, dims=dims
-            )
-        _add_likelihood(regression, blocks, hold)
+    coords = coordinates(spec)
+    with pm.Model(coords=coords) as model:
+        coefficients = {
+            each.name: _coefficients(regression, each.name, each.part) for each in layout.family.parameters
+        }
+        arrays = data_arrays(layout, design.parts) | response_arrays(spec, design.recording, slice(None))
+        data = {name: hold(name, values) for name, values in arrays.items()}
+        predictors, rows = _predictors(regression, coefficients, data), data["quantile_matrix"].shape[:1]
+        for name, term in (terms or {}).items():
+            predictors[check_choice("parameter", name, predictors)] += term()
+        for name, value in predictors.items():
+            if value.ndim:
+                predictors[name] = pm.Deterministic(f"{name}_predictor", value, dims="obs")
+        variable = observe(spec, predictors, data, shape=rows, dims="obs")
+        if design.weights is not None:
+            # The observed variable counts one copy of each row, so that LOO leaves out one copy.
+            further = hold("weights", design.weights) - 1
+            pm.Potential("further_copies", (further * pm.logp(variable, data["response"])).sum())
     return model
 
 
 @exclusive()
 def working_model(regression: Regression) -> Any:
-    """The same model with all of θ in one variable, whitened jointly, and the data as constants."""
-    priors, layout = regression.priors, regression.layout
-    with pm.Model(coords=coordinates(regression.design), check_bounds=False) as model:
+    """The same posterior for the package's own use: θ whitened jointly, and the data as constants on the link scale."""
+    spec, priors, layout = regression.spec, regression.priors, regression.layout
+    with pm.Model(coords=coordinates(spec), check_bounds=False) as model:
         whitening = Whitening(priors.terms, regression.centre, regression.root)
         theta = prior_vector("theta", priors.terms, priors.centring, regression.centre, whitening)
-        blocks = {b: theta[where if b in PART_OF else where.start] for b, where in layout.slices.items()}
-        _add_likelihood(regression, blocks, lambda _, values: pt.constant(np.ascontiguousarray(values)))
+        data = {
+            name: pt.constant(np.ascontiguousarray(values))
+            for name, values in data_arrays(layout, spec.design.parts).items()
+        }
+        distribution = spec.family.distribution(
+            _predictors(regression, by_parameter(layout, theta), data, theta), PYTENSOR, double(spec.family.q)
+        )
+        values = distribution.log_likelihood(spec.design.response.on_link(spec.family).map(pt.constant))
+        total = (values if spec.design.weights is None else values * spec.design.weights).sum()
+        # A shift that overflows means zero density.
+        pm.Potential(
+            "likelihood", total if spec.family.log_concave else pt.switch(pt.isnan(total), -np.inf, total)
+        )
     return model

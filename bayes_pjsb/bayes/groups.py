@@ -1,4 +1,4 @@
-"""Group effects in the PyMC graph: non-centred, with an LKJ prior on their correlations."""
+"""Group effects and smooths in the PyMC graph: normal coefficients whose SD is unknown, non-centred."""
 
 from itertools import combinations
 
@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 
 from bayes_pjsb.bayes.priors import distribution, typical_value
 from bayes_pjsb.bayes.tensor_ops import double, interpreted
-from bayes_pjsb.data.parts import Grouping
 from bayes_pjsb.errors import SpecError
+from bayes_pjsb.estimation.layout import GroupBlock, SmoothBlock
 from bayes_pjsb.estimation.priors import LKJ_SHAPE, Prior, Priors
 from bayes_pjsb.family.ops import Tensor
 
@@ -20,7 +20,7 @@ def _scale(name: str, prior: Prior) -> Tensor:
         signed = np.isfinite(pm.logp(distribution(prior), double(-1e-300)).eval())
     if signed or prior.is_improper:
         raise SpecError(
-            f"The prior of a group SD must be proper and allow positive values only, unlike {prior}. "
+            f"The prior of an SD must be proper and allow positive values only, unlike {prior}. "
             'Use one such as Prior("HalfNormal", sigma=1).'
         )
     return getattr(pm, prior.name)(name, **{key: double(value) for key, value in prior.parameters.items()})
@@ -46,13 +46,10 @@ def _correlation_root(name: str, size: int) -> Tensor:
     return pt.stack(rows)
 
 
-def group_effects(name: str, group: Grouping, priors: Priors) -> Tensor:
+def group_effects(block: GroupBlock, priors: Priors) -> Tensor:
     """Add a group term's variables to the current model. Returns the effects: groups by terms."""
-    size = len(group.names)
-    scales = [
-        _scale(f"scale_{name}_{j}", priors.spreads[f"sd_{name}[{term}]"])
-        for j, term in enumerate(group.names)
-    ]
+    name, size = block.name, block.size
+    scales = [_scale(f"scale_{name}_{j}", priors.sd_priors[sd]) for j, sd in enumerate(block.sd_names)]
     root = pt.stack(scales)[:, None]
     if size == 1:
         pm.Deterministic(f"sd_{name}", root[0], dims=f"{name}_term")
@@ -63,3 +60,10 @@ def group_effects(name: str, group: Grouping, priors: Priors) -> Tensor:
         pm.Deterministic(f"corr_{name}", correlations[np.triu_indices(size, 1)], dims=f"{name}_pair")
     dims = (f"{name}_level", f"{name}_term")
     return pm.Deterministic(name, pm.Normal(f"z_{name}", dims=dims) @ root.T, dims=dims)
+
+
+def smooth_coefficients(block: SmoothBlock, priors: Priors) -> Tensor:
+    """Add a smooth's variables to the current model. Returns its basis coefficients."""
+    name, fixed, dims = block.variable, block.term.smoothness, f"{block.variable}_basis"
+    sd = _scale(block.sd_name, priors.sd_priors[block.sd_name]) if fixed is None else double(fixed**-0.5)
+    return pm.Deterministic(name, sd * pm.Normal(f"z_{name}", dims=dims), dims=dims)

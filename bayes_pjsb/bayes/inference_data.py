@@ -9,13 +9,14 @@ import xarray as xr
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
-from bayes_pjsb.bayes.graph import Regression, coordinates, observed_values, user_model
+from bayes_pjsb.bayes.graph import Regression, coordinates, user_model
+from bayes_pjsb.bayes.response import observed_values
 from bayes_pjsb.bayes.sampling import quietly
 from bayes_pjsb.bayes.tensor_ops import exclusive, interpreted
 from bayes_pjsb.errors import SpecError
-from bayes_pjsb.estimation.chains import Chains, posterior_ensemble
-from bayes_pjsb.estimation.layout import group_terms
-from bayes_pjsb.estimation.prediction import pointwise_log_likelihood, simulate_response
+from bayes_pjsb.estimation.chains import Chains
+from bayes_pjsb.prediction.ensemble import Ensemble
+from bayes_pjsb.prediction.scores import pointwise_log_likelihood, simulate_response
 
 EXTRA_GROUPS = ("log_likelihood", "log_prior", "prior_predictive", "posterior_predictive")
 
@@ -28,7 +29,8 @@ def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[st
         )
     with interpreted():
         model = user_model(regression)
-        variables = [*model.free_RVs, *model.deterministics]
+        by_case = {name for name, dims in model.named_vars_to_dims.items() if "obs" in dims}
+        variables = [each for each in (*model.free_RVs, *model.deterministics) if each.name not in by_case]
         values = pm.draw(variables, draws=max(draws, 2), random_seed=seed)
     return {variable.name: value[None, :draws] for variable, value in zip(variables, values, strict=True)}
 
@@ -36,8 +38,8 @@ def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[st
 @exclusive()
 def build(regression: Regression, chains: Chains, groups: Collection[str], seed: int) -> Any:
     """The posterior, the sampler's statistics, the data, and those of `EXTRA_GROUPS` that are asked for."""
-    design, layout = regression.design, regression.layout
-    model, coords = user_model(regression), coordinates(design)
+    spec, design, layout = regression.spec, regression.spec.design, regression.layout
+    model, coords = user_model(regression), coordinates(spec)
 
     def labelled(variables: dict[str, Array]) -> Any:
         arrays = {}
@@ -50,10 +52,8 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         return xr.Dataset(arrays)
 
     def simulated(draws: dict[str, Array]) -> Any:
-        y = simulate_response(
-            posterior_ensemble(layout, design, draws), design, np.random.default_rng([seed, 1])
-        )
-        return labelled({"y": y.reshape(*draws["beta"].shape[:2], -1)})
+        y = simulate_response(spec, Ensemble.of_draws(layout, draws), np.random.default_rng([seed, 1]))
+        return labelled({"y": y.reshape(*next(iter(draws.values())).shape[:2], -1)})
 
     found = {
         "posterior": labelled(chains.draws),
@@ -61,7 +61,7 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         "observed_data": xr.Dataset({"y": ("obs", observed_values(design))}, {"obs": coords["obs"]}),
     }
     if "log_likelihood" in groups:
-        values = pointwise_log_likelihood(posterior_ensemble(layout, design, chains.draws), design)
+        values = pointwise_log_likelihood(spec, Ensemble.of_draws(layout, chains.draws))
         found["log_likelihood"] = labelled({"y": values.reshape(*chains.shape, -1)})
     if "posterior_predictive" in groups:
         found["posterior_predictive"] = simulated(chains.draws)
@@ -70,7 +70,9 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         found |= {"prior": labelled(prior), "prior_predictive": simulated(prior)}
     if "log_prior" in groups:
         # Scaling the density of the effects, given their SDs, would change the model and not its prior.
-        latent = {f"z_{name}" for name, _, _ in group_terms(design)}
+        latent = {f"z_{block.name}" for block in layout.groups} | {
+            f"z_{block.variable}" for block in layout.smooths
+        }
         names = [variable.name for variable in model.free_RVs if variable.name not in latent]
         with interpreted(), quietly():
             known = compat.inference_data({"posterior": found["posterior"]})

@@ -1,6 +1,7 @@
 """Leave-one-out cross-validation by ArviZ's Pareto-smoothed importance sampling."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import arviz as az
@@ -11,13 +12,10 @@ from scipy.special import logsumexp
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
-from bayes_pjsb.bayes.graph import coordinates
+from bayes_pjsb.bayes.graph import case_labels
 from bayes_pjsb.bayes.tensor_ops import exclusive
-from bayes_pjsb.data.design import Design
 from bayes_pjsb.estimation.chains import Chains
 from bayes_pjsb.estimation.covariance import se_of_total
-from bayes_pjsb.estimation.ensemble import Ensemble
-from bayes_pjsb.estimation.prediction import pointwise_log_likelihood
 
 
 def _has_tail(log_likelihood: Array, efficiency: float) -> Array:
@@ -67,21 +65,19 @@ def _psis(log_likelihood: Array, chains: Chains, labels: Any = None) -> Any:
     return loo
 
 
-def pointwise(ensemble: Ensemble, design: Design, chains: Chains) -> dict[str, Array]:
-    """`pareto_k`, `elpd_loo` and `p_loo` for one copy of each case, computed a few cases at a time."""
-    table = np.empty((3, len(design.y)))
-    for cases in ensemble.runs(len(design.y), cells=4_000_000):
-        values = pointwise_log_likelihood(ensemble, design, cases)
+def pointwise(log_likelihoods: Iterable[Array], chains: Chains) -> dict[str, Array]:
+    """`pareto_k`, `elpd_loo` and `p_loo` for each unit, from chunks of log-likelihoods: draws by units."""
+    pieces = []
+    for values in log_likelihoods:
         loo = _psis(values, chains)
         elpd = compat.pointwise_elpd(loo).values
-        table[:, cases] = loo.pareto_k.values, elpd, logsumexp(values, axis=0) - np.log(len(values)) - elpd
-    return dict(zip(("pareto_k", "elpd_loo", "p_loo"), table, strict=True))
+        pieces.append([loo.pareto_k.values, elpd, logsumexp(values, axis=0) - np.log(len(values)) - elpd])
+    return dict(zip(("pareto_k", "elpd_loo", "p_loo"), np.hstack(pieces), strict=True))
 
 
-def result(ensemble: Ensemble, design: Design, chains: Chains, table: pd.DataFrame) -> Any:
+def result(log_likelihood: Array, weights: Array, chains: Chains, table: pd.DataFrame) -> Any:
     """ArviZ's result, with the pointwise values of `table` and totals that count the weights."""
-    loo = _psis(pointwise_log_likelihood(ensemble, design), chains, coordinates(design)["obs"])
-    weights = design.counts
+    loo = _psis(log_likelihood, chains, case_labels(table.index))
     elpd = table["elpd_loo"].to_numpy()
     compat.pointwise_elpd(loo).values[:] = elpd
     loo.pareto_k.values[:] = table["pareto_k"].to_numpy()

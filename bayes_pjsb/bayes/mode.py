@@ -7,14 +7,14 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
-from bayes_pjsb.bayes.derivatives import log_likelihood, log_posterior
+from bayes_pjsb.bayes.derivatives import log_posterior
 from bayes_pjsb.bayes.graph import Regression, working_model
 from bayes_pjsb.bayes.priors import within_support
 from bayes_pjsb.bayes.tensor_ops import interpreted
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.estimation.optimum import Optimum, best_of, climb
+from bayes_pjsb.estimation.optimum import Optimum, best_of, search
 from bayes_pjsb.estimation.priors import Priors
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.estimation.starts import starts
 
 
@@ -25,8 +25,8 @@ def _whitener(information: Array) -> Array:
     return np.asarray(scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.01)))
 
 
-def find_mode(design: Design, problem: Problem, priors: Priors) -> tuple[Optimum, float]:
-    """The optimum in whitened coordinates, and its log-likelihood on the link scale."""
+def find_mode(spec: Specification, problem: Problem, priors: Priors) -> Optimum:
+    """The optimum in whitened coordinates. `priors` are those of the problem's penalty."""
     objective = partial(log_posterior, problem)
     rough = within_support(priors.terms, starts(problem)[0] @ problem.basis.T)
     points = rough @ problem.factor.T
@@ -37,10 +37,7 @@ def find_mode(design: Design, problem: Problem, priors: Priors) -> tuple[Optimum
         with interpreted(), np.errstate(all="ignore"), warnings.catch_warnings():
             # Convergence is judged after the Newton steps.
             warnings.filterwarnings("ignore", "The optimizer did not converge")
-            model = working_model(Regression(design, problem.layout, priors, rough[best], root))
+            model = working_model(Regression(spec, priors, rough[best], root))
             # Newton's method needs only a good start, and its steps stay short where there is no maximum.
             points[best] = problem.factor @ compat.find_mode(model, "theta", iterations=20)
-    optimum = best_of(climb(problem, points[None], objective), 1)
-    if problem.penalty is None:
-        return optimum, float(optimum.value[0])
-    return optimum, float(log_likelihood(problem, optimum.theta).value[0])
+    return best_of(search(problem, points[None], objective), 1)

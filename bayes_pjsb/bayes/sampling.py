@@ -14,11 +14,10 @@ import xarray as xr
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
-from bayes_pjsb.bayes.graph import Regression, working_model
+from bayes_pjsb.bayes.graph import Regression, by_parameter, working_model
 from bayes_pjsb.bayes.sampler_options import sample_arguments
 from bayes_pjsb.bayes.tensor_ops import exclusive
 from bayes_pjsb.estimation.chains import Chains
-from bayes_pjsb.estimation.layout import PART_OF
 
 
 @contextlib.contextmanager
@@ -62,15 +61,17 @@ def sample(regression: Regression, **options: Any) -> Chains:
         # The samplers swallow an interrupt and return what they have.
         raise KeyboardInterrupt
     theta = posterior["theta"].values
-    draws = {
-        b: theta[..., where if b in PART_OF else where.start] for b, where in regression.layout.slices.items()
-    }
+    draws = by_parameter(regression.layout, theta)
     others = [
         variable.name for variable in (*model.deterministics, *model.free_RVs) if variable.name != "theta"
     ]
     draws |= {name: posterior[name].values for name in others}
     plain = {name: v.values for name, v in stats.data_vars.items() if v.ndim == 2 and v.dtype.kind in "biuf"}
-    reported = {
-        name: values for name, values in draws.items() if not name.startswith(("z_", "scale_", "partial_"))
-    }
+    layout = regression.layout
+    checked = [
+        *layout.reported,
+        *(block.name for block in layout.groups),
+        *(block.variable for block in layout.smooths),
+    ]
+    reported = {name: draws[name] for name in checked if name in draws}
     return Chains(draws, plain, _mixing(reported))

@@ -1,4 +1,4 @@
-"""Which cluster each of a model's rows belongs to."""
+"""Which cluster or group each of a model's rows belongs to."""
 
 from typing import Any
 
@@ -7,9 +7,9 @@ import pandas as pd
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import name_rows, row_values
-from bayes_pjsb.errors import DataError, DataWarning, count, warn
+from bayes_pjsb.errors import DataError, DataWarning, count, first, warn
 
-_FEW = 10
+_FEW = 15
 
 
 def read_clusters(groups: Any, table: pd.DataFrame, design: Design) -> Array:
@@ -26,7 +26,20 @@ def read_clusters(groups: Any, table: pd.DataFrame, design: Design) -> Array:
         )
     if len(levels) < _FEW:
         warn(
-            f"With only {len(levels)} clusters, the intervals are too narrow. Consider a group effect.",
+            f"With only {len(levels)} clusters, the intervals may be too narrow even with t quantiles. "
+            "Consider a group effect.",
             DataWarning,
         )
     return codes  # type: ignore[no-any-return]
+
+
+def read_groups(table: pd.DataFrame, by: list[str]) -> tuple[Array, pd.Index]:
+    """Each row's position among the combinations of these columns, and those in order."""
+    columns = table[by].reset_index(drop=True)
+    if (lacking := columns.isna().any(axis=1).to_numpy()).any():
+        raise DataError(
+            f"by={first(map(repr, by))} is missing in {count(int(lacking.sum()), 'row')} {name_rows(table, lacking)}. "
+            "Give every row a group, or drop those rows."
+        )
+    grouped = columns.groupby(by, observed=True)
+    return grouped.ngroup().to_numpy(), grouped.size().index

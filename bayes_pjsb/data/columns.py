@@ -78,13 +78,12 @@ def _parse(text: str, columns: Collection[str], alpha_formula: str | None) -> Fo
 def read_columns(
     text: str,
     table: pd.DataFrame,
-    weights: Any,
+    reserved: Collection[str],
     alpha_formula: str | None = None,
     bounds: Collection[float] = (),
 ) -> tuple[Formula, dict[str, pd.Series], list[str]]:
-    """The formula, the cleaned columns that it reads, and which of them are covariates."""
-    weight = find_column(weights, table.columns) if isinstance(weights, str) else None
-    names = [name for name in table.columns if name != weight]
+    """The formula, the cleaned columns that it reads, and which of them are covariates. '.' skips `reserved`."""
+    names = [name for name in table.columns if name not in reserved]
     try:
         formula = _parse(text, names, alpha_formula)
     except SpecError as error:

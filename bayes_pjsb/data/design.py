@@ -1,29 +1,28 @@
-"""A formula and a table, checked and turned into arrays."""
+"""The rows that a model uses, as arrays, and how to encode others like them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import check_choice
-from bayes_pjsb.data.columns import assemble, read_columns, read_new, usable_rows
-from bayes_pjsb.data.encoding import evaluate_numbers
+from bayes_pjsb.data.columns import read_new
 from bayes_pjsb.data.formula import Formula, parse
+from bayes_pjsb.data.outcome import Outcome
 from bayes_pjsb.data.parts import Part, PartEncoder
-from bayes_pjsb.data.rank import full_rank_factor
-from bayes_pjsb.data.response import BOUNDARIES, check_bounds, read_weights, to_unit, warn_of_pile_up
-from bayes_pjsb.data.table import is_label
-from bayes_pjsb.errors import DataError, SpecError, count
+from bayes_pjsb.data.response import Recording, Response
+from bayes_pjsb.data.table import as_frame, is_label, select
+from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.family.observed import Kind
 
-MISSING = ("drop", "error")
-_CONSTANT = parse("y ~ 1").parts["quantile"]
+CONSTANT = parse("y ~ 1").parts["quantile"]
 
 
 @dataclass(frozen=True)
-class Rows:
+class Encoded:
     """Encoded rows. `parts` hold those of `index` that are `complete`."""
 
     index: pd.Index
@@ -39,10 +38,12 @@ class Design:
     ----------
     frame
         The columns that the formula reads.
-    y, unit
-        The response as given, and on [0, 1] after any squeezing.
+    outcome
+        How the response is read from a table.
+    y, response, recording
+        The response as given (for an interval, its middle); what that says of each row; and by which rule.
     masses
-        The limits that have a point mass: "zero", "one", both or neither.
+        The limits that have a point mass.
     factors
         For each part, the triangular R with R′R = X′X / n over all rows; for a sparse X, only its scales.
     kept
@@ -50,14 +51,15 @@ class Design:
     """
 
     formula: Formula
+    alpha_formula: str | None
     frame: pd.DataFrame
     covariates: tuple[str, ...]
+    outcome: Outcome
     y: Array
-    unit: Array
+    response: Response
+    recording: Recording
     weights: Array | None
-    bounds: tuple[float, float]
-    boundary: str
-    masses: tuple[str, ...]
+    masses: tuple[Kind, ...]
     parts: dict[str, Part]
     factors: dict[str, Array]
     encoders: dict[str, PartEncoder]
@@ -65,8 +67,17 @@ class Design:
     dropped: int
 
     @property
-    def response(self) -> str:
-        return self.formula.response.column or self.formula.response.text
+    def response_name(self) -> str:
+        return self.outcome.name
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.outcome.bounds
+
+    @property
+    def has_rule(self) -> bool:
+        """Whether `recording` is the whole rule by which the response was coarsened, so that it can be simulated."""
+        return self.formula.ends is None
 
     @property
     def counts(self) -> Array:
@@ -89,8 +100,33 @@ class Design:
 
     def variables(self, part: str) -> list[str]:
         """The covariates that one part of the formula reads."""
-        terms = self.formula.parts.get(part, _CONSTANT).expressions()
+        terms = self.formula.parts.get(part, CONSTANT).expressions()
         return list(dict.fromkeys(name for term in terms for name in term.columns(self.frame.columns)))
+
+    @cached_property
+    def explanatory(self) -> list[str]:
+        """The covariates, less those that only name groups."""
+        terms = (term for part in self.formula.parts.values() for term in part.expressions(groupings=False))
+        return list(dict.fromkeys(name for term in terms for name in term.columns(self.frame.columns)))
+
+    def acts_alone(self, name: str) -> bool:
+        """Whether a covariate enters only plain terms that read no other."""
+        for part in self.formula.parts.values():
+            others = replace(part, terms=CONSTANT.terms).expressions()
+            if any(name in term.columns(self.frame.columns) for term in others):
+                return False
+        return all(
+            read == {name} for part in self.parts.values() for read in part.variables.values() if name in read
+        )
+
+    def model_columns(self, new: Any, groups: bool = True) -> pd.DataFrame:
+        """The covariates of new rows. Without `groups`, those that only name groups need not be there."""
+        table, needed = as_frame(new), self.covariates if groups else self.explanatory
+        frame = pd.DataFrame(select(table, needed), index=table.index)
+        frame.attrs.update(table.attrs)
+        return frame.assign(
+            **{name: self.frame[name].iloc[0] for name in self.covariates if name not in needed}
+        )
 
     @cached_property
     def _outside_c(self) -> set[str]:
@@ -124,6 +160,14 @@ class Design:
         reference = next((mask for _, mask in codings if mask.any()), np.zeros(len(column), dtype=bool))
         return list(column[rows[np.argsort(~reference[rows], kind="stable")]].tolist())
 
+    def fingerprint(self) -> Array:
+        """Sums that change if the formula no longer encodes the data as it did."""
+        columns = chain(
+            [self.response.middle], (column for part in self.parts.values() for _, column in part.columns())
+        )
+        ramp = np.linspace(1, 2, len(self.y))
+        return np.array([[column @ ramp, np.abs(column) @ ramp] for column in columns])
+
     def _read(self, new: Any) -> tuple[pd.Index, Array, pd.DataFrame]:
         return read_new(new, self.formula, self.frame, self.covariates)
 
@@ -139,7 +183,7 @@ class Design:
     def _unrepeatable(self) -> str | None:
         """A column whose value in one row depends on the other rows, if there is one."""
         for name, part in self.parts.items():
-            if all(expression.column for expression in self.formula.parts.get(name, _CONSTANT).expressions()):
+            if all(expression.column for expression in self.formula.parts.get(name, CONSTANT).expressions()):
                 continue
             probes, sizes = dict[int, None](), []
             for label, column in part.columns():
@@ -157,97 +201,16 @@ class Design:
                         return repr(label)
         return None
 
-    def encode(self, new: Any = None) -> Rows:
-        """New rows as the model's were encoded; without any, the model's own."""
+    def encode(self, new: Any = None, groups: bool = True) -> Encoded:
+        """New rows as the model's were encoded; without any, the model's own. See `model_columns`."""
         if new is None:
-            return Rows(self.frame.index, np.ones(len(self.y), dtype=bool), self.parts)
+            return Encoded(self.frame.index, np.ones(len(self.y), dtype=bool), self.parts)
         if self._unrepeatable:
             raise SpecError(
                 f"Cannot compute {self._unrepeatable} for new rows, because its value depends on the other rows. "
                 "Use center(x) or scale(x), which remember the model's data, or compute it as a column first."
             )
-        index, complete, frame = self._read(new)
+        index, complete, frame = self._read(new if groups else self.model_columns(new, groups))
         if not complete.any():
-            return Rows(index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()})
-        return Rows(index, complete, {name: encoder(frame) for name, encoder in self.encoders.items()})
-
-
-def _factors(
-    parts: dict[str, Part], encoders: dict[str, PartEncoder], unit: Array, masses: tuple[str, ...]
-) -> dict[str, Array]:
-    """Each part's triangular factor, once the rows are known to be enough."""
-    interior = (unit > 0) & (unit < 1) if masses else slice(None)
-    between = " between the limits" if masses else ""
-    rows = len(unit[interior])
-    needed = len(parts["quantile"].names) + len(parts["dispersion"].names)
-    if rows < needed or ("boundary" in parts and len(unit) < len(parts["boundary"].names)):
-        needed = sum(len(part.names) for part in parts.values()) if rows >= needed else needed
-        raise DataError(
-            f"The model has {count(needed, 'coefficient')}, but the data have only {count(rows, 'row')}"
-            f"{between}. Use fewer terms or more rows."
-        )
-    if masses and np.ptp(unit[interior]) == 0:
-        raise DataError(
-            "The response takes one value only between its limits. Model it as categories instead."
-        )
-    factors = {}
-    for name, part in parts.items():
-        if not part.names:
-            raise SpecError(f"The {name} part has no coefficient. Give it an intercept or a term.")
-        factors[name] = full_rank_factor(part.matrix, part.names, name, encoders[name].fixed.remedies)
-        for group in part.groups:
-            if len(group.levels) < 2:
-                raise DataError(
-                    f"{group.name!r} has only one group, so it has no spread. Leave out its term."
-                )
-    return factors
-
-
-def build_design(
-    text: str, table: pd.DataFrame, weights: Any, bounds: Any, boundary: str, missing: str
-) -> Design:
-    """Check the data against the formula and encode them."""
-    limits = check_bounds(bounds)
-    check_choice("boundary", boundary, BOUNDARIES)
-    check_choice("missing", missing, MISSING)
-    if not len(table):
-        raise DataError(
-            f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered."
-        )
-    formula, columns, covariates = read_columns(text, table, weights, bounds=limits)
-    if formula.ends or any(part.smooths for part in formula.parts.values()):
-        raise SpecError("s() and interval() cannot be fitted. Use bs(x, df=5), and a response of one column.")
-    if "boundary" in formula.parts:
-        if boundary == "squeeze" or formula.parts["boundary"].groups:
-            raise SpecError(
-                "A formula's third part models point masses. It takes no group terms, and does not go with "
-                'boundary="squeeze". Leave one of them out.'
-            )
-        boundary = "inflate"
-
-    w = None if weights is None else read_weights(weights, table)
-    kept = usable_rows(columns if w is None else {**columns, "the weights": pd.Series(w)}, table, missing)
-    dropped = int(len(kept) - np.count_nonzero(kept))
-    if w is not None:
-        kept &= w > 0
-        if not (w := w[kept]).size:
-            raise DataError("All the weights are zero. Give some rows a positive weight.")
-    frame = assemble(columns, table, kept)
-
-    name = formula.response.column or formula.response.text
-    y = evaluate_numbers(formula.response, frame, {})
-    unit = to_unit(name, y, frame, limits, boundary, len(y) if w is None else w.sum())
-    at_limit = {"zero": unit.min() == 0, "one": unit.max() == 1}
-    masses = tuple(mass for mass, occurs in at_limit.items() if occurs)
-    if "boundary" in formula.parts and not masses:
-        raise DataError(f"{name!r} is never exactly at a limit, so leave out the formula's third part.")
-
-    warn_of_pile_up(name, y, limits)
-
-    used = ("quantile", "dispersion", "boundary") if masses else ("quantile", "dispersion")
-    encoders = {part: PartEncoder(formula.parts.get(part, _CONSTANT), frame) for part in used}
-    parts = {part: encoder(frame) for part, encoder in encoders.items()}
-    return Design(
-        formula, frame, tuple(covariates), y, unit, w, limits, boundary, masses, parts,
-        _factors(parts, encoders, unit, masses), encoders, kept, dropped,
-    )  # fmt: skip
+            return Encoded(index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()})
+        return Encoded(index, complete, {name: encoder(frame) for name, encoder in self.encoders.items()})

@@ -5,7 +5,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from math import inf, prod
+from math import prod
 from typing import Any
 
 import formulaic
@@ -23,7 +23,7 @@ from bayes_pjsb.data.table import check_finite, label_text, name_rows, not_finit
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
 
 # A matrix is sparse if it has more columns than this, and a smaller share of nonzeros.
-SPARSE_FROM: float = inf
+SPARSE_FROM = 60
 _SPARSE_SHARE = 0.15
 
 Values = Mapping[str, Array]

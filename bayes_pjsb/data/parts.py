@@ -1,49 +1,50 @@
-"""One part of a formula on some rows: its matrix, its offset and its groups."""
+"""One part of a formula on some rows: its matrix, its offset, its smooths and its groups."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, Matrix
 from bayes_pjsb.data.encoding import Encoder, evaluate_numbers
 from bayes_pjsb.data.formula import FormulaPart
-from bayes_pjsb.data.rank import Matrix
+from bayes_pjsb.data.splines import SmoothEncoder
 from bayes_pjsb.data.table import label_text
+from bayes_pjsb.data.terms import Grouping, Smooth, Term
 from bayes_pjsb.errors import SpecError
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """A group term on some rows. `codes` are positions in `levels`, the groups that occur in them."""
+@dataclass(frozen=True, eq=False)
+class Part(Term):
+    """The plain columns, with the part's other terms.
 
-    name: str
-    names: tuple[str, ...]
-    matrix: Array
-    levels: pd.Index
-    codes: Array
+    `terms` gives each plain term's columns of `matrix`, and `variables` the columns of the data that it reads.
+    """
 
-
-@dataclass(frozen=True)
-class Part:
-    """`terms` gives each term's columns of `matrix`, and `variables` the columns of the data that it reads."""
-
-    names: tuple[str, ...]
-    matrix: Matrix
     offset: Array | None
+    smooths: tuple[Smooth, ...]
     groups: tuple[Grouping, ...]
-    terms: dict[str, slice] = field(default_factory=dict)
-    variables: dict[str, frozenset[str]] = field(default_factory=dict)
+    terms: dict[str, slice]
+    variables: dict[str, frozenset[str]]
 
-    def take(self, rows: slice | Array) -> "Part":
-        groups = tuple(
-            replace(group, matrix=group.matrix[rows], codes=group.codes[rows]) for group in self.groups
+    def take(self, rows: slice | Array) -> Self:
+        return replace(
+            self,
+            matrix=self.matrix[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            smooths=tuple(term.take(rows) for term in self.smooths),
+            groups=tuple(term.take(rows) for term in self.groups),
         )
-        offset = None if self.offset is None else self.offset[rows]
-        return replace(self, matrix=self.matrix[rows], offset=offset, groups=groups)
+
+    def stacked(self) -> Matrix:
+        """The plain columns, then those of the smooths."""
+        if not self.smooths:
+            return self.matrix
+        pieces = [self.matrix, *(term.matrix for term in self.smooths)]
+        return sparse.csr_array(sparse.hstack(pieces)) if sparse.issparse(self.matrix) else np.hstack(pieces)
 
     def columns(self) -> Iterator[tuple[str, Array]]:
         """Every computed column, with its name."""
@@ -57,26 +58,36 @@ class Part:
                 yield name, column
         if self.offset is not None:
             yield "offset", self.offset
-        for group in self.groups:
-            yield from zip(group.names, group.matrix.T, strict=True)
+        for term in (*self.groups, *self.smooths):
+            yield from zip(term.names, term.matrix.T, strict=True)
 
 
-def _group_codes(frame: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.Index]:
-    labels = frame[by[0]].astype(object).map(label_text)
+def group_codes(frame: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.Index]:
+    """Each row's position among the labels of the combinations of these columns, and those labels in order."""
+    # Only one row of each combination is spelt out, which is most of the time saved.
+    combination = np.zeros(len(frame), dtype=np.int64)
+    for name in by:
+        own, values = pd.factorize(frame[name])
+        combination = pd.factorize(combination * len(values) + own)[0]
+    distinct = frame.iloc[np.unique(combination, return_index=True)[1]]
+    labels = distinct[by[0]].astype(object).map(label_text).to_numpy(dtype=object)
     for name in by[1:]:
         # The escape keeps ("a:b", "c") apart from ("a", "b:c").
-        labels = labels + ":" + frame[name].astype(object).map(lambda v: label_text(v).replace(":", r"\:"))
+        labels = labels + np.array(
+            [":" + label_text(v).replace(":", r"\:") for v in distinct[name]], dtype=object
+        )
     codes, levels = pd.factorize(labels, sort=True)
-    return codes, pd.Index(levels, dtype=object)
+    return codes[combination], pd.Index(levels, dtype=object)
 
 
 class PartEncoder:
     """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`."""
 
-    def __init__(self, formula: FormulaPart, frame: pd.DataFrame):
+    def __init__(self, formula: FormulaPart, frame: pd.DataFrame, weights: Array | None):
         self._formula = formula
         self.fixed = Encoder(formula.terms, frame)
         self._groups = [Encoder(group.terms, frame, fixed=False) for group in formula.groups]
+        self._smooths = [SmoothEncoder(term, frame, weights) for term in formula.smooths]
         self._state: dict[str, Any] = {}
 
     def _groupings(self, frame: pd.DataFrame) -> Iterator[Grouping]:
@@ -90,12 +101,13 @@ class PartEncoder:
                 )
             name = f"{by}_{len(seen[by]) + 1}" if by in seen else by
             seen.setdefault(by, []).extend(encoder.names)
-            codes, levels = _group_codes(frame, term.by)
-            yield Grouping(name, encoder.names, matrix, levels, codes)
+            codes, levels = group_codes(frame, term.by)
+            yield Grouping(encoder.names, matrix, name, term.by, levels, codes)
 
     def __call__(self, frame: pd.DataFrame) -> Part:
         matrix = self.fixed(frame)
         offsets = [evaluate_numbers(offset, frame, self._state) for offset in self._formula.offsets]
         offset = np.sum(offsets, axis=0) if offsets else None
         groups = tuple(self._groupings(frame))
-        return Part(self.fixed.names, matrix, offset, groups, self.fixed.terms, self.fixed.variables)
+        smooths = tuple(smooth for encoder in self._smooths for smooth in encoder(frame))
+        return Part(self.fixed.names, matrix, offset, smooths, groups, self.fixed.terms, self.fixed.variables)

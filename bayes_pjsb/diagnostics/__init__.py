@@ -1,1 +1,1 @@
-"""Residuals, local influence and case deletion."""
+"""Residuals, local influence, case deletion and checks of a fit."""

@@ -6,11 +6,30 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.errors import SpecError
-from bayes_pjsb.estimation.likelihood import BLOCK, blocks_of, case_terms, evaluate, expand
-from bayes_pjsb.estimation.optimum import maximise
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.fitting import conclude
+from bayes_pjsb.estimation.optimum import ONLY, maximise, objective_of
+from bayes_pjsb.estimation.problem import CHUNK, Problem
+from bayes_pjsb.estimation.specification import Specification
 
 MOST_REFITS = 20_000
+
+
+def without_cases(
+    spec: Specification, problem: Problem, estimate: Estimate, kept: Array, clusters: Array | None
+) -> Estimate:
+    """The estimate from the `kept` cases, with the same kind of covariance. It is NaN if there is none."""
+    problem = replace(problem, weights=kept[None] * (1.0 if problem.weights is None else problem.weights))
+    reduced = conclude(spec, problem, maximise(problem, problem.factor @ estimate.theta), estimate.smoothness)
+    if reduced.failure:
+        return replace(reduced, theta=np.full_like(reduced.theta, np.nan))
+    if estimate.sandwich is None:
+        return reduced
+    if clusters is None:
+        return reduced.robust(problem, None)
+    # A cluster that has lost all its cases adds nothing, and must not be counted.
+    remaining = np.unique(clusters[kept])
+    return reduced.robust(problem, remaining.searchsorted(clusters).clip(max=len(remaining) - 1))
 
 
 def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Array]:
@@ -21,33 +40,33 @@ def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Arr
             f'Exact case deletion refits {n:,} times, and its limit is {MOST_REFITS:,}. Pass method="one-step".'
         )
     point, root = problem.factor @ theta, problem.factor @ root
-    peak = evaluate(problem, point[None], np.zeros(1, dtype=int)).value
+    objective = objective_of(problem)
+    peak = objective(point[None], ONLY).value
     cook, displacement = np.empty((2, n))
-    for cases in chunks(n, 2 * BLOCK // n):
+    for cases in chunks(n, 2 * CHUNK // n):
         left_out = np.eye(cases.stop - cases.start, n, cases.start)
         weights = np.maximum((1.0 if problem.weights is None else problem.weights) - left_out, 0)
         optimum = maximise(replace(problem, weights=weights), point)
         moved = np.where(optimum.converged[:, None], optimum.theta, np.nan)
         cook[cases] = np.sum(((moved - point) @ np.linalg.inv(root).T) ** 2, axis=1)
-        displacement[cases] = 2 * (peak - evaluate(problem, moved, np.zeros(len(moved), dtype=int)).value)
+        displacement[cases] = 2 * (peak - objective(moved, np.zeros(len(moved), dtype=int)).value)
     return {"cook": cook, "displacement": displacement}
 
 
 def one_step_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Array]:
     """By one Newton step of each refit. To that order the two measures agree."""
     point, root = problem.factor @ theta, problem.factor @ root
-    slices, cook = problem.layout.slices, np.empty(problem.cases)
-    for cases, block in blocks_of(problem, len(root)):
-        terms = case_terms(block.law(point[None]), block.u)
-        if block.weights is not None:
-            terms = terms.times(np.minimum(block.weights, 1))
+    cook = np.empty(problem.cases)
+    for cases, chunk in problem.in_chunks(len(root)):
+        found = chunk.derivatives(point[None]).times(
+            None if chunk.weights is None else np.minimum(chunk.weights, 1)
+        )
         # In these coordinates the full information is the identity.
-        rows = {name: block.columns[where].T @ root[where] for name, where in slices.items()}
-        information = np.tile(np.eye(len(root)), (block.cases, 1, 1))
-        for (a, b), bend in terms.second.items():
-            outer = (bend.T * rows[a])[:, :, None] * rows[b][:, None, :]
-            information += outer if a == b else outer + outer.mT
-        score = expand(block, terms.first).T @ root
+        rows = {name: each.columns.T @ root[each.where] for name, each in chunk.predictors.items()}
+        information = np.tile(np.eye(len(root)), (chunk.cases, 1, 1))
+        for a, b, second in found.ordered_pairs():
+            information += (second.T * rows[a])[:, :, None] * rows[b][:, None, :]
+        score = chunk.by_coefficients(found.first).T @ root
         step = np.linalg.solve(information + 1e-12 * np.eye(len(root)), score[:, :, None])[:, :, 0]
         cook[cases] = np.where(np.sum(step * score, axis=1) >= 0, np.sum(step**2, axis=1), np.nan)
     return {"cook": cook, "displacement": cook}

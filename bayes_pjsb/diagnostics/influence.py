@@ -1,60 +1,99 @@
-"""Cook's local influence: how sharply the likelihood displacement bends when one case is perturbed."""
+"""Cook's local influence: how sharply the likelihood displacement bends when one case or group is perturbed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.likelihood import CaseTerms, blocks_of, case_terms, expand
+from bayes_pjsb.estimation.covariance import cluster_scores
+from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.family.derivatives import Derivatives
+from bayes_pjsb.family.parameters import BETA, NU
 
-# How the derivative by each block's predictor responds to the perturbation, from a run of cases, its
-# terms, θ and the response on the unit interval.
-Scheme = Callable[[Problem, CaseTerms, Array, Array], dict[str, Array]]
+# The parameters that get a curvature of their own, and whose predictors the third scheme scales.
+BLOCKS = (BETA, NU)
+# How the derivative by each predictor responds to the perturbation, from a chunk of cases, its derivatives, θ and
+# the response on the unit interval, which is NaN unless it is exact.
+Scheme = Callable[[Problem, Derivatives, Array, Array], dict[str, Array]]
 
 
-def _weights(problem: Problem, terms: CaseTerms, theta: Array, y: Array) -> dict[str, Array]:
-    return terms.first
+def _weights(problem: Problem, found: Derivatives, theta: Array, y: Array) -> dict[str, Array]:
+    return found.first
 
 
-def _response(problem: Problem, terms: CaseTerms, theta: Array, y: Array) -> dict[str, Array]:
+def _response(problem: Problem, found: Derivatives, theta: Array, y: Array) -> dict[str, Array]:
     # The likelihood depends on Q(y) − η, and y w moves Q by y Q′(y).
-    speed = np.where(np.isinf(problem.u), np.nan, np.exp(np.log(y) + problem.layout.shape.log_slope(y)))
-    return {block: -speed * bend for (by, block), bend in terms.second.items() if by == "beta"}
+    du_dw = np.exp(np.log(y) + problem.family.log_slope(y))
+    return {name: -du_dw * second for by, name, second in found.ordered_pairs() if by == BETA.name}
 
 
-def _predictor(problem: Problem, terms: CaseTerms, theta: Array, y: Array) -> dict[str, Array]:
-    moved = {block: terms.first[block] for block in ("beta", "nu")}
-    linear = {block: problem.linear(theta, block) for block in moved}
-    for (a, b), bend in terms.second.items():
-        for by, block in dict.fromkeys([(a, b), (b, a)]):
-            if by in linear:
-                moved[block] = moved.get(block, 0.0) + linear[by] * bend
+def _predictor(problem: Problem, found: Derivatives, theta: Array, y: Array) -> dict[str, Array]:
+    # With η = w x′β, d/dw (w dl/dη) = dl/dη + x′β d²l/dη².
+    linear = {each.name: problem.predictors[each.name].linear(theta) for each in BLOCKS}
+    moved = {name: found.first[name] for name in linear}
+    for by, name, second in found.ordered_pairs():
+        if by in linear:
+            moved[name] = moved.get(name, 0.0) + linear[by] * second
     return moved
 
 
 SCHEMES: dict[str, Scheme] = {"weights": _weights, "response": _response, "predictor": _predictor}
 
 
-def local_influence(problem: Problem, theta: Array, root: Array, y: Array, scheme: str) -> dict[str, Array]:
-    """Curvatures, d_max and flags for one copy of each case. `theta` and `root` are in the user's units."""
-    point, root = (problem.factor @ theta)[None], problem.factor @ root
-    # The curvature for a block keeps the part of S′∇ that lies in the span of the block's rows of S.
-    spans = {block: np.linalg.qr(root[problem.layout.slices[block]].T)[0].T for block in ("beta", "nu")}
-    table = {name: np.empty(problem.cases) for name in ("theta", *spans)}
-    scaled, gram = np.empty(problem.columns.shape), np.zeros(root.shape)
-    with np.errstate(all="ignore"):
-        for cases, block in blocks_of(problem):
-            moved = SCHEMES[scheme](block, case_terms(block.law(point), block.u), point, y[cases])
-            scaled[:, cases] = pull = root.T @ expand(block, moved)
-            for name, part in {"theta": pull, **{name: span @ pull for name, span in spans.items()}}.items():
-                table[name][cases] = 2 * np.einsum("kn,kn->n", part, part)
-            pull[:, np.isnan(table["theta"][cases])] = 0
-            gram += (pull if block.weights is None else pull * block.weights) @ pull.T
+def curvature(scaled: Array) -> Array:
+    """Cook's normal curvature 2 ∇ᵢ′ I⁻¹ ∇ᵢ in the direction of each unit, from the columns of S′∇ with S S′ = I⁻¹."""
+    return np.asarray(2 * np.einsum("kn,kn->n", scaled, scaled))
+
+
+def threshold(values: Array, weights: Array | None = None) -> float:
+    """The value above which a unit is flagged: twice the mean of those that are defined."""
+    if not (defined := ~np.isnan(values)).any():
+        return np.nan
+    return 2 * float(np.average(values[defined], weights=None if weights is None else weights[defined]))
+
+
+@np.errstate(all="ignore")
+def _table(
+    problem: Problem,
+    estimate: Estimate,
+    chunks: Iterable[tuple[slice, Array]],
+    units: int,
+    weights: Array | None,
+) -> dict[str, Array]:
+    """Curvatures, d_max and flags, from the columns of ∇ in chunks."""
+    root = problem.factor @ estimate.root
+    # The curvature for some parameters keeps the part of S′∇ that lies in the span of their rows of S.
+    spans = {each.name: np.linalg.qr(root[problem.predictors[each.name].where].T)[0].T for each in BLOCKS}
+    table: dict[str, Array] = {name: np.empty(units) for name in ("theta", *spans)}
+    scaled, gram = np.empty((len(root), units)), np.zeros(root.shape)
+    for some, perturbation in chunks:
+        scaled[:, some] = piece = root.T @ perturbation
+        table["theta"][some] = curvature(piece)
+        for name, span in spans.items():
+            table[name][some] = curvature(span @ piece)
+        piece[:, np.isnan(table["theta"][some])] = 0
+        gram += (piece if weights is None else piece * weights[some]) @ piece.T
     # The leading eigenvector of the n × n matrix, from that of the k × k one with the same eigenvalues.
     values, vectors = np.linalg.eigh(gram)
     table["d_max"] = np.abs(vectors[:, -1] @ scaled) / np.sqrt(values[-1])
-    defined = ~np.isnan(table["theta"])
-    count = defined.sum() if problem.weights is None else problem.weights[0] @ defined
-    table["flagged"] = table["theta"] > 2 * (2 * np.trace(gram) / count)
+    table["flagged"] = table["theta"] > threshold(table["theta"], weights)
     return table
+
+
+def local_influence(problem: Problem, estimate: Estimate, y: Array, scheme: str) -> dict[str, Array]:
+    """Of one copy of each case."""
+    point = (problem.factor @ estimate.theta)[None]
+    chunks = (
+        (cases, chunk.by_coefficients(SCHEMES[scheme](chunk, chunk.derivatives(point), point, y[cases])))
+        for cases, chunk in problem.in_chunks()
+    )
+    return _table(
+        problem, estimate, chunks, problem.cases, None if problem.weights is None else problem.weights[0]
+    )
+
+
+def group_influence(problem: Problem, estimate: Estimate, codes: Array) -> dict[str, Array]:
+    """Of the weight of each group of cases, whose column of ∇ is its score."""
+    scores = cluster_scores(problem, problem.factor @ estimate.theta, codes)
+    return _table(problem, estimate, [(slice(None), scores)], scores.shape[1], None)

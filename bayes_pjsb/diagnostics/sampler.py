@@ -43,16 +43,16 @@ def check_chains(chains: Chains) -> Verdict:
         )
     else:
         passed.append(f"the draws are worth at least {ess[worst]:,.0f} independent ones (ESS)")
-    return tuple(failed), (f"Sampler checks passed: {'; '.join(passed)}.",) if passed else ()
+    return tuple(failed), () if failed else (f"Sampler checks passed: {'; '.join(passed)}.",)
 
 
-def check_pareto(k: pd.Series, limit: float) -> Verdict:
+def check_pareto(k: pd.Series, limit: float, unit: str = "case") -> Verdict:
     high = k[k > limit].sort_values(ascending=False)
     if high.empty:
         return (), (f"Pareto k is at most {k.max():.2f}, within {limit:.2g}, so LOO can be trusted.",)
     message = (
-        f"Pareto k is above {limit:.2g} for {count(len(high), 'case')} (highest: {first(high.index)}). Leaving such "
-        "a case out changes the posterior so much that its LOO value is unreliable. "
+        f"Pareto k is above {limit:.2g} for {count(len(high), unit)} (highest: {first(high.index)}). Leaving such "
+        f"a {unit} out changes the posterior so much that its LOO value is unreliable. "
         "loo(refit=True) computes it exactly."
     )
     return (message,), ()

@@ -1,1 +1,1 @@
-"""The closed-form likelihood, priors, the optimiser and covariances."""
+"""Finding estimates: the likelihood in closed form, priors, the optimiser and covariances."""

@@ -1,14 +1,10 @@
 """Posterior draws as plain arrays."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.estimation.ensemble import GroupDraws, PosteriorDraws
-from bayes_pjsb.estimation.layout import Layout, group_terms
 
 
 @dataclass(frozen=True)
@@ -29,7 +25,7 @@ class Chains:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.draws["beta"].shape[:2])
+        return tuple(next(iter(self.draws.values())).shape[:2])
 
     @property
     def size(self) -> int:
@@ -51,40 +47,6 @@ class Chains:
         return float(min(1 - 1 / np.log10(max(self.size, 2)), 0.7))
 
 
-def pair_names(terms: tuple[str, ...]) -> list[str]:
-    return [", ".join(pair) for pair in combinations(terms, 2)]
-
-
-def parameter_names(layout: Layout, design: Design) -> dict[str, list[str]]:
-    """The variables that a summary lists, with the name of each of their entries."""
-    names = {block: layout.names[where] for block, where in layout.slices.items()}
-    for name, _, group in group_terms(design):
-        names[f"sd_{name}"] = [f"sd_{name}[{term}]" for term in group.names]
-        if len(group.names) > 1:
-            names[f"corr_{name}"] = [f"corr_{name}[{pair}]" for pair in pair_names(group.names)]
-    return names
-
-
 def pooled(values: Array) -> Array:
     """All chains' draws of a variable: draws by flattened entries."""
     return values.reshape(values.shape[0] * values.shape[1], -1)
-
-
-def posterior_ensemble(
-    layout: Layout, design: Design, draws: dict[str, Array], seed: int = 0
-) -> PosteriorDraws:
-    theta = np.hstack([pooled(draws[block]) for block in layout.slices])
-    groups = {}
-    for name, block, group in group_terms(design):
-        size = len(group.names)
-        correlation = np.tile(np.eye(size), (len(theta), 1, 1))
-        if size > 1:
-            upper = np.triu_indices(size, 1)
-            correlation[:, upper[1], upper[0]] = pooled(draws[f"corr_{name}"])
-        values, vectors = np.linalg.eigh(correlation)
-        root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.mT
-        effects = draws[name].reshape(len(theta), -1, size)
-        groups[block, group.name] = GroupDraws(
-            group.levels, effects, pooled(draws[f"sd_{name}"])[:, :, None] * root
-        )
-    return PosteriorDraws(layout, theta, groups, seed)

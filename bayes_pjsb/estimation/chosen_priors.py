@@ -6,28 +6,40 @@ import numpy as np
 
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.errors import SpecError, first, nearest
-from bayes_pjsb.estimation.default_priors import default_normals, default_spreads
-from bayes_pjsb.estimation.layout import Layout, group_terms
+from bayes_pjsb.estimation.default_priors import default_normals, default_sd_priors
+from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.priors import FLAT, Prior, PriorChoice, Priors
 from bayes_pjsb.estimation.problem import Problem
 
 
+def prior_targets(layout: Layout, design: Design) -> dict[str, list[str]]:
+    """Each name that a prior can be given for, with what it then covers. A later one overrides an earlier."""
+    targets = {}
+    for parameter in layout.family.parameters:
+        targets[parameter.name] = names = layout.names[layout.slices[parameter.name]]
+        if parameter.name not in layout.scalars:
+            intercept = design.parts[parameter.part].intercept
+            targets[f"{parameter.name}_slopes"] = [name for j, name in enumerate(names) if j != intercept]
+    targets |= {f"sd_{block.name}": block.sd_names for block in layout.groups}
+    entries = [*layout.names, *(name for block in layout.groups for name in block.sd_names)]
+    entries += [block.sd_name for block in layout.smooths if block.term.smoothness is None]
+    return targets | {name: [name] for name in entries}
+
+
 def check_choice_of_priors(choice: PriorChoice, layout: Layout, design: Design) -> dict[str, Prior]:
-    """The user's priors, by the name of a block or a parameter."""
+    """The user's priors, by the name of a parameter or a coefficient."""
     if choice is None:
         return {}
     if isinstance(choice, str) and choice == "flat":
         return dict.fromkeys(layout.slices, FLAT)
     if not isinstance(choice, Mapping):
         raise SpecError(f'priors must be None, "flat" or a dict from parameters to priors, not {choice!r}.')
-    spreads = {f"sd_{name}": group.names for name, _, group in group_terms(design)}
-    known = [*layout.slices, *layout.names, *spreads, *(f"{b}[{c}]" for b in spreads for c in spreads[b])]
-    chosen = {}
+    known, chosen = prior_targets(layout, design), {}
     for name, prior in choice.items():
         if name not in known:
             raise SpecError(
                 f"The priors name {name!r}, which is not in the model.{nearest(name, known)} "
-                f"It has {first(dict.fromkeys(known), 30)}."
+                f"It has {first(known, 30)}."
             )
         if not isinstance(prior, Prior) and not (isinstance(prior, str) and prior == "flat"):
             raise SpecError(
@@ -35,6 +47,11 @@ def check_choice_of_priors(choice: PriorChoice, layout: Layout, design: Design) 
             )
         chosen[name] = prior if isinstance(prior, Prior) else FLAT
     return chosen
+
+
+def stated_by(chosen: Mapping[str, Prior], targets: dict[str, list[str]]) -> dict[str, str]:
+    """For each coefficient or SD whose prior the user gave, the name that it was given under."""
+    return {entry: name for name, entries in targets.items() if name in chosen for entry in entries}
 
 
 def _is_joint(prior: Prior) -> bool:
@@ -54,33 +71,31 @@ def _entry(prior: Prior, name: str, position: int, size: int) -> Prior:
 def resolve(choice: PriorChoice, problem: Problem, design: Design) -> Priors:
     """The user's priors, with the defaults wherever they gave none."""
     layout = problem.layout
-    chosen = check_choice_of_priors(choice, layout, design)
-    centring, mean, sd = default_normals(problem, design)
+    chosen, targets = check_choice_of_priors(choice, layout, design), prior_targets(layout, design)
+    stated, (centring, mean, sd) = stated_by(chosen, targets), default_normals(problem, design)
+    positions = {name: j for j, name in enumerate(layout.names)}
 
-    def given(name: str, names: list[str]) -> Prior | None:
-        block = name.partition("[")[0]
-        if name in chosen:
-            return _entry(chosen[name], name, 0, 1)
-        return _entry(chosen[block], block, names.index(name), len(names)) if block in chosen else None
+    def given(entry: str) -> Prior:
+        name = stated[entry]
+        return _entry(chosen[name], name, targets[name].index(entry), len(targets[name]))
 
     terms: list[tuple[tuple[int, ...], Prior]] = []
-    for block, where in layout.slices.items():
-        names, positions = layout.names[where], tuple(range(where.start, where.stop))
-        if block in chosen and _is_joint(chosen[block]) and not chosen.keys() & names:
-            terms.append((positions, chosen[block]))
-            centring[where] = np.eye(layout.size)[where]
+    for entry, j in positions.items():
+        if entry not in stated:
+            terms.append(((j,), Prior("Normal", mu=mean[0, j], sigma=sd[0, j])))
             continue
-        for name, j in zip(names, positions, strict=True):
-            if (prior := given(name, names)) is not None:
-                centring[j] = np.eye(layout.size)[j]
-            terms.append(((j,), prior or Prior("Normal", mu=mean[0, j], sigma=sd[0, j])))
-    spreads = default_spreads(problem, design)
-    for name, default in spreads.items():
-        siblings = [other for other in spreads if other.partition("[")[0] == name.partition("[")[0]]
-        spreads[name] = given(name, siblings) or default
+        name, centring[j] = stated[entry], np.arange(len(centring)) == j
+        if not (_is_joint(chosen[name]) and all(stated[other] == name for other in targets[name])):
+            terms.append(((j,), given(entry)))
+        elif entry == targets[name][0]:
+            terms.append((tuple(positions[other] for other in targets[name]), chosen[name]))
+    sd_priors = {
+        entry: given(entry) if entry in stated else default
+        for entry, default in default_sd_priors(problem, design).items()
+    }
     group_centring = {}
-    for name, _, group in group_terms(design):
-        group_centring[name] = np.eye(len(group.names))
-        if group.names[0] == "Intercept" and not chosen.keys() & {f"sd_{name}", f"sd_{name}[Intercept]"}:
-            group_centring[name][0] = np.average(group.matrix, axis=0, weights=design.weights)
-    return Priors(tuple(terms), centring, spreads, group_centring)
+    for block in layout.groups:
+        group_centring[block.name] = np.eye(block.size)
+        if block.term.intercept == 0 and block.sd_names[0] not in stated:
+            group_centring[block.name][0] = np.average(block.term.matrix, axis=0, weights=design.weights)
+    return Priors(tuple(terms), centring, sd_priors, group_centring)

@@ -1,22 +1,28 @@
 """Covariances of the estimates. Each is kept as a root S with covariance S S′, which loses no digits."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.group_columns import GroupColumns
+from bayes_pjsb.estimation.laplace import case_slopes
 from bayes_pjsb.estimation.likelihood import case_scores
+from bayes_pjsb.estimation.modes import find_modes
 from bayes_pjsb.estimation.optimum import Optimum
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.quadrature import Quadrature
 
 COVARIANCES = ("observed", "robust", "cluster")
 
 
 def inverse_root(information: Array) -> Array:
-    """A root of the inverse of each positive definite matrix."""
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(information)).mT)
+    """An upper triangular root of the inverse of each positive definite matrix."""
+    factor = np.linalg.cholesky(information)
+    return np.asarray(lapack.dtrtri(factor[0].T)[0][None] if len(factor) == 1 else np.linalg.inv(factor).mT)
 
 
 def estimates(problem: Problem, optimum: Optimum) -> tuple[Array, Array]:
-    """Each member's θ and the root of its inverse information, in the user's units. NaN roots mark failures."""
+    """Each replicate's θ and the root of its inverse information, in the user's units. NaN roots mark failures."""
     roots = np.full(optimum.information.shape, np.nan)
     roots[optimum.converged] = problem.basis @ inverse_root(optimum.information[optimum.converged])
     return optimum.theta @ problem.basis.T, roots
@@ -26,16 +32,54 @@ def standard_errors(root: Array) -> Array:
     return np.asarray(np.hypot.reduce(root, axis=-1, initial=0))
 
 
-def sandwich_root(problem: Problem, theta: Array, root: Array, clusters: Array | None) -> Array:
+def weighted_scores(problem: Problem, theta: Array) -> Array:
+    """Each row's score times its weight, in the user's units: parameters by cases."""
+    scores = problem.factor.T @ case_scores(problem, problem.factor @ theta)
+    return np.asarray(scores if problem.weights is None else scores * problem.weights)
+
+
+def _totals(values: Array, codes: Array) -> Array:
+    return np.array([np.bincount(codes, row) for row in values])
+
+
+@np.errstate(all="ignore")
+def cluster_scores(problem: Problem, point: Array, clusters: Array) -> Array:
+    """Each cluster's score, in whitened coordinates: parameters by clusters.
+
+    With group effects it is the marginal likelihood's. That is exact for clusters that hold whole groups. A group
+    that crosses clusters is shared out among its cases, as in Laplace's approximation.
+    """
+    if not problem.layout.groups:
+        return _totals(
+            case_scores(problem, point) * (1.0 if problem.weights is None else problem.weights), clusters
+        )
+    columns = GroupColumns.of(problem.layout, problem.predictors)
+    of_group = np.zeros(columns.groups, dtype=int)
+    of_group[columns.codes] = clusters
+    if problem.nodes > 1 and np.array_equal(of_group[columns.codes], clusters):
+        return _totals(Quadrature(problem).group_scores(point), of_group)
+    slopes, by_entry = case_slopes(find_modes(problem, point, columns))
+    scores = problem.by_coefficients(slopes)
+    scores[columns.entries[:, 0]] = by_entry
+    return _totals(scores, clusters)
+
+
+def sandwich_root(
+    problem: Problem, theta: Array, root: Array, smoothness: Array, clusters: Array | None
+) -> Array:
     """The root of the HC0 sandwich or, given each case's cluster, of the CR0 one times G / (G − 1)."""
-    scores = (problem.factor @ root).T @ case_scores(problem, problem.factor @ theta)
-    weights = 1.0 if problem.weights is None else problem.weights
+    point, whitened = problem.factor @ theta, problem.factor @ root
     if clusters is None:
-        totals = scores * np.sqrt(weights)
+        scores = case_scores(problem, point) * (1.0 if problem.weights is None else np.sqrt(problem.weights))
     else:
-        totals = np.array([np.bincount(clusters, row) for row in scores * weights])
-        totals *= np.sqrt(totals.shape[1] / (totals.shape[1] - 1))
-    values, vectors = np.linalg.eigh(totals @ totals.T)
+        scores = cluster_scores(problem, point, clusters)
+        scores *= np.sqrt(scores.shape[1] / (scores.shape[1] - 1))
+    totals = whitened.T @ scores
+    meat = totals @ totals.T
+    # A smooth's bands allow for its bias by the variance that its penalty stands for.
+    for block, value in zip(problem.layout.smooths, smoothness, strict=True):
+        meat += value * root[block.where].T @ root[block.where]
+    values, vectors = np.linalg.eigh(meat)
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
 
 

@@ -1,28 +1,12 @@
 """Default priors, which scale with the data."""
 
-from typing import Any
-
 import numpy as np
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, average, dense
 from bayes_pjsb.data.design import Design
-from bayes_pjsb.estimation.layout import PART_OF, group_terms
+from bayes_pjsb.data.terms import column_moments, sample_sd
 from bayes_pjsb.estimation.priors import Prior
 from bayes_pjsb.estimation.problem import Penalty, Problem
-from bayes_pjsb.estimation.starts import average
-
-
-def column_moments(matrix: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Each column's mean and SD. A constant column has its size for an SD."""
-    w = None if weights is None else weights[None]
-    mean = average(matrix.T, w)
-    sd = _sample_sd(matrix.T - mean, w)[:, 0]
-    return mean[:, 0], np.where(np.ptp(matrix, axis=0) > 0, sd, np.abs(matrix[0]) + (matrix[0] == 0))
-
-
-def _sample_sd(centred: Array, weights: Array | None) -> Array:
-    total = centred.shape[1] if weights is None else weights.sum(axis=1, keepdims=True)
-    return np.asarray(np.sqrt(average(centred**2, weights) * total / np.where(total > 2, total - 1, total)))
 
 
 def _sample_quantile(values: Array, weights: Array | None, q: float) -> Array:
@@ -42,37 +26,37 @@ def _sample_quantile(values: Array, weights: Array | None, q: float) -> Array:
 
 
 def _link_moments(problem: Problem) -> tuple[Array, Array]:
-    """The sample q-quantile of u less any offset, and its SD, for each member."""
+    """The sample q-quantile of u less any offset, and its SD, for each replicate."""
     u, weights = problem.interior()
-    u = u - problem.offsets.get("beta", 0.0)
-    return _sample_quantile(u, weights, problem.layout.shape.q), _sample_sd(u - average(u, weights), weights)
+    for predictor in problem.predictors.values():
+        if predictor.parameter.in_link_units and predictor.offset is not None:
+            u = u - predictor.offset
+    return _sample_quantile(u, weights, problem.family.q), sample_sd(u - average(u, weights), weights)
 
 
 def default_normals(problem: Problem, design: Design) -> tuple[Array, Array, Array]:
-    """The default priors' centring matrix, and their means and SDs for each member of the batch."""
-    layout = problem.layout
-    m, s = _link_moments(problem)
-    centring = np.eye(layout.size)
-    mean, sd = np.zeros((len(m), layout.size)), np.full((len(m), layout.size), 1.5)
-    # The centre of the predictor, and the prior SDs of an intercept and of a standardised slope.
-    scales: dict[str, Any] = {"beta": (m, 2.5 * s, 2.5 * s), "nu": (-np.log(s), 2.5, 1.0)}
-    for block, where in layout.slices.items():
-        if block not in PART_OF:
+    """The default priors' centring matrix, and their means and SDs for each replicate of the batch."""
+    layout, (m, s) = problem.layout, _link_moments(problem)
+    centring = np.eye(len(layout.names))
+    mean, sd = np.zeros((2, len(m), len(layout.names)))
+    for parameter in layout.family.parameters:
+        where, (centre, wide, narrow, _) = layout.slices[parameter.name], parameter.prior(m, s)
+        if parameter.name in layout.scalars:
+            mean[:, where], sd[:, where] = centre, wide
             continue
-        part = design.parts[PART_OF[block]]
-        centre, wide, narrow = scales.get(block, (np.zeros(1), 2.5, 2.5))
-        if block != "beta" and part.offset is not None:
+        part = design.parts[parameter.part]
+        if part.offset is not None and not parameter.in_link_units:
             centre = centre - np.average(part.offset, weights=design.weights)
         means, sds = column_moments(part.matrix, design.weights)
-        if "Intercept" in part.names:
-            intercept = where.start + part.names.index("Intercept")
+        if part.intercept is not None:
+            intercept = where.start + part.intercept
             sd[:, where] = narrow / sds
             centring[intercept, where] = means
             mean[:, [intercept]], sd[:, [intercept]] = centre, wide
         else:
             # The columns share the intercept's job, as far as they can make up a constant.
             root = np.sqrt(design.counts)
-            constant = np.linalg.lstsq(part.matrix / sds * root[:, None], root)[0] / sds
+            constant = np.linalg.lstsq(dense(part.matrix) / sds * root[:, None], root)[0] / sds
             mean[:, where], sd[:, where] = (
                 centre * constant,
                 np.maximum(wide * np.abs(constant), narrow / sds),
@@ -81,15 +65,29 @@ def default_normals(problem: Problem, design: Design) -> tuple[Array, Array, Arr
 
 
 def default_penalty(problem: Problem, design: Design) -> Penalty:
-    """The default priors of each member of a batch, from its own response."""
+    """The coefficients' default priors for each replicate of a batch, from its own response."""
     centring, mean, sd = default_normals(problem, design)
-    return Penalty(centring @ problem.basis, mean, sd**-2)
+    return Penalty(centring @ problem.basis[: len(centring)], mean, sd**-2)
 
 
-def default_spreads(problem: Problem, design: Design) -> dict[str, Prior]:
-    spreads = {}
-    for name, block, group in group_terms(design):
-        scale = float(_link_moments(problem)[1][0, 0]) if block == "beta" else 0.5
-        for column, sd in zip(group.names, column_moments(group.matrix, design.weights)[1], strict=True):
-            spreads[f"sd_{name}[{column}]"] = Prior("HalfNormal", sigma=scale / sd)
-    return spreads
+def default_sd_priors(problem: Problem, design: Design) -> dict[str, Prior]:
+    """For the group effects and the smooths whose smoothness is not given."""
+    layout, priors = problem.layout, {}
+    if not (layout.groups or layout.smooths):
+        return {}
+    m, s = (moment[0, 0] for moment in _link_moments(problem))
+    for block in layout.groups:
+        for name, sd in zip(
+            block.sd_names, column_moments(block.term.matrix, design.weights)[1], strict=True
+        ):
+            priors[name] = Prior("HalfNormal", sigma=block.parameter.prior(m, s).effect_sd / sd)
+    for smooth in layout.smooths:
+        if smooth.term.smoothness is None:
+            priors[smooth.sd_name] = Prior("HalfNormal", sigma=smooth.parameter.prior(m, s).effect_sd)
+    return priors
+
+
+def first_smoothness(problem: Problem) -> Array:
+    """A λ for each smooth to start from, at which it bends by a fifth of its default prior's scale."""
+    m, s = (moment[0, 0] for moment in _link_moments(problem))
+    return np.array([(block.parameter.prior(m, s).effect_sd / 5) ** -2 for block in problem.layout.smooths])

@@ -8,61 +8,105 @@ from bayes_pjsb.data.table import name_rows
 from bayes_pjsb.errors import count, first
 from bayes_pjsb.estimation.newton import ITERATIONS
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.family.distribution import Distribution
+from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.family.parameters import NU
 
 _PRIORS = 'fit(method="map") or sample() with proper priors, such as the defaults'
-_REMEDY = f'Use {_PRIORS}; or family="rpgjsb2"; or another kernel.'
+# Rows of these kinds leave the quantile free to run off to one side, or say nothing of it.
+_ONE_SIDED = {
+    "at a limit": tuple(MASSES),
+    "in the lowest class or censored below": (Kind.BELOW, Kind.ANYWHERE, *MASSES),
+    "in the highest class or censored above": (Kind.ABOVE, Kind.ANYWHERE, *MASSES),
+}
+
+
+def _where(design: Design, rows: Array) -> str:
+    return f"{count(int(rows.sum()), 'row')} {name_rows(design.frame, rows)}"
 
 
 def _describe(design: Design, part: str, rows: Array) -> str:
     """The rows by the level of a factor that they make up, if they do."""
-    frame = design.frame
-    where = f"{count(int(rows.sum()), 'row')} {name_rows(frame, rows)}"
     for name in filter(design.is_factor, design.variables(part)):
-        column = frame[name]
+        column = design.frame[name]
         levels = column[rows].drop_duplicates().tolist()
         if not rows.all() and np.array_equal(column.isin(levels), rows):
-            return f"level {first(map(repr, levels))} of {name!r}, {where}"
-    return where
+            return f"level {first(map(repr, levels))} of {name!r}, {_where(design, rows)}"
+    return _where(design, rows)
 
 
+def _level_without_information(design: Design, problem: Problem) -> str:
+    parts = (design.parts.get(each.part) for each in problem.family.parameters if each.mass is None)
+    names = sorted({name for part in parts if part for names in part.variables.values() for name in names})
+    for state, kinds in _ONE_SIDED.items():
+        informative = ~design.response.where(*kinds)
+        for name in filter(design.is_factor, names):
+            column = design.frame[name]
+            if (rows := ~column.isin(column[informative].unique()).to_numpy()).any():
+                return (
+                    f"Level {first(map(repr, column[rows].drop_duplicates().tolist()))} of {name!r} is always {state}, "
+                    f"in {_where(design, rows)}, so the data do not determine its coefficients. Merge it with another "
+                    f"level, or use {_PRIORS}."
+                )
+    return ""
+
+
+def _collapsed(problem: Problem, distribution: Distribution) -> Array:
+    """The cases whose central half has next to no width, against the sample's."""
+    inside = np.broadcast_to(~problem.observed.where(*MASSES), problem.observed.u.shape)[0]
+    width = distribution.continuous.quartile_range()[0]
+    spread = np.subtract(*np.quantile(np.unique(problem.observed.u[0, inside]), [0.75, 0.25]))
+    if np.max(width[inside]) < 1e-6 * spread:
+        return np.asarray(inside)
+    collapsed = width < 1e-4 * min(spread, 100 * np.max(width[inside]))
+    # An interval's probability reaches 1 long before that.
+    certain = np.broadcast_to(distribution.log_likelihood(problem.observed)[0] > -1e-8, inside.shape)
+    return np.asarray(inside & (collapsed | (certain & np.ravel(problem.observed.where(Kind.BETWEEN)))))
+
+
+@np.errstate(all="ignore")
 def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> str:
     """The cause and the remedy, from the point at which the optimiser stopped."""
-    layout, point = problem.layout, theta[None]
-    log_alpha = float(theta[layout.slices["log_alpha"]][0]) if layout.shape.free_alpha else 0.0
-    u = problem.u[0]
-    inside = np.isfinite(u)
-    law = problem.law(point).law
-    with np.errstate(all="ignore"):
-        # The width of each case's central half, against the sample's.
-        width = (law.ppf_of_log(np.log(0.75)) - law.ppf_of_log(np.log(0.25)))[0]
-        spread = np.subtract(*np.quantile(np.unique(u[inside]), [0.75, 0.25]))
-        collapsed = inside & (width < 1e-4 * min(spread, 100 * np.max(width[inside])))
-        collapsed = inside if np.max(width[inside]) < 1e-6 * spread else collapsed
-    if collapsed.any():
+    family, distribution = problem.family, problem.distribution(theta[None])
+    other_family = ' or family="rpgjsb2";' if family.free_alpha else ""
+    remedy = f"Use {_PRIORS};{other_family} or another kernel."
+    if (collapsed := _collapsed(problem, distribution)).any():
         return (
-            f"δ diverges for {_describe(design, 'dispersion', collapsed)}: the model fits them exactly, so the "
+            f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, so the "
             f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_PRIORS}."
         )
-    for mass in layout.masses:
-        if (certain := np.abs(problem.predictor(point, mass)[0]) > 20).any():
+    if problem.penalty is None and (cause := _level_without_information(design, problem)):
+        return cause
+    for parameter in family.parameters:
+        if (
+            parameter.mass is not None
+            and (certain := np.abs(distribution.logits[parameter.mass][0]) > 20).any()
+        ):
             return (
-                f"The point mass at {design.bounds[mass == 'one']:g} is certain or impossible for "
-                f"{_describe(design, 'boundary', certain)}, so its coefficients diverge. "
+                f"The point mass at {design.bounds[parameter.mass == Kind.ONE]:g} is certain or impossible for "
+                f"{_describe(design, parameter.part, certain)}, so its coefficients diverge. "
                 f"Use fewer terms in the formula's third part, or {_PRIORS}."
             )
-    if not -5 < log_alpha < 10:
+    log_alpha = np.ravel(distribution.continuous.log_alpha)
+    log_alpha = log_alpha[np.abs(log_alpha - 2.5).argmax()]
+    if family.free_alpha and not -5 < log_alpha < 10:
         return (
             f"α runs to {'0' if log_alpha < 0 else '∞'}: the likelihood is still rising at log α = "
-            f"{log_alpha:.1f}, so there is no estimate. {_REMEDY}"
+            f"{log_alpha:.1f}, so there is no estimate. {remedy}"
         )
     if problem.penalty is not None and problem.penalty.other is not None:
         return (
             "The optimiser found no smooth maximum. With these priors the mode may be at an edge or a kink of one, "
             "where a Hessian means nothing. Use sample(), or smooth priors that allow what the data suggest."
         )
+    if problem.layout.groups and not family.log_concave:
+        return (
+            f"The {family.kernel} kernel gives the group effects several modes, so they could not be integrated out. "
+            "Use another kernel, or sample()."
+        )
     if exhausted:
-        return f"The optimiser reached its iteration limit, {ITERATIONS}, without a maximum. {_REMEDY}"
+        return f"The optimiser reached its iteration limit, {ITERATIONS}, without a maximum. {remedy}"
     return (
         "The information is singular or indefinite where the optimiser stopped: the data do not determine "
-        f"every parameter. {_REMEDY}"
+        f"every parameter. {remedy}"
     )

@@ -1,25 +1,26 @@
-"""The best verified maximum of each member of a batch."""
+"""The best verified maximum of each replicate of a batch."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.estimation.likelihood import BLOCK, blocks_of, evaluate
-from bayes_pjsb.estimation.newton import Ascent, Objective, Rules, ascend
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.laplace import Laplace
+from bayes_pjsb.estimation.likelihood import evaluate
+from bayes_pjsb.estimation.newton import Objective, Rules, Search, newton
+from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
+from bayes_pjsb.estimation.quadrature import Quadrature
 from bayes_pjsb.estimation.starts import starts
 
-# Beyond these, the law no longer differs from its limit in any sample.
-LOG_ALPHA_RANGE = (-12.0, 25.0)
-_WIDEST_LOGIT = 200.0
 # From this many cases, a fit to every 13th gives the start.
 _LARGE = 20_000
+ONLY = np.zeros(1, dtype=int)
 
 
 class Optimum(NamedTuple):
-    """A row for each member. `maxima` counts the different maxima that its starts reached."""
+    """A row for each replicate. `maxima` counts the different maxima that its starts reached."""
 
     theta: Array
     value: Array
@@ -29,91 +30,125 @@ class Optimum(NamedTuple):
     maxima: Array
 
 
+def objective_of(problem: Problem) -> Objective:
+    """The log-likelihood, with any group effects integrated out, and with the priors."""
+    likelihood: Objective = partial(evaluate, problem)
+    if problem.layout.groups:
+        likelihood = Quadrature(problem) if problem.nodes > 1 else Laplace(problem)
+    if (penalty := problem.penalty) is None:
+        return likelihood
+    return lambda theta, replicates: Evaluation.total(
+        [likelihood(theta, replicates), penalty(theta, replicates)]
+    )
+
+
 def rules_for(problem: Problem) -> Rules:
-    layout = problem.layout
-    unitless, lower, upper = np.ones(layout.size), np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
-    unitless[layout.slices["beta"]] = 0
-    if layout.shape.free_alpha:
-        lower[layout.slices["log_alpha"]], upper[layout.slices["log_alpha"]] = LOG_ALPHA_RANGE
-    for mass in layout.masses:
-        lower[layout.slices[mass]], upper[layout.slices[mass]] = -_WIDEST_LOGIT, _WIDEST_LOGIT
-    return Rules(problem.total, unitless, lower, upper)
+    size = problem.layout.size
+    unitless, lower, upper = np.ones(size), np.full(size, -np.inf), np.full(size, np.inf)
+    for predictor in problem.predictors.values():
+        parameter, where = predictor.parameter, predictor.where
+        unitless[where] = not parameter.in_link_units
+        # A slope may go either way.
+        reach = max(map(abs, parameter.limits))
+        lower[where], upper[where] = parameter.limits if predictor.scalar else (-reach, reach)
+    for block in problem.layout.groups:
+        unitless[block.where] = not block.parameter.in_link_units
+    rules = Rules(problem.total, unitless, lower, upper)
+    return (
+        replace(rules, tolerance=2e-5, slack=0.02 * (problem.nodes > 1)) if problem.layout.groups else rules
+    )
 
 
+@np.errstate(all="ignore")
 def _fits_rounding_error(problem: Problem, theta: Array) -> Array:
     """Whether some case's spread is as small as the rounding of its quantile: an exact fit, not a maximum."""
     exact = np.zeros(len(theta), dtype=bool)
-    with np.errstate(all="ignore"):
-        for _, block in blocks_of(problem, len(theta)):
-            log_delta = block.predictor(theta, "nu")
-            if log_delta.max() > 15:
-                exact |= (log_delta + np.log(np.abs(block.predictor(theta, "beta"))) > 28).any(axis=1)
+    for _, chunk in problem.in_chunks(len(theta)):
+        found = chunk.distribution(theta).continuous
+        if found.log_delta.max() > 15:
+            exact |= (found.log_delta + np.log(np.abs(found.eta)) > 28).any(axis=1)
     return exact
 
 
-def climb(problem: Problem, start: Array, objective: Objective | None = None) -> Ascent:
-    """Newton's method from starts given as members by starts by parameters."""
-    members = np.repeat(np.arange(len(start)), start.shape[1])
-    points = start.reshape(len(members), -1)
-    ascent = ascend(objective or partial(evaluate, problem), points, members, rules_for(problem))
-    return ascent._replace(converged=ascent.converged & ~_fits_rounding_error(problem, ascent.theta))
+def search(problem: Problem, start: Array, objective: Objective | None = None) -> Search:
+    """Newton's method from starts given as replicates by starts by parameters."""
+    replicates = np.repeat(np.arange(len(start)), start.shape[1])
+    points, rules = start.reshape(len(replicates), -1), rules_for(problem)
+    if problem.layout.groups:
+        found = _search_marginal(problem, points, rules)
+    else:
+        found = newton(objective or objective_of(problem), points, replicates, rules)
+    return found._replace(converged=found.converged & ~_fits_rounding_error(problem, found.theta))
 
 
-def best_of(ascent: Ascent, members: int) -> Optimum:
-    """Each member's highest verified maximum or, if it has none, its highest point."""
-    value, converged = ascent.value.reshape(members, -1), ascent.converged.reshape(members, -1)
+def _search_marginal(problem: Problem, points: Array, rules: Rules) -> Search:
+    """A marginal likelihood remembers its last point, so each start gets its own."""
+    ends = []
+    for point in points:
+        found = newton(objective_of(problem), point[None], ONLY, rules)
+        if problem.nodes == 1:
+            # Laplace's information was only updated on the way, and a fresh one verifies the maximum.
+            found = newton(objective_of(problem), found.theta, ONLY, replace(rules, tolerance=2e-4))
+        ends.append(found)
+    return Search(*map(np.concatenate, zip(*ends, strict=True)))
+
+
+def best_of(found: Search, replicates: int) -> Optimum:
+    """Each replicate's highest verified maximum or, if it has none, its highest point."""
+    value, converged = found.value.reshape(replicates, -1), found.converged.reshape(replicates, -1)
     if value.shape[1] == 1:
-        return Optimum(*ascent, ascent.converged.astype(int))
+        return Optimum(*found, found.converged.astype(int))
     ranked = np.where(converged | ~converged.any(axis=1, keepdims=True), value, -np.inf)
     with np.errstate(invalid="ignore"):
         gaps = np.diff(np.sort(np.where(converged, value, np.nan), axis=1), axis=1)
     # The first of those that tie, so that rounding does not choose between paths to one maximum.
     best = ranked >= ranked.max(axis=1, keepdims=True) - 1e-7
-    chosen = best.argmax(axis=1) + value.shape[1] * np.arange(members)
-    return Optimum(*ascent.take(chosen), converged.any(axis=1) + (gaps > 1e-4).sum(axis=1))
+    chosen = best.argmax(axis=1) + value.shape[1] * np.arange(replicates)
+    return Optimum(*found.take(chosen), converged.any(axis=1) + (gaps > 1e-4).sum(axis=1))
+
+
+def _misses_a_level(problem: Problem) -> bool:
+    """Whether the mean cross-products of some predictor's columns are far from the identity of the whole data."""
+    weights = np.full((1, problem.cases), 1 / problem.cases)
+    return any(
+        np.linalg.eigvalsh(each.gram(each, weights))[0, 0] < 1e-3 for each in problem.predictors.values()
+    )
 
 
 def _subsample_starts(problem: Problem) -> Array | None:
     """The different maxima of a subsample, which leave a large fit only two or three steps to take."""
-    sample = problem.take(np.arange(0, problem.cases, 13))
-    if problem.penalty is None and np.linalg.eigvalsh(_grams(sample))[0] < 1e-3:
+    if problem.cases < max(_LARGE, 500 * problem.layout.size) or problem.layout.groups:
         return None
-    start = _subsample_starts(sample) if sample.cases >= _LARGE else None
-    ascent = climb(sample, starts(sample) if start is None else start)
-    ascent = ascent.take(ascent.converged)
-    distinct = np.unique(ascent.value.round(3), return_index=True)[1]
-    return ascent.theta[None, distinct] if distinct.size else None
-
-
-def _grams(problem: Problem) -> Array:
-    """Each block's mean cross-products, which are the identity unless the cases miss a level."""
-    gram = np.zeros(problem.factor.shape)
-    for where in problem.layout.slices.values():
-        gram[where, where] = problem.columns[where] @ problem.columns[where].T / problem.cases
-    return gram
+    sample = problem.take(np.arange(0, problem.cases, 13))
+    if problem.penalty is None and _misses_a_level(sample):
+        return None
+    start = _subsample_starts(sample)
+    found = search(sample, starts(sample) if start is None else start)
+    found = found.take(found.converged)
+    distinct = np.unique(found.value.round(3), return_index=True)[1]
+    return found.theta[None, distinct] if distinct.size else None
 
 
 def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:
-    if warm is None and problem.members == 1 and problem.cases >= _LARGE:
+    if warm is None and problem.replicates == 1:
         warm = _subsample_starts(problem)
     if warm is None:
-        return best_of(climb(problem, starts(problem)), problem.members)
-    optimum = best_of(
-        climb(problem, np.broadcast_to(warm, (problem.members, *warm.shape[1:]))), problem.members
-    )
+        return best_of(search(problem, starts(problem)), problem.replicates)
+    shared = np.broadcast_to(warm, (problem.replicates, *warm.shape[1:]))
+    optimum = best_of(search(problem, shared), problem.replicates)
     if (failed := np.flatnonzero(~optimum.converged)).size:
         # A warm start saves time, and must not decide whether an estimate exists.
         again = problem.take(slice(None), failed)
-        for field, values in zip(optimum, best_of(climb(again, starts(again)), len(failed)), strict=True):
+        for field, values in zip(optimum, best_of(search(again, starts(again)), len(failed)), strict=True):
             field[failed] = values
     return optimum
 
 
 def maximise(problem: Problem, warm: Array | None = None) -> Optimum:
-    """Maximise each member's objective, from `warm` if a nearby optimum is known."""
+    """Maximise each replicate's objective, from `warm` if a nearby optimum is known."""
     start = None if warm is None else warm[None, None]
-    if problem.members == 1:
+    if problem.replicates == 1:
         return _maximise_batch(problem, start)
-    batches = chunks(problem.members, BLOCK // problem.cases)
+    batches = chunks(problem.replicates, 1 if problem.layout.groups else CHUNK // problem.cases)
     optima = [_maximise_batch(problem.take(slice(None), batch), start) for batch in batches]
     return Optimum(*map(np.concatenate, zip(*optima, strict=True)))

@@ -1,11 +1,12 @@
 """Priors as plain descriptions: one prior, and all those of a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import SpecError
@@ -90,16 +91,16 @@ class Priors:
     terms
         Positions in θ and their prior. It applies to `centring` θ, which is θ except that a default
         intercept is taken at the columns' means.
-    spreads
-        The prior of each group effect's SD, by the SD's name.
+    sd_priors
+        The prior of the SD of each group effect and each smooth, by the SD's name.
     group_centring
         For each group term, what `centring` is for θ.
     """
 
     terms: tuple[tuple[tuple[int, ...], Prior], ...]
     centring: Array
-    spreads: dict[str, Prior]
-    group_centring: dict[str, Array]
+    sd_priors: dict[str, Prior] = field(default_factory=dict)
+    group_centring: dict[str, Array] = field(default_factory=dict)
 
     @property
     def flat(self) -> bool:
@@ -114,27 +115,49 @@ class Priors:
         """Those that are neither normal nor flat."""
         return tuple((where, prior) for where, prior in self.terms if not prior.is_normal and prior != FLAT)
 
+    def sd_scale(self, name: str) -> float:
+        """The scale of an SD's half-normal prior."""
+        prior = self.sd_priors[name]
+        if prior.name != "HalfNormal" or not set(prior.parameters) <= {"sigma"}:
+            raise SpecError(
+                f'A MAP fit takes only Prior("HalfNormal", sigma=…) for an SD, and {name} has {prior}. '
+                "Use that, or sample()."
+            )
+        return float(prior.parameters.get("sigma", 1.0))
+
     def penalty(self, problem: Problem) -> Penalty:
-        """The normal priors, for the problem's whitened coordinates."""
+        """The normal priors, for the problem's whitened coordinates. Correlations get none."""
         mean, precision = np.zeros((2, 1, len(self.centring)))
         for where, prior in self.terms:
             if prior.is_normal:
                 mean[0, where], precision[0, where] = prior.normal[0], prior.normal[1] ** -2
-        return Penalty(self.centring @ problem.basis, mean, precision)
+        penalty = Penalty(self.centring @ problem.basis[: len(self.centring)], mean, precision)
+        for block in problem.layout.groups:
+            # A squared SD is the sum of squares of a row of the root, which is linear in θ.
+            roots = self.group_centring[block.name] @ block.root(problem.basis.T)
+            scales = np.repeat([self.sd_scale(name) for name in block.sd_names], block.size)
+            penalty = penalty.with_rows(roots.reshape(len(roots), -1).T, scales**-2.0)
+        return penalty
+
+    def with_smoothness(self, layout: Layout, smoothness: Array) -> "Priors":
+        """With the basis coefficients of the smooths among the `terms`, at these λ."""
+        added = tuple(
+            ((position,), Prior("Normal", sigma=value**-0.5))
+            for block, value in zip(layout.smooths, smoothness, strict=True)
+            for position in range(block.where.start, block.where.stop)
+        )
+        return replace(self, terms=self.terms + added, centring=block_diag(self.centring, np.eye(len(added))))
 
     def describe(self, layout: Layout) -> dict[str, str]:
         """Each prior in words, by the name of what it applies to."""
-        described = {}
+        described, at_means = {}, " at the means of the other columns"
         for where, prior in self.terms:
-            centred = np.count_nonzero(self.centring[where[0]]) > 1
-            name = layout.names[where[0]]
-            described[name if len(where) == 1 else name.partition("[")[0]] = f"{prior}" + (
-                " at the means of the other columns" if centred else ""
-            )
-        described |= {name: str(prior) for name, prior in self.spreads.items()}
-        for name, centring in self.group_centring.items():
-            if len(centring) > 1:
-                described[f"corr_{name}"] = f"LKJ({LKJ_SHAPE:g})"
-            if np.count_nonzero(centring[0]) > 1:
-                described[f"sd_{name}[Intercept]"] += " at the means of the other columns"
+            name = layout.names[where[0]] if len(where) == 1 else layout.parameter_at(where[0]).name
+            described[name] = f"{prior}{at_means if np.count_nonzero(self.centring[where[0]]) > 1 else ''}"
+        described |= {name: str(prior) for name, prior in self.sd_priors.items()}
+        for block in layout.groups:
+            if block.size > 1:
+                described[f"corr_{block.name}"] = f"LKJ({LKJ_SHAPE:g})"
+            if np.count_nonzero(self.group_centring[block.name][0]) > 1:
+                described[block.sd_names[0]] += at_means
         return described

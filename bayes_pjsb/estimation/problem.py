@@ -1,21 +1,30 @@
 """What the optimiser sees: a batch of responses that share one whitened design."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, chunks, dense
 from bayes_pjsb.data.design import Design
-from bayes_pjsb.estimation.layout import PART_OF, Layout
-from bayes_pjsb.family.mixture import Mixture
+from bayes_pjsb.data.response import Recording
+from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.estimation.predictor import Predictor, build_predictors
+from bayes_pjsb.family.derivatives import Derivatives
+from bayes_pjsb.family.distribution import Distribution
+from bayes_pjsb.family.family import Family
+from bayes_pjsb.family.observed import MASSES, Kind, Observed
+
+# Values in one chunk of cases: the temporaries of a chunk then stay in the processor's cache.
+CHUNK = 16384
 
 
-def of_members(values: Array, members: Array | slice) -> Array:
-    """The rows of a batched array for these members. A single row is shared by all."""
-    return values if len(values) == 1 else values[members]
+def of_replicates(values: Array, replicates: Array | slice) -> Array:
+    """The rows of a batched array for these replicates. A single row is shared by all."""
+    return values if len(values) == 1 else values[replicates]
 
 
 class Evaluation(NamedTuple):
@@ -29,10 +38,13 @@ class Evaluation(NamedTuple):
     def total(cls, terms: Iterable["Evaluation"]) -> "Evaluation":
         return reduce(lambda a, b: cls(*map(np.add, a, b)), terms)
 
+    def take(self, points: Array) -> "Evaluation":
+        return Evaluation(*(field[points] for field in self))
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Penalty:
-    """Independent normal priors on `matrix` θ. `mean` and `precision` have a row a member, or one in all."""
+    """Independent normal priors on `matrix` θ. `mean` and `precision` have a row a replicate, or one in all."""
 
     matrix: Array
     mean: Array
@@ -40,91 +52,152 @@ class Penalty:
     # Any other priors, with their derivatives.
     other: Callable[[Array], Evaluation] | None = None
 
+    @cached_property
+    def _information(self) -> Array:
+        return np.asarray((self.matrix.T * self.precision[:, None, :]) @ self.matrix)
+
+    def __call__(self, theta: Array, replicates: Array) -> Evaluation:
+        gap = theta @ self.matrix.T - of_replicates(self.mean, replicates)
+        slope = -of_replicates(self.precision, replicates) * gap
+        normal = Evaluation(
+            0.5 * (slope * gap).sum(axis=1), slope @ self.matrix, of_replicates(self._information, replicates)
+        )
+        return normal if self.other is None else Evaluation.total([normal, self.other(theta)])
+
+    def with_rows(self, matrix: Array, precision: Array) -> "Penalty":
+        """With further priors, of mean zero. The batch must share its priors."""
+        return Penalty(
+            np.vstack([self.matrix, matrix]),
+            np.hstack([self.mean, np.zeros((1, len(matrix)))]),
+            np.hstack([self.precision, precision[None]]),
+            self.other,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A batch of likelihoods in whitened coordinates, `factor` θ.
+    """A batch of likelihoods in whitened coordinates, `factor` θ, in which each predictor's columns are orthonormal.
 
     Attributes
     ----------
-    columns
-        A row for each parameter and a column for each case. Each block's rows are orthogonal.
-    u, weights
-        A row for each member of the batch, or one row that all share. u is ∓∞ at a limit.
+    basis
+        The inverse of `factor`: from these coordinates back to the user's.
+    observed, weights
+        A row for each replicate of the batch, or one row that all share.
+    recording
+        How a simulated response is rounded or censored; None if the data do not say.
+    nodes
+        With group effects, the quadrature's nodes in each dimension; 1 for Laplace's approximation.
     """
 
     layout: Layout
     factor: Array
-    columns: Array
-    offsets: dict[str, Array]
-    u: Array
+    basis: Array
+    predictors: dict[str, Predictor]
+    observed: Observed
+    recording: Recording | None
     weights: Array | None = None
     penalty: Penalty | None = None
+    nodes: int = 1
 
     @classmethod
     def of(cls, layout: Layout, design: Design) -> "Problem":
-        factor = np.eye(layout.size)
-        columns = np.empty((layout.size, len(design.y)))
-        offsets = {}
-        for block, where in layout.slices.items():
-            if block not in PART_OF:
-                columns[where] = 1
-                continue
-            part = design.parts[PART_OF[block]]
-            factor[where, where] = design.factors[PART_OF[block]]
-            np.matmul(np.linalg.inv(factor[where, where]).T, part.matrix.T, out=columns[where])
-            if part.offset is not None:
-                offsets[block] = part.offset
+        factor, basis = np.eye(layout.size), np.eye(layout.size)
+        predictors, start = build_predictors(layout, design.parts), 0
+        for name, predictor in predictors.items():
+            # A predictor's coefficients are neighbours here, and those of its smooths stay as they are.
+            positions = layout.positions(predictor.parameter)
+            where, own = slice(start, start + len(positions)), np.eye(len(positions))
+            if not predictor.scalar:
+                plain = design.factors[predictor.parameter.part]
+                own[: len(plain), : len(plain)] = plain
+            inverse = lapack.dtrtri(own)[0]
+            factor[where], basis[:, where] = 0, 0
+            factor[where, positions], basis[positions, where] = own, inverse
+            predictors[name], start = predictor.whitened(inverse, where), where.stop
+        observed = design.response.on_link(layout.family).map(np.atleast_2d)
         weights = None if design.weights is None else design.weights[None]
-        return cls(layout, factor, columns, offsets, layout.shape.to_link(design.unit)[None], weights)
+        return cls(
+            layout,
+            factor,
+            basis,
+            predictors,
+            observed,
+            design.recording if design.has_rule else None,
+            weights,
+        )
+
+    @property
+    def family(self) -> Family:
+        return self.layout.family
 
     @property
     def cases(self) -> int:
-        return int(self.columns.shape[1])
+        return int(self.observed.u.shape[1])
 
     @property
-    def members(self) -> int:
-        return max(len(self.u), 1 if self.weights is None else len(self.weights))
+    def replicates(self) -> int:
+        return max(len(self.observed.u), 1 if self.weights is None else len(self.weights))
 
     @cached_property
     def total(self) -> float:
-        """The number of cases in a typical member, counting weights."""
+        """The number of cases in a typical replicate, counting weights."""
         return self.cases if self.weights is None else float(self.weights.sum() / len(self.weights))
 
-    @cached_property
-    def basis(self) -> Array:
-        """From whitened coordinates back to the user's."""
-        return np.asarray(np.linalg.inv(self.factor))
-
-    def take(self, cases: slice | Array, members: Array | slice = slice(None)) -> "Problem":
-        """The same problem on some of its cases and members."""
+    def take(self, cases: slice | Array, replicates: Array | slice = slice(None)) -> "Problem":
+        """The same problem on some of its cases and replicates."""
         changes: dict[str, Any] = {
-            "columns": self.columns[:, cases],
-            "offsets": {block: offset[cases] for block, offset in self.offsets.items()},
-            "u": of_members(self.u[:, cases], members),
+            "predictors": {name: predictor.take(cases) for name, predictor in self.predictors.items()},
+            "observed": self.observed.map(lambda values: of_replicates(values[:, cases], replicates)),
+            "recording": self.recording and self.recording.take(cases),
         }
         if self.weights is not None:
-            changes["weights"] = of_members(self.weights[:, cases], members)
-        if self.penalty is not None:
-            mean, precision = (of_members(v, members) for v in (self.penalty.mean, self.penalty.precision))
+            changes["weights"] = of_replicates(self.weights[:, cases], replicates)
+        if self.penalty is not None and len(self.penalty.mean) > 1:
+            mean, precision = (
+                of_replicates(v, replicates) for v in (self.penalty.mean, self.penalty.precision)
+            )
             changes["penalty"] = replace(self.penalty, mean=mean, precision=precision)
         return replace(self, **changes)
 
-    def linear(self, theta: Array, block: str) -> Array:
-        """A block's coefficients times its columns, without the offset."""
-        where = self.layout.slices[block]
-        return np.asarray(theta[:, where] @ self.columns[where])
+    def in_chunks(self, points: int = 1) -> Iterator[tuple[slice, "Problem"]]:
+        """The problem in runs of cases that fit the cache when it is evaluated at so many points."""
+        size = max(CHUNK // points, 256)
+        if self.cases <= size:
+            yield slice(None), self
+        else:
+            yield from ((cases, self.take(cases)) for cases in chunks(self.cases, size))
 
-    def predictor(self, theta: Array, block: str) -> Array:
-        value = self.linear(theta, block)
-        return value + self.offsets[block] if block in self.offsets else value
+    def penalised(self, matrix: Array, precision: Array) -> "Problem":
+        """With further normal priors of mean zero on `matrix` θ, for θ in the user's units."""
+        nothing = np.zeros((1, 0))
+        penalty = self.penalty or Penalty(np.zeros((0, self.layout.size)), nothing, nothing)
+        return replace(self, penalty=penalty.with_rows(matrix @ self.basis, precision))
 
-    def law(self, theta: Array) -> Mixture:
-        return self.layout.law(theta, lambda block: self.predictor(theta, block))
+    def values(self, theta: Array) -> dict[str, Array]:
+        """Each predictor for each row of `theta`, with any group effects at zero."""
+        return {name: predictor.value(theta) for name, predictor in self.predictors.items()}
+
+    def distribution(self, theta: Array) -> Distribution:
+        return self.family.distribution(self.values(theta))
+
+    def derivatives(self, theta: Array) -> Derivatives:
+        """Of one copy of each case, by the predictors."""
+        return self.family.derivatives(self.values(theta), self.observed)
+
+    def by_coefficients(self, slopes: dict[str, Array]) -> Array:
+        """Derivatives by each predictor at one point, as derivatives by θ: parameters by cases."""
+        result = np.zeros((self.layout.size, self.cases))
+        for name, slope in slopes.items():
+            predictor = self.predictors[name]
+            result[predictor.where] = dense(predictor.columns) * slope
+        return result
 
     def interior(self) -> tuple[Array, Array | None]:
-        """u and the weights as the continuous part sees them: a case at a limit has no weight."""
-        if not self.layout.masses:
-            return self.u, self.weights
-        inside = np.isfinite(self.u)
-        return np.where(inside, self.u, 0.0), inside * (1.0 if self.weights is None else self.weights)
+        """u and the weights, where a case that says nothing of its place between the limits has no weight."""
+        silent = (*MASSES, Kind.ANYWHERE)
+        if not self.observed.has(*silent):
+            return self.observed.u, self.weights
+        return self.observed.u, ~self.observed.where(*silent) * (
+            1.0 if self.weights is None else self.weights
+        )

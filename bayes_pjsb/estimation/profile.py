@@ -1,15 +1,15 @@
 """Profile likelihoods, and the intervals that come from them."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.likelihood import evaluate
-from bayes_pjsb.estimation.newton import ascend
-from bayes_pjsb.estimation.optimum import LOG_ALPHA_RANGE, rules_for
+from bayes_pjsb.estimation.covariance import standard_errors
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.newton import newton
+from bayes_pjsb.estimation.optimum import objective_of, rules_for
 from bayes_pjsb.estimation.problem import Problem
 
 
@@ -18,11 +18,13 @@ class Profile:
 
     def __init__(self, problem: Problem, theta: Array, position: int):
         layout = problem.layout
-        self._objective = partial(evaluate, problem)
+        predictor = problem.predictors[layout.parameter_at(position).name]
+        self._objective = objective_of(problem)
         self._row = problem.basis[position]
-        self._is_alpha = layout.names[position] == "log_alpha"
-        # Within its own block, so that the blocks keep their separate scales.
-        where = next(where for where in layout.slices.values() if where.start <= position < where.stop)
+        self._limits = predictor.parameter.limits if predictor.scalar else (-np.inf, np.inf)
+        # Within its own parameter, so that the parameters keep their separate scales.
+        where = predictor.where
+        assert isinstance(where, slice)
         free = np.delete(np.eye(layout.size), where.start, axis=1)
         free[where, where.start : where.stop - 1] = null_space(
             self._row[None, where] / np.abs(self._row).max()
@@ -41,11 +43,11 @@ class Profile:
         starts = [origin + gap * self._row / (self._row @ self._row)]
         if len(nearest) == 2:
             starts.append(origin + gap * (origin - self._path[nearest[1]]) / (nearest[0] - nearest[1]))
-        ascent = ascend(self._objective, np.array(starts), np.zeros(len(starts), dtype=int), self._rules)
-        best = ascent.value.argmax()
-        if np.isfinite(ascent.value[best]):
-            self._path[value] = ascent.theta[best]
-        return float(ascent.value[best])
+        found = newton(self._objective, np.array(starts), np.zeros(len(starts), dtype=int), self._rules)
+        best = found.value.argmax()
+        if np.isfinite(found.value[best]):
+            self._path[value] = found.theta[best]
+        return float(found.value[best])
 
     def along(self, values: Array) -> Array:
         """The profile at each value, visited from the centre outward."""
@@ -62,13 +64,21 @@ class Profile:
             return float(np.sqrt(np.clip(2 * (self.peak - self(value)), 0, 1e6)) - z)
 
         near, before = self.centre, -z
-        step = np.clip(step, -1, 1) if self._is_alpha else step
+        step = np.clip(step, -1, 1) if np.isfinite(self._limits[0]) else step
         for stride in 0.5 * 1.4 ** np.arange(30):
-            far = near + stride * step
-            far = float(np.clip(far, *LOG_ALPHA_RANGE)) if self._is_alpha else far
+            far = float(np.clip(near + stride * step, *self._limits))
             if (now := excess(far)) >= 0:
                 return float(brentq(excess, near, far, xtol=1e-8 * abs(step)))
             if far == near or (stride > 4 and abs(now - before) < 1e-4):
                 break
             near, before = far, now
         return float(np.copysign(np.inf, step))
+
+
+def profile_intervals(problem: Problem, estimate: Estimate, level: float) -> Array:
+    """The two ends for each plain coefficient."""
+    z, ends = estimate.critical_value(level), []
+    for j, se in enumerate(standard_errors(estimate.root[: len(problem.layout.names)])):
+        profile = Profile(problem, estimate.theta, j)
+        ends.append([profile.limit(-se, z), profile.limit(se, z)])
+    return np.array(ends)

@@ -5,8 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import DataError
+from bayes_pjsb.data.response import Recording
+from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.family.family import Family
+from bayes_pjsb.family.observed import Observed
 
 MOST_COPIES = 5_000_000
 
@@ -26,9 +29,33 @@ def copies(weights: Array | None, cases: int) -> Array:
     return np.arange(cases) if weights is None else np.repeat(np.arange(cases), weights.ravel().astype(int))
 
 
-def simulate(problem: Problem, theta: Array, rng: np.random.Generator, members: int) -> Problem:
-    """Responses drawn from the model at `theta`. They stay on the link scale, where none rounds to a limit."""
+def require_rule(problem: Problem) -> Recording:
+    """How simulated values are to be recorded."""
+    if problem.recording is None:
+        raise SpecError(
+            "Simulating needs the rule that made the intervals, and interval(lo, hi) does not say it. Use "
+            "resolution= or censor= if they describe the data; or resample cases."
+        )
+    return problem.recording
+
+
+def as_recorded(drawn: Observed, recording: Recording, family: Family) -> Observed:
+    """Draws, rounded or censored by the rule. Without either they stay on the link scale, where none is a limit."""
+    if not recording.coarsens:
+        return drawn
+    return recording.response(recording.record(recording.values(drawn, family))).on_link(family)
+
+
+@np.errstate(all="ignore")
+def simulate(problem: Problem, theta: Array, rng: np.random.Generator, replicates: int) -> Problem:
+    """Responses drawn from the model at `theta`, each with new group effects."""
     if problem.weights is not None:
         problem = replace(problem.take(copies(problem.weights, problem.cases)), weights=None)
-    with np.errstate(all="ignore"):
-        return replace(problem, u=problem.law(theta[None]).draw(rng, (members, problem.cases)))
+    effects = {
+        block.name: rng.standard_normal((replicates, len(block.term.levels), block.size))
+        @ block.root(theta[None]).mT
+        for block in problem.layout.groups
+    }
+    values = {name: predictor.value(theta[None], effects) for name, predictor in problem.predictors.items()}
+    drawn = problem.family.distribution(values).draw(rng, (replicates, problem.cases))
+    return replace(problem, observed=as_recorded(drawn, require_rule(problem), problem.family))

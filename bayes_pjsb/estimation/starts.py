@@ -2,47 +2,43 @@
 
 import numpy as np
 
-from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.likelihood import blocks_of, weighted_gram
+from bayes_pjsb.arrays import Array, average
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.family.kernels import KERNELS
-from bayes_pjsb.family.mixture import LIMITS
+from bayes_pjsb.family.observed import MASSES
+from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, Guess, Parameter
 
-# The median, and the quantiles one SD on each side of it in a normal law.
+# The median, and the quantiles one SD on each side of it in a normal distribution.
 _LOG_LEVELS = np.log([0.1587, 0.5, 0.8413])
 
 
-def _regress(problem: Problem, block: str, target: Array, weights: Array | None) -> Array:
-    """Least squares of each row of `target`, less the offset, on a block's columns."""
-    where = problem.layout.slices[block]
-    target = target - problem.offsets[block] if block in problem.offsets else target
-    columns = problem.columns[where]
-    if weights is None and not problem.layout.masses:
-        gram = (columns @ columns.T)[None]
-        moment = np.broadcast_to(target, (len(target), problem.cases)) @ columns.T
-    else:
-        weights = np.ones((1, problem.cases)) if weights is None else weights
-        pieces = blocks_of(problem, len(weights))
-        gram = np.sum(
-            [weighted_gram(piece, where, where, weights[:, cases]) for cases, piece in pieces], axis=0
-        )
-        moment = (target * weights) @ columns.T
-    # A resample can lose a level, and must still get a start.
-    ridge = 1e-13 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
-    return np.asarray(np.linalg.solve(gram + ridge * np.eye(len(columns)), moment[:, :, None])[:, :, 0])
+def _regress(problem: Problem, parameter: Parameter, target: Array, weights: Array | None) -> Array:
+    """Least squares of each row of `target`, less the offset, on a parameter's columns."""
+    name, predictor = parameter.name, problem.predictors[parameter.name]
+    if predictor.scalar:
+        return np.atleast_2d(target)
+    target = target if predictor.offset is None else target - predictor.offset
+    weights = np.ones((1, problem.cases)) if weights is None else weights
+    gram = sum(
+        chunk.predictors[name].gram(chunk.predictors[name], weights[:, cases])
+        for cases, chunk in problem.in_chunks(len(weights))
+    )
+    # A resample can lose a level, and must still get a start. A smooth starts fairly straight.
+    size, plain = predictor.columns.shape[0], len(problem.layout.names[problem.layout.slices[name]])
+    ridge = 1e-13 * np.trace(gram, axis1=1, axis2=2)[:, None] + 1e-300
+    ridge = ridge + np.where(np.arange(size) < plain, 0, 10 * weights.mean(axis=1, keepdims=True))
+    moment = predictor.score(target * weights)
+    return np.asarray(np.linalg.solve(gram + ridge[:, None] * np.eye(size), moment[:, :, None])[:, :, 0])
 
 
-def average(values: Array, weights: Array | None) -> Array:
-    """The mean of each row, as a column."""
-    if weights is None:
-        return np.asarray(values.mean(axis=1, keepdims=True))
-    return np.asarray((values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True))
-
-
-def _fitted(problem: Problem, block: str, target: Array, weights: Array | None) -> Array:
+def _fitted(problem: Problem, parameter: Parameter, target: Array, weights: Array | None) -> Array:
     """The fitted values of `_regress`, with the offset."""
-    columns = problem.columns[problem.layout.slices[block]]
-    return np.asarray(_regress(problem, block, target, weights) @ columns + problem.offsets.get(block, 0.0))
+    predictor, coefficients = (
+        problem.predictors[parameter.name],
+        _regress(problem, parameter, target, weights),
+    )
+    theta = np.zeros((len(coefficients), problem.layout.size))
+    theta[:, predictor.where] = coefficients
+    return np.asarray(predictor.value(theta))
 
 
 def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple[Array, Array]:
@@ -52,52 +48,61 @@ def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple
         residual = u - fitted
         size = np.abs(residual) + 1e-300
         scale = np.exp(average(np.log(size + 1e-9 * average(size, weights)), weights))
-        pull = np.where(residual > 0, level, 1 - level) / (size / scale + 0.05)
-        fitted = _fitted(problem, "beta", u, pull if weights is None else pull * weights)
+        check = np.where(residual > 0, level, 1 - level) / (size / scale + 0.05)
+        fitted = _fitted(problem, BETA, u, check if weights is None else check * weights)
     return fitted, scale
 
 
 def _residual_scale(problem: Problem, residual: Array) -> Array:
     """The residuals' SD, by case if there are enough of them to show how it varies."""
-    weights, shape = problem.interior()[1], np.ones((1, 1))
+    weights, profile = problem.interior()[1], np.ones((1, 1))
     if problem.cases >= 2000:
         size = np.log(np.abs(residual) + 1e-3 * average(np.abs(residual), weights))
-        shape = np.exp(-_fitted(problem, "nu", average(size, weights) - size, weights))
-    return np.asarray(shape * np.sqrt(average((residual / shape) ** 2, weights)))
+        profile = np.exp(-_fitted(problem, NU, average(size, weights) - size, weights))
+    return np.asarray(profile * np.sqrt(average((residual / profile) ** 2, weights)))
 
 
 def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> Array:
-    """θ for a law that has this median and spread."""
-    layout, weights = problem.layout, problem.interior()[1]
-    unit = layout.shape.law(
-        np.zeros(1), np.zeros(1), np.array(log_alpha) if layout.shape.free_alpha else None
-    )
-    low, middle, high = unit.ppf_of_log(_LOG_LEVELS)
+    """θ for a distribution that has this median and spread."""
+    layout, observed, interior = problem.layout, problem.observed, problem.interior()[1]
+    standard = dict.fromkeys(problem.predictors, np.zeros(1)) | {LOG_ALPHA.name: np.array(log_alpha)}
+    low, middle, high = layout.family.distribution(standard).continuous.ppf_of_log(_LOG_LEVELS)
+    # The groups of the quantile take about half of the variance.
+    shared = [block for block in layout.groups if block.parameter.in_link_units]
+    scale = scale * np.sqrt(0.5) if shared else scale
     delta = (high - low) / (2 * scale + 1e-100)
-    theta = np.full((problem.members, layout.size), log_alpha)
-    theta[:, layout.slices["beta"]] = _regress(problem, "beta", fitted - middle / delta, weights)
-    theta[:, layout.slices["nu"]] = _regress(problem, "nu", np.log(delta), weights)
-    for mass in layout.masses:
-        share, inside = (
-            average(rows, problem.weights) for rows in (problem.u == LIMITS[mass], np.isfinite(problem.u))
-        )
-        theta[:, layout.slices[mass]] = _regress(
-            problem, mass, np.log((share + 1e-6) / inside), problem.weights
-        )
+
+    def share(cases: Array) -> Array:
+        return average(np.broadcast_to(cases, observed.u.shape), problem.weights)
+
+    log_odds = {
+        kind: np.log((share(observed.where(kind)) + 1e-6) / share(~observed.where(*MASSES)))
+        for kind in layout.family.masses
+    }
+    guess = Guess(fitted - middle / delta, np.log(delta), np.full((1, 1), log_alpha), log_odds)
+    theta = np.zeros((problem.replicates, layout.size))
+    for predictor in problem.predictors.values():
+        parameter = predictor.parameter
+        weights = problem.weights if parameter.mass else interior
+        theta[:, predictor.where] = _regress(problem, parameter, parameter.start(guess), weights)
+    for block in layout.groups:
+        sd = scale.mean() / np.sqrt(len(shared) * block.size) if block in shared else 0.3
+        theta[:, block.where] = sd * np.eye(block.size)[np.tril_indices(block.size)]
     return theta
 
 
 @np.errstate(all="ignore")
 def starts(problem: Problem) -> Array:
-    """Members by starts by parameters: one start if the kernel is log-concave, else several."""
+    """Replicates by starts by parameters: one start if the kernel is log-concave, else several."""
     u, weights = problem.interior()
-    fitted = _fitted(problem, "beta", u, weights)
+    fitted = _fitted(problem, BETA, u, weights)
     plain = _start(problem, fitted, _residual_scale(problem, u - fitted), 0.0)
-    shape = problem.layout.shape
-    if KERNELS[shape.kernel].log_concave:
+    if problem.family.log_concave:
         return plain[:, None]
     lower, median, upper = (_quantile_regression(problem, fitted, level) for level in (0.25, 0.5, 0.75))
+    if problem.layout.groups:
+        return _start(problem, *median, 0.0)[:, None]
     robust = [(median, 0.0), (lower, 0.0), (upper, 0.0)]
-    if shape.free_alpha:
+    if problem.family.free_alpha:
         robust += [(median, -0.7), (median, 1.0), (upper, -0.7), (lower, 1.0)]
     return np.stack([plain, *(_start(problem, *fit, log_alpha) for fit, log_alpha in robust)], axis=1)

@@ -1,65 +1,21 @@
-"""The distribution of u = Q(y). The link only transforms the data, so all else happens on its scale."""
+"""The distribution of u = Q(y) between the limits. The link only transforms the data."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import check_choice, check_probability
-from bayes_pjsb.family.kernels import KERNELS, Kernel
-from bayes_pjsb.family.links import LINKS
-from bayes_pjsb.family.ops import NUMPY, Ops, Tensor, log1mexp
-
-# Whether each family estimates α.
-FAMILIES = {"rpgjsb1": True, "rpgjsb2": False}
+from bayes_pjsb.family.kernels import Kernel
+from bayes_pjsb.family.ops import Ops, Tensor, log1mexp
 
 # The doubles nearest to the limits that every link maps to a finite number.
 SMALLEST, LARGEST = 1e-300, 1 - 2.0**-53
+# A log probability below the first is lost beside 1, and the exponential of the second is zero.
+_NEGLIGIBLE, _NOTHING = -40.0, -800.0
 
 
 @dataclass(frozen=True)
-class Shape:
-    """Which of the distributions a model uses, by name, and the quantile that it models."""
-
-    family: str = "rpgjsb1"
-    kernel: str = "logistic"
-    link: str = "logit"
-    q: float = 0.5
-
-    def __post_init__(self) -> None:
-        check_choice("family", self.family, FAMILIES)
-        check_choice("kernel", self.kernel, KERNELS)
-        check_choice("link", self.link, LINKS)
-        object.__setattr__(self, "q", check_probability("q", self.q))
-
-    @property
-    def free_alpha(self) -> bool:
-        return FAMILIES[self.family]
-
-    def to_link(self, y: Array) -> Array:
-        """Q(y), which is −∞ at 0 and ∞ at 1."""
-        with np.errstate(all="ignore"):
-            u = np.asarray(LINKS[self.link].forward(NUMPY, y))
-        if y.size and y.min() > 0 and y.max() < 1:
-            return u
-        return np.where(y <= 0, -np.inf, np.where(y >= 1, np.inf, u))
-
-    def from_link(self, u: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(LINKS[self.link].inverse(NUMPY, u))
-
-    def log_slope(self, y: Array) -> Array:
-        return np.asarray(LINKS[self.link].log_slope(NUMPY, y))
-
-    def law(self, eta: Array, log_delta: Array, log_alpha: Array | None) -> "Law":
-        return Law(NUMPY, KERNELS[self.kernel], eta, log_delta, log_alpha, self.q)
-
-
-@dataclass(frozen=True)
-class Law:
-    """The law with cdf G(δ (u − η) + s)^α, whose q-quantile is η. Without `log_alpha` it is RPGJSB2's."""
+class Continuous:
+    """The distribution with cdf G(δ (u − η) + s)^α, whose q-quantile is η. Without a free α it is RPGJSB2."""
 
     ops: Ops
     kernel: Kernel
@@ -102,15 +58,41 @@ class Law:
     def logcdf(self, u: Tensor) -> Tensor:
         return self.alpha * self.kernel.logs(self.ops, self.standardise(u))[0]
 
+    def _is_far(self, logcdf: Tensor) -> Tensor:
+        """Where log G may round to zero, while 1 − G^α is α (1 − G) to the last digit."""
+        return (logcdf > -math.exp(_NEGLIGIBLE)) & (logcdf > -math.exp(_NEGLIGIBLE) * self.alpha)
+
+    def _far_logsf(self, u: Tensor) -> Tensor:
+        return self.log_alpha + self.kernel.logs(self.ops, -self.standardise(u))[0]
+
     def logsf(self, u: Tensor) -> Tensor:
-        ops = self.ops
-        log_tail = self.kernel.logs(ops, -self.standardise(u))[0]
-        # Far out log G rounds to zero, while 1 − G^α is α (1 − G) to the last digit.
-        far = (log_tail < -40) & (log_tail + self.log_alpha < -40)
-        return ops.where(far, self.log_alpha + log_tail, log1mexp(ops, ops.where(far, -1.0, self.logcdf(u))))
+        ops, logcdf = self.ops, self.logcdf(u)
+        far = self._is_far(logcdf)
+        if not ops.may_hold(far):
+            return log1mexp(ops, logcdf)
+        return ops.where(far, self._far_logsf(u), log1mexp(ops, ops.where(far, -1.0, logcdf)))
+
+    def log_between(
+        self, ends: tuple[Tensor, Tensor], logcdfs: tuple[Tensor, Tensor], opened: tuple[Tensor, Tensor]
+    ) -> Tensor:
+        """log(F(b) − F(a)), given the two ends, log F at each, and whether each is open instead."""
+        ops, (open_below, open_above) = self.ops, opened
+        # F(b) − F(a) = F(b) (1 − F(a) / F(b)), and far up the tail S(a) (1 − S(b) / S(a)).
+        larger = ops.where(open_above, 0.0, logcdfs[1])
+        log_ratio = logcdfs[0] - larger
+        far = self._is_far(logcdfs[0]) & ~open_below
+        if ops.may_hold(far):
+            above_a, above_b = map(self._far_logsf, ends)
+            larger = ops.where(far, above_a, larger)
+            log_ratio = ops.where(far, ops.where(open_above, _NOTHING, above_b - above_a), log_ratio)
+        return larger + log1mexp(ops, ops.where(open_below, _NOTHING, log_ratio))
 
     def ppf_of_log(self, log_p: Tensor) -> Tensor:
         return self.eta + (self.kernel.ppf_of_log(self.ops, log_p / self.alpha) - self.shift) / self.delta
+
+    def quartile_range(self) -> Tensor:
+        """The width of the central half."""
+        return self.ppf_of_log(math.log(0.75)) - self.ppf_of_log(math.log(0.25))
 
 
 def inside(ops: Ops, y: Tensor) -> Tensor:

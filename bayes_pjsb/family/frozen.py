@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
-from bayes_pjsb.family.density import Law, inside
+from bayes_pjsb.errors import SpecError
+from bayes_pjsb.family.density import Continuous, inside
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.moments import moment
 from bayes_pjsb.family.ops import NUMPY, Tensor
 
 _RANGES = {
@@ -50,7 +51,7 @@ class Frozen:
         self._link = LINKS[check_choice("link", link, LINKS)]
         if eta is None:
             eta = self._link.forward(NUMPY, check_parameter("psi", psi))
-        self._law = law = Law(
+        self._continuous = continuous = Continuous(
             NUMPY,
             KERNELS[check_choice("kernel", kernel, KERNELS)],
             check_parameter("eta", eta),
@@ -58,9 +59,11 @@ class Frozen:
             log_alpha,
             check_parameter("q", q),
         )
-        self._shape = np.broadcast_shapes(*map(np.shape, (law.eta, law.log_delta, law.alpha, law.q)))
+        self._shape = np.broadcast_shapes(
+            *map(np.shape, (continuous.eta, continuous.log_delta, continuous.alpha, continuous.q))
+        )
         with np.errstate(all="ignore"):
-            if not np.isfinite(law.shift).all():
+            if not np.isfinite(continuous.shift).all():
                 raise SpecError(
                     f"alpha is too small for the {kernel} kernel: its quantile at q ** (1 / alpha) overflows. "
                     "Use a larger alpha or q, or another kernel."
@@ -74,13 +77,13 @@ class Frozen:
 
     def _quantile(self, log_p: Array) -> Tensor:
         with np.errstate(all="ignore"):
-            y = self._link.inverse(NUMPY, self._law.ppf_of_log(log_p))
+            y = self._link.inverse(NUMPY, self._continuous.ppf_of_log(log_p))
         return np.where(log_p > 0, np.nan, np.where(log_p == 0, 1.0, np.where(log_p == -np.inf, 0.0, y)))[()]
 
     def logpdf(self, y: ArrayLike) -> Tensor:
         """Log of the density."""
         return self._on_support(
-            lambda u, y: self._law.logpdf(u) + self._link.log_slope(NUMPY, y), y, -np.inf, -np.inf
+            lambda u, y: self._continuous.logpdf(u) + self._link.log_slope(NUMPY, y), y, -np.inf, -np.inf
         )
 
     def pdf(self, y: ArrayLike) -> Tensor:
@@ -89,7 +92,7 @@ class Frozen:
 
     def logcdf(self, y: ArrayLike) -> Tensor:
         """Log of P(Y ≤ y)."""
-        return self._on_support(lambda u, _: self._law.logcdf(u), y, -np.inf, 0.0)
+        return self._on_support(lambda u, _: self._continuous.logcdf(u), y, -np.inf, 0.0)
 
     def cdf(self, y: ArrayLike) -> Tensor:
         """P(Y ≤ y)."""
@@ -97,7 +100,7 @@ class Frozen:
 
     def logsf(self, y: ArrayLike) -> Tensor:
         """Log of P(Y > y)."""
-        return self._on_support(lambda u, _: self._law.logsf(u), y, 0.0, -np.inf)
+        return self._on_support(lambda u, _: self._continuous.logsf(u), y, 0.0, -np.inf)
 
     def sf(self, y: ArrayLike) -> Tensor:
         """P(Y > y)."""
@@ -134,36 +137,13 @@ class Frozen:
         """The quantile at one half."""
         return self.ppf(0.5)
 
-    def _moment(self, centre: Tensor, power: int) -> Tensor:
-        from scipy.integrate import tanhsinh
-
-        law = self._law
-
-        def integrand(p: Array, centre: Array, *parameters: Array) -> Tensor:
-            eta, log_delta, log_alpha, q = parameters
-            u = Law(NUMPY, law.kernel, eta, log_delta, log_alpha, q).ppf_of_log(np.log(p))
-            return (self._link.inverse(NUMPY, u) - centre) ** power
-
-        # The quantile function is steepest where it passes one half, so integrate on each side of there.
-        middle = self.cdf(0.5)
-        arguments = (centre, law.eta, law.log_delta, law.log_alpha, law.q)
-        with np.errstate(all="ignore"):
-            halves = [
-                tanhsinh(integrand, *ends, args=arguments, minlevel=5) for ends in ((0, middle), (middle, 1))
-            ]
-        # A half that is narrower than rounding has no points to evaluate, and adds nothing.
-        total, error = (sum(np.nan_to_num(half[part]) for half in halves) for part in ("integral", "error"))
-        if np.any(error > 1e-6 * np.abs(total)):
-            warn("The moment's integral is accurate to fewer than six digits.", ConvergenceWarning)
-        return np.asarray(total)[()]
-
     def mean(self) -> Tensor:
         """The mean, by quadrature."""
-        return self._moment(0.0, 1)
+        return moment(self._continuous, self._link)[()]
 
     def var(self) -> Tensor:
         """The variance, by quadrature."""
-        return self._moment(self.mean(), 2)
+        return moment(self._continuous, self._link, self.mean(), 2)[()]
 
     def std(self) -> Tensor:
         """The standard deviation, by quadrature."""

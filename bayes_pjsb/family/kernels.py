@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.family.ops import Formula, Ops, Tensor
+from bayes_pjsb.errors import SpecError
+from bayes_pjsb.family.ops import NUMPY, Formula, Ops, Tensor
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -34,6 +35,14 @@ class Kernel:
     slopes: Callable[[Array, Array], tuple[Array, Array]]
     log_concave: bool = True
 
+    def __post_init__(self) -> None:
+        t = np.array([0.0, 0.4, 1.5, 4.0])
+        if not np.allclose(np.exp(self.logs(NUMPY, t)[0]) + np.exp(self.logs(NUMPY, -t)[0]), 1, rtol=1e-9):
+            raise SpecError(
+                f"The kernel {self.name!r} is not symmetric about zero, and upper tails are computed as G(−t). "
+                "Use a symmetric one: α supplies the skewness."
+            )
+
 
 def _logistic_logs(ops: Ops, t: Tensor) -> tuple[Tensor, Tensor]:
     log_cdf = ops.log_expit(t)
@@ -42,7 +51,8 @@ def _logistic_logs(ops: Ops, t: Tensor) -> tuple[Tensor, Tensor]:
 
 def _logistic_ppf(ops: Ops, log_p: Tensor) -> Tensor:
     # Below -40 the second term is lost in rounding, and its second derivative would overflow.
-    return log_p - ops.log(-ops.expm1(ops.where(log_p < -40, -40.0, log_p)))
+    far = log_p < -40
+    return log_p - ops.log(-ops.expm1(ops.where(far, -40.0, log_p) if ops.may_hold(far) else log_p))
 
 
 def _logistic_slopes(t: Array, h: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ class Ops:
     """Elementwise functions of one back end.
 
     `where` evaluates both branches and automatic derivatives pass through both, so a formula keeps
-    the branch that it does not take finite.
+    the branch that it does not take finite. `may_hold` lets NumPy skip a branch that no value takes.
     """
 
     where: Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -30,6 +30,7 @@ class Ops:
     arctan: Callable[[Tensor], Tensor]
     log_erfcx: Callable[[Tensor], Tensor]
     ndtri_exp: Callable[[Tensor], Tensor]
+    may_hold: Callable[[Tensor], bool] = lambda condition: True
 
 
 Formula: TypeAlias = Callable[[Ops, Tensor], Tensor]
@@ -57,6 +58,7 @@ NUMPY = Ops(
     arctan=np.arctan,
     log_erfcx=_log_erfcx,
     ndtri_exp=special.ndtri_exp,
+    may_hold=lambda condition: bool(np.any(condition)),
 )
 
 

@@ -19,7 +19,7 @@ from bayes_pjsb.plots.subjects import cautions, check_result, model_of
 def _draw_cases(ax: Axes, along: Covariate, cases: Array, **look: Any) -> None:
     ax.plot(along.spread_out[cases], along.design.y[cases], gid="data", **look)
     along.label(ax)
-    ax.set_ylabel(style.plain(along.design.response))
+    ax.set_ylabel(style.plain(along.design.response_name))
 
 
 def _draw_curve(ax: Axes, x: Array, curve: pd.DataFrame, joined: bool, **look: Any) -> None:
@@ -81,7 +81,7 @@ def plot_quantile_curves(
     >>> plt.close()
     """
     model = check_result(result).model
-    design = model.design
+    design = model._spec.design
     levels = sorted(set(check_probabilities("q", (0.1, 0.5, 0.9, model.q) if q is None else q)), reverse=True)
     groups, along = split(design, by), Covariate.choose(design, x, by)
     held, notes = held_values(design, along.name, by)
@@ -90,7 +90,7 @@ def plot_quantile_curves(
         along.rows(grid, held if by is None else held | {by: value})
         for (value, _), grid in zip(groups, grids, strict=True)
     ]
-    table = result.predict(pd.concat(rows, keys=range(len(rows))), q=levels, level=level)
+    table = result.predict(pd.concat(rows, keys=range(len(rows))), q=levels, level=level, effects="drawn")
     notes = cautions(result) + notes
     if table["lower"].notna().any():
         notes.insert(0, f"With {100 * level:g}% intervals for the quantiles.")
@@ -118,7 +118,9 @@ def plot_quantile_curves(
         if g == 0 or not overlaid:
             whole = overlaid or by is None
             style.heading(
-                panel, f"Quantiles of {design.response}" if whole else f"{by} = {label_text(value)}", *notes
+                panel,
+                f"Quantiles of {design.response_name}" if whole else f"{by} = {label_text(value)}",
+                *notes,
             )
     _share_limits(axes)
     for panel in axes:
@@ -156,11 +158,13 @@ def plot_prior_curves(
     >>> plt.close()
     """
     model = model_of(model)
-    design, quantile = model.design, check_probability("q", model.q if q is None else q)
+    design, quantile = model._spec.design, check_probability("q", model.q if q is None else q)
     along, everyone = Covariate.choose(design, x), np.ones(len(design.y), dtype=bool)
     held, notes = held_values(design, along.name)
     grid = along.grid(everyone)
-    curves = model.prior_quantiles(along.rows(grid, held), quantile, draws, random_seed).to_numpy()
+    curves = model.prior_quantiles(
+        along.rows(grid, held), quantile, draws, random_seed, effects="drawn"
+    ).to_numpy()
 
     panel = style.panel(ax)
     _draw_cases(
@@ -171,6 +175,6 @@ def plot_prior_curves(
     lines[0].set_label("a draw from the priors")
     margin = 0.03 * (design.bounds[1] - design.bounds[0])
     panel.set_ylim(design.bounds[0] - margin, design.bounds[1] + margin)
-    style.heading(panel, f"The {quantile:g} quantile of {design.response} under the priors", *notes)
+    style.heading(panel, f"The {quantile:g} quantile of {design.response_name} under the priors", *notes)
     style.legend_below(panel)
     return panel

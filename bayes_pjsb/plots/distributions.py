@@ -112,10 +112,10 @@ def plot_links(
     >>> plt.close()
     """
     model = model_of(model)
-    design = model.design
+    design = model._spec.design
     chosen = check_choices("link", [model.link, *LINKS] if links is None else links, LINKS)
     groups, along = split(design, by), Covariate.choose(design, x, by)
-    inside = (design.unit > 0) & (design.unit < 1)
+    inside = (design.response.middle > 0) & (design.response.middle < 1)
     notes = [] if design.bounds == (0, 1) else ["Scaled from ({:g}, {:g}) to (0, 1).".format(*design.bounds)]
     if not inside.all():
         notes.append(f"Not shown: {count(int((~inside).sum()), 'row')} at a limit, where a link is infinite.")
@@ -123,12 +123,12 @@ def plot_links(
     chosen = style.fitting_in(ax, chosen)
     axes = style.panels(ax, len(chosen))
     for panel, link in zip(axes, chosen, strict=True):
-        u = replace(model.layout.shape, link=link).to_link(design.unit)
+        u = replace(model._spec.layout.family, link=link).to_link(design.response.middle)
         for g, (value, cases) in enumerate(groups):
             look = style.points(g, len(u)) | {"label": style.plain(label_text(value)), "gid": "data"}
             panel.plot(along.spread_out[cases & inside], u[cases & inside], **look)
         along.label(panel)
-        panel.set_ylabel(style.plain(f"{link} of {design.response}"))
+        panel.set_ylabel(style.plain(f"{link} of {design.response_name}"))
         style.heading(panel, link + (" (the model's link)" if link == model.link else ""), *notes)
         if by is not None:
             style.legend_below(panel, by)

@@ -1,6 +1,5 @@
 """Which cases the result leans on: local influence, and leave-one-out beside it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_choices
 from bayes_pjsb.data.design import Design
-from bayes_pjsb.diagnostics.influence import SCHEMES
+from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import label_cases
@@ -26,16 +25,7 @@ _MOST_STEMS = 500
 
 def influence_table(result: Result) -> pd.DataFrame:
     """`influence()` without its warning of a missing curvature, for callers that show the note themselves."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is no curvature")
-        return result.influence()
-
-
-def _twice_the_mean(design: Design, values: Array) -> float:
-    defined = ~np.isnan(values)
-    return 2 * float(
-        np.average(values[defined], weights=None if design.weights is None else design.weights[defined])
-    )
+    return result._influence("weights", None) if isinstance(result, Posterior) else result.influence()
 
 
 def _draw_index(ax: Axes, design: Design, values: Array, marked: Array, named: Array, labels: int) -> None:
@@ -56,7 +46,7 @@ def _draw_curvature(
     ax: Axes, design: Design, table: pd.DataFrame, block: str, scheme: str, labels: int
 ) -> None:
     values = table[block].to_numpy()
-    limit = _twice_the_mean(design, values)
+    limit = threshold(values, design.weights)
     flagged = values > limit
     _draw_index(ax, design, values, flagged, flagged, labels)
     ax.axhline(limit, gid="limit", **style.GUIDE)
@@ -69,7 +59,7 @@ def _draw_curvature(
 
 def _draw_comparison(ax: Axes, posterior: Posterior, table: pd.DataFrame, labels: int) -> None:
     p_loo, curvature, k = (table[name].to_numpy() for name in ("p_loo", "theta", "pareto_k"))
-    limit = posterior.chains.good_k
+    limit = posterior._chains.good_k
     high = k > limit
     ax.plot(
         p_loo[~high], curvature[~high], gid="data", label=f"Pareto k ≤ {limit:.2g} ({(~high).sum():,})",
@@ -91,14 +81,14 @@ def _draw_comparison(ax: Axes, posterior: Posterior, table: pd.DataFrame, labels
 
 
 def _draw_loo(ax: Axes, posterior: Posterior, table: pd.DataFrame, column: str, labels: int) -> None:
-    design, values = posterior.model.design, table[column].to_numpy()
+    design, values = posterior._spec.design, table[column].to_numpy()
     if column == "p_loo":
-        limit = _twice_the_mean(design, values)
+        limit = threshold(values, design.weights)
         name, title, line = "p_loo", "Influence by LOO", "twice the mean"
         why = "group effects have no mode" if design.grouped else "the MAP fit did not converge"
         notes = [f"No curvature: {why}."]
     else:
-        limit = posterior.chains.good_k
+        limit = posterior._chains.good_k
         name, title, line = "Pareto k", "Reliability of LOO", f"{limit:.2g}"
         notes = ["LOO cannot be trusted for a case above it."]
     above = values > limit
@@ -136,7 +126,7 @@ def plot_influence(result: Result, labels: int = 8, ax: Any = None) -> Any:
     'Curvature for θ'
     >>> plt.close()
     """
-    design, table = check_result(result).model.design, influence_table(result)
+    design, table = check_result(result)._spec.design, influence_table(result)
     if not isinstance(result, Posterior):
         _draw_curvature(only := style.panel(ax), design, table, "theta", "weights", labels)
         return only
@@ -183,7 +173,7 @@ def plot_influence_index(
     >>> plt.close()
     """
     fit = mode_of(result, "Local influence")
-    design, block = fit.model.design, check_choice("block", block, _BLOCKS)
+    design, block = fit._spec.design, check_choice("block", block, _BLOCKS)
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]
     axes = style.panels(ax, 1 if isinstance(ax, Axes) else 2 * len(chosen), len(chosen), (4.8, 3.4))
@@ -191,7 +181,7 @@ def plot_influence_index(
         _draw_curvature(panel, design, table, block, scheme, labels)
     for panel, scheme, table in zip(axes[len(chosen) :], chosen, tables, strict=False):
         d_max, flagged = table["d_max"].to_numpy(), table["flagged"].to_numpy()
-        _draw_index(panel, design, d_max, flagged, d_max > _twice_the_mean(design, d_max), labels)
+        _draw_index(panel, design, d_max, flagged, d_max > threshold(d_max, design.weights), labels)
         panel.set_ylabel("|d_max| for θ")
         style.heading(panel, f"d_max, {scheme} perturbed", "Squares are flagged by their curvature for θ.")
     return style.one_or_all(axes)

@@ -12,7 +12,7 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_choices, check_probability
 from bayes_pjsb.errors import SpecError
-from bayes_pjsb.estimation.optimum import LOG_ALPHA_RANGE
+from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.subjects import cautions, mode_of
 
@@ -26,7 +26,7 @@ def _profile_grid(fit: Fit, parameter: str) -> Array:
         return np.asarray(centre + np.linspace(-1, 1, 41) * (reach if fit.converged else max(abs(centre), 1)))
     # Without a maximum, the range runs from where the optimiser stopped back across the usual values.
     ends = (centre - reach, centre + reach) if fit.converged else (min(centre, -4), max(centre, 4))
-    low, high = np.clip(ends, *LOG_ALPHA_RANGE)
+    low, high = np.clip(ends, *LOG_ALPHA.limits)
     return np.unique(np.append(np.linspace(low, high, 40), centre))
 
 
@@ -55,8 +55,8 @@ def plot_profile(
     >>> plt.close()
     """
     fit = mode_of(result, "A profile")
-    layout, drop = fit.model.layout, ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
-    if parameter == "log_alpha" and not layout.shape.free_alpha:
+    layout, drop = fit._spec.layout, ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
+    if parameter == "log_alpha" and not layout.family.free_alpha:
         raise SpecError(
             f"{fit.model.family.upper()} fixes α, so log_alpha has no profile. Name another parameter, as in "
             f"parameter={layout.names[0]!r}."
@@ -111,7 +111,7 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
             "has none. Pass model.sample()."
         )
     mode = mode_of(posterior, "The normal approximation")
-    mode.require_maximum("The normal approximation")
+    mode._require_maximum("The normal approximation")
     draws = posterior.draws
     names = check_choices("parameter", parameters, list(draws))
     names = style.fitting_in(ax, names)

@@ -23,7 +23,7 @@ _MOST_DRAWN = 4000
 
 
 def _why_not_simulate(result: Result) -> str:
-    design = result.model.design
+    design = result._spec.design
     if design.grouped:
         return "group effects"
     if not is_countable(design.weights):
@@ -51,7 +51,7 @@ def _envelope(result: Result, samples: int | None, level: float, seed: Any) -> t
 
 
 def _residual_notes(result: Result) -> list[str]:
-    return ["Residuals at a limit are randomised."] * bool(result.model.design.masses) + cautions(result)
+    return ["Residuals at a limit are randomised."] * bool(result._spec.design.masses) + cautions(result)
 
 
 def _draw_sorted(ax: Axes, table: pd.DataFrame, trend: Array | float, labels: int) -> None:
@@ -167,7 +167,7 @@ def plot_residuals(
     >>> plt.close()
     """
     model = check_result(result).model
-    design = model.design
+    design = model._spec.design
     names: list[str | None] = [None, *ranked(design)[:MOST_COVARIATES]]
     if x is not None:
         names = [check_covariate(design, "x", name) for name in (x if np.ndim(x) and len(x) else [x])]
@@ -181,7 +181,7 @@ def plot_residuals(
         for height, dashes in ((-2, ":"), (0, "--"), (2, ":")):
             panel.axhline(height, **(style.GUIDE | {"linestyle": dashes}))
         if name is None:
-            panel.set_xlabel(style.plain(f"Fitted {model.q:g} quantile of {design.response}"))
+            panel.set_xlabel(style.plain(f"Fitted {model.q:g} quantile of {design.response_name}"))
         else:
             along.label(panel)
         panel.set_ylabel("Quantile residual")

@@ -28,7 +28,7 @@ def mode_of(result: object, purpose: str) -> Fit:
     if isinstance(checked := check_result(result), Fit):
         return checked
     assert isinstance(checked, Posterior)
-    if checked.model.design.grouped:
+    if checked._spec.design.grouped:
         raise SpecError(
             f"{purpose} needs a mode, and the joint mode of group effects is no estimate. "
             "Read the posterior's own summary() and influence() instead."

@@ -15,8 +15,9 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
 from bayes_pjsb.data.clusters import read_clusters
 from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, first, warn
+from bayes_pjsb.estimation.estimate import reported_values
 from bayes_pjsb.estimation.optimum import maximise
-from bayes_pjsb.estimation.resampling import copies
+from bayes_pjsb.estimation.resampling import copies, require_rule
 from bayes_pjsb.studies.execution import BATCH_VALUES, run_all
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import warm_start
@@ -83,7 +84,12 @@ class Bootstrap:
 
     @cached_property
     def _acceleration(self) -> Array:
-        return self._scheme.acceleration(self.fit.root, np.random.default_rng(self.seed))
+        if self.fit._spec.layout.groups:
+            raise SpecError(
+                'A BCa interval needs independent rows, and those of a group are not. Use method="percentile".'
+            )
+        found = self._scheme.acceleration(self.fit._estimate.root, np.random.default_rng(self.seed))
+        return found[: len(self.fit.theta)]
 
     def _bca_levels(self, draws: Array, tails: Array) -> Array:
         below = ((draws < self.fit.theta).mean(axis=0) + (draws <= self.fit.theta).mean(axis=0)) / 2
@@ -104,13 +110,13 @@ class Bootstrap:
         """
         check_choice("method", method, INTERVALS)
         tails = 0.5 + check_probability("level", level) * np.array([-0.5, 0.5])
-        draws, names = self.draws.dropna().to_numpy(), self.fit.params.index
+        draws, names = self.draws.dropna(how="all").to_numpy(), self.fit.params.index
         ends = np.full((len(names), 2), np.nan)
         if len(draws):
             levels = self._bca_levels(draws, tails) if method == "bca" else np.tile(tails, (len(names), 1))
             known = np.minimum(levels, 1 - levels) * (len(draws) + 1) > 1 - 1e-9
             for j, side in np.argwhere(known):
-                ends[j, side] = np.quantile(draws[:, j], levels[j, side])
+                ends[j, side] = np.nanquantile(draws[:, j], levels[j, side])
         if (unknown := np.isnan(ends).any(axis=1)).any():
             warn(
                 f"{len(draws):,} replicates with an estimate are too few for the {100 * level:g}% "
@@ -124,7 +130,7 @@ class Bootstrap:
         """The count of failures, then each estimate with its bias, standard error and interval."""
         table = pd.concat([self.fit.params, self.bias, self.bse, self.conf_int(level, method)], axis=1)
         estimator = "MAP" if self.fit.uses_priors else "maximum likelihood"
-        facts = model_facts(self.fit.model) | {
+        facts = model_facts(self.fit._spec) | {
             "Bootstrap": f"{self.kind}, by {estimator}; {len(self._estimates):,} replicates, "
             f"{self.failed:,} failed; seed {self.seed}"
         }
@@ -137,10 +143,15 @@ class Bootstrap:
 
 
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
-    problem, design = fit.problem, fit.model.design
-    point, weights = problem.factor @ fit.theta, design.counts
+    problem, design = fit._problem, fit._spec.design
+    point, weights = problem.factor @ fit._estimate.theta, design.counts
+    if fit._spec.layout.groups and kind != "parametric":
+        raise SpecError(
+            f'kind="{kind}" would repeat rows within their groups, which a model with group effects takes for more '
+            'information on each. Use kind="parametric", which draws new groups.'
+        )
     if kind == "clusters":
-        clusters = fit.clusters if groups is None else read_clusters(groups, fit.model.data, design)
+        clusters = fit._clusters if groups is None else read_clusters(groups, fit.model.data, design)
         if clusters is None:
             raise SpecError('kind="clusters" needs groups=: the name of the column of clusters.')
         return Resampled(problem, point, clusters, weights, np.ones(clusters.max() + 1))
@@ -151,6 +162,7 @@ def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     if kind == "parametric":
         # Weights that cannot be written out as rows are refused here, before any worker starts.
         copies(design.weights, problem.cases)
+        require_rule(problem)
         return Parametric(problem, point)
     if np.any(weights != weights.round()):
         raise DataError(
@@ -161,11 +173,13 @@ def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
 
 
 def _replicates(
-    scheme: Parametric | Resampled, warm: Array | None, members: int, seed: np.random.SeedSequence
+    scheme: Parametric | Resampled, warm: Array | None, replicates: int, seed: np.random.SeedSequence
 ) -> Array:
-    problem = scheme.draw(np.random.default_rng(seed), members)
+    problem = scheme.draw(np.random.default_rng(seed), replicates)
     optimum = maximise(problem, None if warm is None else problem.factor @ warm)
-    return np.asarray(np.where(optimum.converged[:, None], optimum.theta, np.nan) @ problem.basis.T)
+    return reported_values(
+        problem.layout, np.where(optimum.converged[:, None], optimum.theta, np.nan) @ problem.basis.T
+    )
 
 
 def bootstrap(
@@ -178,7 +192,7 @@ def bootstrap(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Bootstrap:
-    """Fit the model again to many new samples. A MAP fit keeps its priors as they are.
+    """Fit the model again to many new samples. A MAP fit keeps its priors, and a smooth its smoothness.
 
     Parameters
     ----------

@@ -10,18 +10,22 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_pjsb.api.model import Model
-from bayes_pjsb.api.objective import posterior_problem
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.api.routes import problem_for
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.data.response import Recording
 from bayes_pjsb.errors import SpecError, first
-from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors
+from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.default_priors import default_penalty
 from bayes_pjsb.estimation.optimum import maximise
-from bayes_pjsb.estimation.prediction import to_response
+from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.resampling import copies, simulate
+from bayes_pjsb.estimation.resampling import as_recorded, copies, require_rule, simulate
 from bayes_pjsb.family.density import inside
+from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.family.ops import NUMPY
+from bayes_pjsb.family.parameters import BETA
+from bayes_pjsb.prediction.answers import to_response
 
 # Cases at these ranks of the true quantile show what a wrong kernel or link does to it.
 _PROBES = {"psi[low]": 0.1, "psi[middle]": 0.5, "psi[high]": 0.9}
@@ -44,11 +48,14 @@ def _true_values(name: str, truth: Any, names: list[str]) -> Array:
 
 def _with_priors(samples: Problem, model: Model) -> Problem:
     """The priors that a user would get for each sample: those stated, and defaults from its own response."""
-    if (penalty := posterior_problem(model).penalty) is None:
+    if (penalty := problem_for(model._spec, "map").penalty) is None:
         return samples
-    chosen = check_choice_of_priors(model.priors, model.layout, model.design)
-    stated = [name in chosen or name.partition("[")[0] in chosen for name in model.layout.names]
-    default = default_penalty(samples, model.design)
+    chosen = check_choice_of_priors(model.priors, model._spec.layout, model._spec.design)
+    stated = np.isin(
+        model._spec.layout.names,
+        list(stated_by(chosen, prior_targets(model._spec.layout, model._spec.design))),
+    )
+    default = default_penalty(samples, model._spec.design)
     mean = np.where(stated, penalty.mean, default.mean)
     precision = np.where(stated, penalty.precision, default.precision)
     return replace(samples, penalty=replace(penalty, mean=mean, precision=precision))
@@ -71,13 +78,17 @@ class Cell:
                 f"The cell {name!r} must be a model and its true values, such as (fit.model, fit.params)."
             )
         model, truth = entry
-        if model.design.grouped or model.design.boundary == "squeeze":
+        if (
+            model._spec.layout.size > len(model._spec.layout.names)
+            or model.boundary == "squeeze"
+            or not model._spec.design.has_rule
+        ):
             raise SpecError(
-                f"The cell {name!r} has group effects or a squeezed response, which a study cannot draw and "
-                'fit. Leave out the group terms and boundary="squeeze".'
+                f"The cell {name!r} has group effects, smooths, or a squeezed or interval() response, which a study "
+                "cannot draw and fit. Leave those out, or use bootstrap on a fit."
             )
-        copies(model.design.weights, len(model.design.y))
-        return cls(str(name), model, _true_values(str(name), truth, model.layout.names), changes)
+        copies(model._spec.design.weights, len(model._spec.design.y))
+        return cls(str(name), model, _true_values(str(name), truth, model._spec.layout.names), changes)
 
     @property
     def fitted(self) -> Model:
@@ -86,10 +97,10 @@ class Cell:
     def facts(self) -> dict[str, Any]:
         """The columns that tell this cell's rows from another's."""
         model, fitted = self.model, self.fitted
-        law = {option: getattr(model, option) for option in ("family", "kernel", "link", "q")}
+        chosen = {option: getattr(model, option) for option in ("family", "kernel", "link", "q")}
         return {
             "cell": self.name,
-            **law,
+            **chosen,
             "n": model.nobs,
             "fit_kernel": fitted.kernel,
             "fit_link": fitted.link,
@@ -97,46 +108,50 @@ class Cell:
 
     def fingerprint(self) -> str:
         """A digest of all that the results depend on."""
-        model, design = self.model, self.model.design
-        chosen = check_choice_of_priors(model.priors, model.layout, design)
+        model, design = self.model, self.model._spec.design
+        chosen = check_choice_of_priors(model.priors, model._spec.layout, design)
         priors = sorted(
             (name, prior.name, sorted(prior.parameters.items())) for name, prior in chosen.items()
         )
-        digest = hashlib.sha256(repr((self.facts(), model.layout.names, design.bounds, priors)).encode())
+        rule = [model.resolution, model.censor] if design.recording.coarsens else []
+        digest = hashlib.sha256(
+            repr((self.facts(), model._spec.layout.names, design.bounds, priors, *rule)).encode()
+        )
         columns = [column for part in design.parts.values() for _, column in part.columns()]
         for values in (self.theta, *columns, *([] if design.weights is None else [design.weights])):
             digest.update(np.asarray(values, dtype="<f8").tobytes())
         return digest.hexdigest()
 
-    def _probes(self) -> tuple[Array, Array]:
-        """The probed cases' quantile terms and offsets. A study of the right model has none."""
-        design = self.model.design
-        part, rows = design.parts["quantile"], copies(design.weights, len(design.y))
-        eta = self.model.layout.predictor(self.theta[None], design.parts, "beta")[0]
+    def _probes(self) -> Predictor:
+        """The quantile's predictor at the probed cases. A study of the right model has none."""
+        spec = self.model._spec
+        predictor = build_predictors(spec.layout, spec.design.parts)[BETA.name]
+        rows = copies(spec.design.weights, len(spec.design.y))
         ranks = [int(share * len(rows)) for share in _PROBES.values()] if self.changes else []
-        probed = part.take(rows[eta[rows].argsort(kind="stable")[ranks]])
-        return probed.matrix, np.zeros(len(ranks)) if probed.offset is None else probed.offset
+        return predictor.take(rows[predictor.value(self.theta)[rows].argsort(kind="stable")[ranks]])
 
     def targets(self) -> pd.Series:
         """The true value of all that is estimated: NaN where it means nothing in the fitted model."""
-        model, fitted, layout = self.model, self.fitted, self.model.layout
+        model, fitted, layout = self.model, self.fitted, self.model._spec.layout
         values = self.theta.copy()
         # A quantile keeps its meaning under another kernel, and a point mass under another link too.
-        lost = ["nu", "log_alpha"] if (fitted.kernel, fitted.link) != (model.kernel, model.link) else []
-        for block in {*lost, *(["beta"] if fitted.link != model.link else [])} & layout.slices.keys():
-            values[layout.slices[block]] = np.nan
-        matrix, offset = self._probes()
-        psi = to_response(layout.shape, model.bounds, matrix @ self.theta[layout.slices["beta"]] + offset)
+        for parameter in layout.family.parameters:
+            other_kernel = fitted.kernel != model.kernel and not parameter.in_link_units
+            if parameter.mass is None and (other_kernel or fitted.link != model.link):
+                values[layout.slices[parameter.name]] = np.nan
+        psi = to_response(model._spec, self._probes().value(self.theta))
         return pd.Series([*values, *psi], index=[*layout.names, *_PROBES][: len(values) + len(psi)])
 
-    def _samples(self, fitted: Model, members: int, rng: np.random.Generator) -> Problem:
-        problem = replace(fitted.problem, layout=self.model.layout)
-        samples = simulate(problem, problem.factor @ self.theta, rng, members)
-        u = samples.u
+    def _samples(self, fitted: Model, replicates: int, rng: np.random.Generator) -> Problem:
+        problem, true = fitted._spec.problem, self.model._spec.layout
+        # The true values are drawn first, and recorded on the scale of the link that is fitted.
+        exact = replace(problem, layout=true, recording=Recording(fitted.bounds))
+        samples = simulate(exact, problem.factor @ self.theta, rng, replicates)
+        drawn, rule = samples.observed, require_rule(problem).take(copies(problem.weights, problem.cases))
         if fitted.link != self.model.link:
-            y = inside(NUMPY, self.model.layout.shape.from_link(u))
-            u = np.where(np.isinf(u), u, fitted.layout.shape.to_link(y))
-        return replace(samples, layout=fitted.layout, u=u)
+            u = problem.family.to_link(inside(NUMPY, true.family.from_link(drawn.u)))
+            drawn = replace(drawn, u=np.where(drawn.where(Kind.EXACT), u, 0.0))
+        return replace(samples, layout=problem.layout, observed=as_recorded(drawn, rule, problem.family))
 
     @np.errstate(all="ignore")
     def _fits(self, samples: Problem, level: float) -> Array:
@@ -145,21 +160,18 @@ class Cell:
         theta, roots = estimates(samples, optimum)
         reach = ndtri(0.5 + level / 2) * np.array([0, -1, 1])[:, None, None]
         se = standard_errors(roots)
-        (matrix, offset), beta = self._probes(), samples.layout.slices["beta"]
-        shape, (low, high) = samples.layout.shape, self.model.bounds
-        eta, eta_se = theta[:, beta] @ matrix.T + offset, standard_errors(matrix @ roots[:, beta])
-        psi_se = (high - low) * eta_se * np.exp(-shape.log_slope(shape.from_link(eta)))
-        found = np.block(
-            [[[theta + reach * se, to_response(shape, (low, high), eta + reach * eta_se)]], [[se, psi_se]]]
-        )
+        probes, family, spec = self._probes(), samples.family, self.fitted._spec
+        eta, eta_se = probes.value(theta), standard_errors(dense(probes.columns).T @ roots[:, probes.where])
+        psi_se = np.ptp(self.model.bounds) * eta_se * np.exp(-family.log_slope(family.from_link(eta)))
+        found = np.block([[[theta + reach * se, to_response(spec, eta + reach * eta_se)]], [[se, psi_se]]])
         return np.where(optimum.converged[:, None], found, np.nan)
 
-    def replicates(self, methods: list[str], level: float, members: int, seed: int, batch: int) -> Array:
+    def replicates(self, methods: list[str], level: float, size: int, seed: int, batch: int) -> Array:
         """Methods by (estimate, lower, upper, SE) by samples by targets, with NaN for a failed fit."""
         # Seeded by its name, a cell is the same whichever others are in the study.
         key = int.from_bytes(hashlib.sha256(self.name.encode()).digest())
         fitted = self.fitted
-        samples = self._samples(fitted, members, np.random.default_rng([seed, key, batch]))
+        samples = self._samples(fitted, size, np.random.default_rng([seed, key, batch]))
         return np.array(
             [
                 self._fits(samples if method == "ml" else _with_priors(samples, fitted), level)

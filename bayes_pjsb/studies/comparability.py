@@ -3,10 +3,13 @@
 import numpy as np
 
 from bayes_pjsb.api.model import Model
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import name_rows
+from bayes_pjsb.data.terms import INTERCEPT
 from bayes_pjsb.errors import DataError, count, first
+from bayes_pjsb.estimation.predictor import build_predictors
+from bayes_pjsb.family.observed import INTERVALS, Kind
 
 
 def _row_difference(a: Design, b: Design) -> str:
@@ -32,19 +35,27 @@ def _value_difference(a: Design, b: Design) -> str:
         return f"have different responses {where(rows)}. Fit both to one response, in the same units"
     if (rows := a.counts != b.counts).any():
         return f"have different weights {where(rows)}. Give both the same weights"
-    squeezed = [design.boundary == "squeeze" for design in (a, b)]
+    squeezed = [design.outcome.boundary == "squeeze" for design in (a, b)]
     if any(squeezed) and not (all(squeezed) and a.bounds == b.bounds):
         return "do not squeeze the response alike. Give both the same boundary= and bounds="
-    if (rows := np.isin(a.unit, (0, 1)) != np.isin(b.unit, (0, 1))).any():
+    if (rows := a.response.where(Kind.EXACT) != b.response.where(Kind.EXACT)).any():
         return (
-            f"give a probability in one and a density in the other {where(rows)}. Give both the same bounds="
+            f"give a probability in one and a density in the other {where(rows)}. Give both the same bounds=, "
+            "resolution= and censor="
         )
+    ends = [each.recording.from_unit(np.array([each.response.lower, each.response.upper])) for each in (a, b)]
+    if (
+        rows := ~np.isclose(ends[0], ends[1], rtol=1e-12, atol=0).all(axis=0) & a.response.where(*INTERVALS)
+    ).any():
+        return f"give the probabilities of different ranges {where(rows)}. Give both the same resolution= and censor="
     return ""
 
 
 def require_same_data(a: Model, b: Model, names: str) -> None:
     """Raise unless the two likelihoods are of the same observations."""
-    if difference := _row_difference(a.design, b.design) or _value_difference(a.design, b.design):
+    if difference := _row_difference(a._spec.design, b._spec.design) or _value_difference(
+        a._spec.design, b._spec.design
+    ):
         raise DataError(f"Cannot compare {names}: they {difference}.")
 
 
@@ -57,20 +68,44 @@ def _outside_span(columns: Array, matrix: Array) -> Array:
     return np.asarray(np.linalg.norm(residual, axis=0) > 1e-7 * spread + 1e-12 * size)
 
 
+def added_sds(small: Model, large: Model) -> int | None:
+    """How many group SDs only `large` has; None if one of the group terms of `small` is not within one of its."""
+    ours, theirs = (model._spec.layout.groups for model in (small, large))
+    for block in ours:
+        alike = (
+            other.term
+            for other in theirs
+            if other.parameter is block.parameter and np.array_equal(other.term.codes, block.term.codes)
+        )
+        if all(_outside_span(block.term.matrix, term.matrix).any() for term in alike):
+            return None
+    return sum(block.size for block in theirs) - sum(block.size for block in ours)
+
+
 def why_not_nested(small: Model, large: Model) -> str:
     """What `small` can describe that `large` cannot; empty if nothing. Both have the same data."""
     for option in ("kernel", "link", "q", "bounds"):
         if (ours := getattr(small, option)) != (theirs := getattr(large, option)):
             return f"they differ in {option}, {ours!r} and {theirs!r}"
-    if small.layout.shape.free_alpha and not large.layout.shape.free_alpha:
+    if small._spec.family.free_alpha and not large._spec.family.free_alpha:
         return "only the first estimates α"
-    for name, part in small.design.parts.items():
-        other = large.design.parts[name]
-        a, b = (np.zeros(len(p.matrix)) if p.offset is None else p.offset for p in (part, other))
+    inner, outer = (build_predictors(each._spec.layout, each._spec.design.parts) for each in (small, large))
+    for name, other in outer.items():
+        part, matrix = other.parameter.part, dense(other.columns).T
+        if name not in inner:
+            # RPGJSB2's α is one value for all cases.
+            if other.offset is not None or _outside_span(np.ones((len(matrix), 1)), matrix)[0]:
+                return f"the second's {part} part cannot be constant"
+            continue
+        a, b = (
+            np.zeros(len(matrix)) if each.offset is None else each.offset for each in (inner[name], other)
+        )
         shift = np.where(np.isclose(a, b, rtol=1e-12, atol=0), 0.0, a - b)
-        *terms, offset = _outside_span(np.column_stack([part.matrix, shift]), other.matrix)
+        *terms, offset = _outside_span(np.column_stack([dense(inner[name].columns).T, shift]), matrix)
         if any(terms):
-            return f"the second's {name} part lacks {part.names[terms.index(True)]!r}"
+            own = small._spec.design.parts.get(part)
+            names = [column for term in (own, *own.smooths) for column in term.names] if own else [INTERCEPT]
+            return f"the second's {part} part lacks {names[terms.index(True)]!r}"
         if offset:
-            return f"the offsets of their {name} parts differ"
-    return ""
+            return f"the offsets of their {part} parts differ"
+    return "" if added_sds(small, large) is not None else "the second lacks a group term of the first"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import binom, chdtrc, ndtr
 
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
@@ -13,9 +13,9 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, first, warn
 from bayes_pjsb.estimation.covariance import se_of_total
-from bayes_pjsb.estimation.ensemble import Ensemble
-from bayes_pjsb.estimation.prediction import pointwise_log_likelihood
-from bayes_pjsb.studies.comparability import require_same_data, why_not_nested
+from bayes_pjsb.estimation.fitting import laplace_llf
+from bayes_pjsb.prediction.scores import pointwise_log_likelihood
+from bayes_pjsb.studies.comparability import added_sds, require_same_data, why_not_nested
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import criteria
 from bayes_pjsb.studies.selection import CRITERIA
@@ -37,15 +37,13 @@ class VuongTest(NamedTuple):
 
 
 def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
-    table = pd.DataFrame(
-        {"method": fit.method, "parameters": len(fit.theta), **criteria(fit)} for fit in fits
-    )
+    table = pd.DataFrame({"method": fit.method, "parameters": fit.edf, **criteria(fit)} for fit in fits)
     return table.assign(difference=table[criterion] - table[criterion].min())
 
 
 def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
-    weights = posteriors[0].model.design.counts
-    elpd = np.array([posterior.pointwise_loo["elpd_loo"] for posterior in posteriors])
+    weights = posteriors[0]._spec.design.counts
+    elpd = np.array([posterior._pointwise_loo["elpd_loo"] for posterior in posteriors])
     sound = np.array([posterior.converged for posterior in posteriors])
     totals = np.array([weights @ row for row in elpd])
     best = np.where(sound, totals, -np.inf).argmax()
@@ -53,12 +51,12 @@ def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
         {
             "elpd_loo": totals,
             "se": [se_of_total(row, weights) for row in elpd],
-            "p_loo": [weights @ posterior.pointwise_loo["p_loo"] for posterior in posteriors],
+            "p_loo": [weights @ posterior._pointwise_loo["p_loo"] for posterior in posteriors],
             "difference": np.where(sound, totals[best] - totals, np.nan),
             "difference_se": np.where(
                 sound, [se_of_total(elpd[best] - row, weights) for row in elpd], np.nan
             ),
-            "high_k": [np.sum(p.pointwise_loo["pareto_k"] > p.chains.good_k) for p in posteriors],
+            "high_k": [np.sum(p._pointwise_loo["pareto_k"] > p._chains.good_k) for p in posteriors],
         }
     )
 
@@ -135,7 +133,8 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     Returns
     -------
     LikelihoodRatioTest
-        `statistic`, its `pvalue` from the χ² law, and `df`.
+        `statistic`, `pvalue` and `df`. The p-value is from χ² or, where a group SD is tested at zero, from an even
+        mixture of χ² with and without that degree of freedom (Stram and Lee, 1994).
 
     Examples
     --------
@@ -153,6 +152,11 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
                 f'lr_test trusts the likelihood, which cov="{fit.cov}" does not. Use the fit\'s pvalues, or '
                 "fit without cov=."
             )
+        if fit._spec.layout.smooths:
+            raise SpecError(
+                "lr_test needs maximised likelihoods, and that of a smooth is penalised. Use the p-values of "
+                "fit.smooths, wald_test for other terms, or compare."
+            )
     require_same_data(small.model, large.model, "the two fits")
     if reason := why_not_nested(small.model, large.model):
         swapped = not why_not_nested(large.model, small.model)
@@ -160,20 +164,24 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
         raise SpecError(f"The first model is not nested in the second: {reason}. {remedy}.")
     if not (df := len(large.theta) - len(small.theta)):
         raise SpecError("The two models are the same, so there is nothing to test. Add a term to the second.")
-    statistic = 2 * (large.llf - small.llf)
-    if statistic < -1e-9 * (small.nobs + abs(small.llf)):
+    # Both likelihoods must have the same error, so Laplace's is set against Laplace's.
+    rougher = small._estimate.nodes > large._estimate.nodes == 1
+    statistic = 2 * (large.llf - (laplace_llf(small._spec, small._estimate) if rougher else small.llf))
+    if statistic < -1e-9 * (small.nobs + abs(small.llf)) - (0.1 if large._spec.layout.groups else 0):
         raise SpecError(
             f"The larger model's log-likelihood, {large.llf:.4f}, is below the smaller one's, "
             f"{small.llf:.4f}, so its fit is only a local maximum. Use another kernel, or fewer terms."
         )
     statistic = max(statistic, 0.0)
-    return LikelihoodRatioTest(statistic, float(chdtrc(df, statistic)), df)
+    # Under the smaller model each added SD is estimated at zero half of the time, and then adds nothing.
+    sds = added_sds(small.model, large.model) or 0
+    free = np.arange(sds + 1)
+    tails = np.where(df - sds + free > 0, chdtrc(np.maximum(df - sds + free, 1), statistic), statistic < 1e-6)
+    return LikelihoodRatioTest(statistic, float(binom(sds, free) @ tails / 2**sds), df)
 
 
 def _case_log_likelihoods(fit: Fit) -> Array:
-    return np.asarray(
-        pointwise_log_likelihood(Ensemble(fit.model.layout, fit.theta[None]), fit.model.design)[0]
-    )
+    return np.asarray(pointwise_log_likelihood(fit._spec, fit._centre())[0])
 
 
 def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
@@ -199,13 +207,13 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
     True
     """
     for fit in (a, b):
-        if check_fit("vuong_test", fit).cov == "cluster":
+        if check_fit("vuong_test", fit).cov == "cluster" or fit._spec.layout.groups:
             raise SpecError(
-                'vuong_test takes the rows as independent, which cov="cluster" does not. Sample both models '
-                "with a group effect and use compare."
+                'vuong_test takes the rows as independent, which cov="cluster" and group effects do not. Use '
+                "compare, or cross_validate by group."
             )
     require_same_data(a.model, b.model, "the two fits")
-    weights, gaps = a.model.design.counts, _case_log_likelihoods(a) - _case_log_likelihoods(b)
+    weights, gaps = a._spec.design.counts, _case_log_likelihoods(a) - _case_log_likelihoods(b)
     if np.ptp(gaps) < 1e-6:
         raise SpecError(
             "The two fits give every row the same likelihood, so no test can tell them apart. "

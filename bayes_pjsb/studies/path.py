@@ -1,7 +1,6 @@
 """One model fitted separately at many quantiles."""
 
 import warnings
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.api.fitting import clusters_for
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
+from bayes_pjsb.api.routes import clusters_for
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_probabilities, check_probability, check_seed
 from bayes_pjsb.data.table import name_rows
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
-from bayes_pjsb.estimation.ensemble import Ensemble
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
 from bayes_pjsb.studies.refits import criteria, fits_along
@@ -27,7 +25,7 @@ _BATCH = 5
 
 
 class _Point(NamedTuple):
-    """One level's rows of the table, and each case's fitted quantile on any increasing scale."""
+    """One level's rows of the table, and each case's fitted quantile."""
 
     q: float
     rows: pd.DataFrame
@@ -46,12 +44,10 @@ def _optimised(
 ) -> list[_Point]:
     points = []
     for fit in fits_along(model, levels, method):
-        rows = _coefficients(replace(fit, cov=cov, clusters=clusters), level).assign(**criteria(fit))
+        rows = _coefficients(fit._with_covariance(cov, clusters), level).assign(**criteria(fit))
         if not fit.converged:
             rows["estimate"] = np.nan
-        with np.errstate(all="ignore"):
-            law = Ensemble(fit.model.layout, fit.theta[None]).law(model.design.parts)
-            quantiles = law.ppf_of_log(np.log(fit.model.q))[0]
+        quantiles = fit.distribution().ppf(fit.model.q) if fit.converged else np.empty(0)
         points.append(_Point(fit.model.q, rows, quantiles, fit.failure, fit.maxima))
     return points
 
@@ -67,7 +63,7 @@ def _sampled(model: Model, q: float, level: float, options: dict[str, Any]) -> l
 
 def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
     """For each level, the number of rows whose quantile lies below that of a lower level. Warns of any."""
-    highest = np.full(len(model.design.y), -np.inf)
+    highest = np.full(len(model._spec.design.y), -np.inf)
     anywhere, crossings = np.zeros(len(highest), dtype=bool), {}
     for point in (point for point in points if not point.failure):
         below = point.quantiles < highest
@@ -76,7 +72,7 @@ def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
     if anywhere.any():
         warn(
             f"The separately fitted quantiles cross in {count(int(anywhere.sum()), 'row')} "
-            f"{name_rows(model.design.frame, anywhere)}: at q = "
+            f"{name_rows(model._spec.design.frame, anywhere)}: at q = "
             f"{first((f'{q:g}' for q, rows in crossings.items() if rows), len(crossings))} they lie below "
             "those of a lower q. For quantiles that cannot cross, call predict(q=[...]) on one fit.",
             UserWarning,
@@ -145,7 +141,7 @@ def quantile_path(
     """
     check_model("quantile_path", model)
     levels, level = sorted(set(check_probabilities("q", q))), check_probability("level", level)
-    clusters = clusters_for(model, cov, groups)
+    clusters = clusters_for(model._spec, model.data, cov, groups)
     if check_choice("method", method, ("ml", "map", "nuts")) == "nuts":
         if cov != "observed":
             raise SpecError(f'A posterior has no cov="{cov}". Leave it out, or use method="ml" or "map".')

@@ -4,23 +4,23 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from bayes_pjsb.api import routes
 from bayes_pjsb.api.fit import Fit
-from bayes_pjsb.api.fitting import estimate
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.family.kernels import KERNELS
 
 
 def warm_start(fit: Fit) -> Array | None:
     """θ to start a nearby fit from. A kernel with several maxima needs all its own starts instead."""
-    return fit.theta if fit.converged and KERNELS[fit.model.kernel].log_concave else None
+    return fit._estimate.theta if fit.converged and fit._spec.family.log_concave else None
 
 
 def fits_along(model: Model, levels: Iterable[float], method: str) -> Iterator[Fit]:
     """The model's fit at each level in turn."""
     warm = None
     for q in levels:
-        fit = estimate(model.replace(q=q), method, warm)
+        at_level = model.replace(q=q)
+        fit = Fit(at_level, method, routes.estimate(at_level._spec, method, warm))
         warm = warm_start(fit)
         yield fit
 

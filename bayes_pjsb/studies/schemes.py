@@ -37,8 +37,8 @@ class Parametric:
         """The number of values that one sample takes."""
         return int(self.problem.total)
 
-    def draw(self, rng: np.random.Generator, members: int) -> Problem:
-        return simulate(self.problem, self.point, rng, members)
+    def draw(self, rng: np.random.Generator, replicates: int) -> Problem:
+        return simulate(self.problem, self.point, rng, replicates)
 
     def acceleration(self, root: Array, rng: np.random.Generator) -> Array:
         # The skewness is the model's, not the data's, so it comes from many simulated samples end to end.
@@ -71,9 +71,9 @@ class Resampled:
         """The number of values that one sample takes."""
         return self.problem.cases
 
-    def draw(self, rng: np.random.Generator, members: int) -> Problem:
+    def draw(self, rng: np.random.Generator, replicates: int) -> Problem:
         total = self.counts.sum()
-        drawn = rng.multinomial(int(total), self.counts / total, members)
+        drawn = rng.multinomial(int(total), self.counts / total, replicates)
         return replace(self.problem, weights=drawn[:, self.units] * self.sizes)
 
     def acceleration(self, root: Array, rng: np.random.Generator) -> Array:

@@ -9,9 +9,10 @@ import pandas as pd
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.checks import check_choice, check_choices, check_probabilities
 from bayes_pjsb.errors import ConvergenceWarning, count, warn
-from bayes_pjsb.family.density import FAMILIES
+from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.parameters import FAMILIES
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
 from bayes_pjsb.studies.refits import criteria, fits_along
@@ -19,11 +20,11 @@ from bayes_pjsb.studies.refits import criteria, fits_along
 CRITERIA = ("aic", "bic")
 
 
-def _candidate(model: Model, law: dict[str, str], levels: list[float]) -> list[dict[str, Any]]:
+def _candidate(model: Model, choice: dict[str, str], levels: list[float]) -> list[dict[str, Any]]:
     return [
-        {**law, "q": fit.model.q, **criteria(fit)}
+        {**choice, "q": fit.model.q, **criteria(fit)}
         | {"converged": fit.converged, "maxima": fit.maxima, "failure": fit.failure}
-        for fit in fits_along(model.replace(**law), levels, "ml")
+        for fit in fits_along(model.replace(**choice), levels, "ml")
     ]
 
 
@@ -73,13 +74,15 @@ def select(
     check_model("select", model)
     check_choice("criterion", criterion, CRITERIA)
     levels = sorted(set(check_probabilities("q", model.q if q is None else q)))
+    if families is None and model.alpha_formula is not None:
+        families = [name for name in FAMILIES if Family(name).free_alpha]
     names = {
         "family": check_choices("family", families, FAMILIES),
         "kernel": check_choices("kernel", kernels, KERNELS),
         "link": check_choices("link", links, LINKS),
     }
-    laws = (dict(zip(names, law, strict=True)) for law in product(*names.values()))
-    batches = [partial(_candidate, model, law, levels) for law in laws]
+    choices = (dict(zip(names, choice, strict=True)) for choice in product(*names.values()))
+    batches = [partial(_candidate, model, choice, levels) for choice in choices]
     table = pd.DataFrame(chain.from_iterable(run_all(batches, "Selecting", executor, progress)))
     table = table.sort_values(["q", criterion], ignore_index=True)
 

@@ -17,7 +17,7 @@ def assert_same(loaded, result, new):
     assert str(loaded.summary()) == str(result.summary())
     assert repr(loaded.model) == repr(result.model)
     for call in (
-        lambda r: r.predict(new, q=[0.2, 0.7]),
+        lambda r: r.predict(new, q=[0.2, 0.7], effects="drawn"),
         lambda r: r.residuals().to_frame(),
         lambda r: r.marginal_effects(),
     ):
@@ -117,7 +117,7 @@ def rewrite(path, change, name="result.json"):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("result.json", lambda text: text.replace(b'"version": 1', b'"version": 99'), "newer.*Upgrade"),
+        ("result.json", lambda text: text.replace(b'"version": 2', b'"version": 99'), "newer.*Upgrade"),
         ("result.json", lambda text: text.replace(b'"llf"', b'"other"'), "lacks 'llf'"),
         ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ I(open('made', 'w'))"), "cannot use"),
         ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ scale(x)"), "no longer encodes"),

@@ -6,7 +6,7 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import derivatives
-from bayes_pjsb.estimation import likelihood
+from bayes_pjsb.family.family import Family
 from tests.samples import FAMILY_KERNELS, scipy_cases, simulate, with_limits
 
 
@@ -27,7 +27,7 @@ def test_flat_priors_give_the_ml_fit_with_no_closed_form_derivative(family, kern
         link="loglog",
     )
     fit = model.fit()
-    monkeypatch.setattr(likelihood, "case_terms", lambda *_: pytest.fail("the closed form was used"))
+    monkeypatch.setattr(Family, "derivatives", lambda *_: pytest.fail("the closed form was used"))
     assert_same(model.find_MAP(priors="flat"), fit)
 
 

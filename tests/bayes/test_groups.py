@@ -35,19 +35,18 @@ def test_a_known_group_gets_its_own_effect(grouped_posterior):
 
 def test_a_new_group_has_the_spread_between_groups_and_a_repeatable_answer(grouped_posterior):
     new = pd.DataFrame({"x": [0, 2, 2], "g": ["other", "g7", "new"]})
-    table = grouped_posterior.predict(new)
-    pd.testing.assert_frame_equal(grouped_posterior.predict(new.tail(1)), table.tail(1))
-    assert not grouped_posterior.predict(new, random_seed=1).tail(1).equals(table.tail(1))
+    table = grouped_posterior.predict(new, effects="drawn")
+    pd.testing.assert_frame_equal(grouped_posterior.predict(new.tail(1), effects="drawn"), table.tail(1))
+    assert not grouped_posterior.predict(new, effects="drawn", random_seed=1).tail(1).equals(table.tail(1))
     a, b, _, sd_a, sd_b, corr, _ = grouped_posterior.draws.to_numpy().T
     law = stats.norm(a + 2 * b, np.sqrt(sd_a**2 + 4 * sd_b**2 + 4 * corr * sd_a * sd_b))
     levels = [law.cdf(special.logit(end)).mean() for end in table.iloc[2, 1:]]
     np.testing.assert_allclose(levels, [0.5, 0.025, 0.975], atol=0.02)
 
 
-def test_there_is_no_mode_and_so_no_curvature(grouped_posterior):
-    for method in (grouped_posterior.model.fit, grouped_posterior.model.find_MAP):
-        with pytest.raises(pj.SpecError, match=r'sample\(\).*cov="cluster"'):
-            method()
+def test_there_is_no_joint_mode_and_no_curvature_for_a_row(grouped_posterior):
+    with pytest.raises(pj.SpecError, match=r"Use fit\(\).*sample\(\)"):
+        grouped_posterior.model.find_MAP()
     with pytest.warns(UserWarning, match="no curvature"):
         assert list(grouped_posterior.influence()) == ["pareto_k", "elpd_loo", "p_loo"]
 

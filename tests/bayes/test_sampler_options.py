@@ -101,12 +101,12 @@ def test_a_very_short_run_obeys_its_tree_depth_and_has_a_summary(model):
 
 @pytest.mark.parametrize("stuck", [1, 4])
 def test_stuck_chains_have_a_summary(engel_posterior, stuck):
-    draws = {name: values[:, :100].copy() for name, values in engel_posterior.chains.draws.items()}
+    draws = {name: values[:, :100].copy() for name, values in engel_posterior._chains.draws.items()}
     draws["beta"][0, 0, 0] += 0.3
     for values in draws.values():
         values[:stuck] = values[0, 0]
-    chains = replace(engel_posterior.chains, draws=draws, mixing=sampling._mixing(draws))
-    posterior = replace(engel_posterior, chains=chains)
+    chains = replace(engel_posterior._chains, draws=draws, mixing=sampling._mixing(draws))
+    posterior = replace(engel_posterior, _chains=chains)
     assert not posterior.converged
     rough = assert_unsmoothed(posterior)
     assert rough.any() and rough.all() == (stuck == 4)

@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.estimation import newton
-from bayes_pjsb.estimation.optimum import climb
+from bayes_pjsb.estimation.optimum import search
 from bayes_pjsb.estimation.starts import starts
 from tests.samples import FAMILY_KERNELS, KERNEL_LINKS, scipy_cases, simulate, with_limits
 
@@ -227,13 +227,15 @@ def test_cauchy_starts_that_disagree_give_the_best_maximum_and_a_warning():
         model = pj.Model(
             "y ~ x + g | z", simulate(20, seed, kernel="cauchy"), kernel="cauchy", family="rpgjsb2"
         )
-        ends = climb(model.problem, starts(model.problem))
+        ends = search(model._spec.problem, starts(model._spec.problem))
         values = ends.value[ends.converged]
         if values.size and np.ptp(values) > 1e-3:
             disagreed += 1
             with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
                 fit = model.fit()
-            assert fit.llf + stats.logistic.logpdf(model.problem.u).sum() == pytest.approx(values.max())
+            assert fit.llf + stats.logistic.logpdf(model._spec.problem.observed.u).sum() == pytest.approx(
+                values.max()
+            )
     assert disagreed
 
 

@@ -40,7 +40,7 @@ def test_a_posterior_gives_its_medians(engel_posterior, drawn):
 def test_group_effects_are_those_of_a_new_group(grouped_posterior, drawn, said):
     ax = pj.plot_quantile_curves(grouped_posterior, q=0.5)
     (curve,) = drawn(ax, "curve")
-    expected = grouped_posterior.predict({"x": curve[:, 0], "g": ["another"] * len(curve)})
+    expected = grouped_posterior.predict({"x": curve[:, 0], "g": ["another"] * len(curve)}, effects="drawn")
     assert_allclose(curve[:, 1], expected["estimate"], atol=0.02)
     assert "For a new g" in said(ax, "note")[0]
 

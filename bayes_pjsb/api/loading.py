@@ -1,0 +1,103 @@
+"""A saved file as a result."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import ValidationError
+
+from bayes_pjsb.api import archive, schema
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.model import Model, restore
+from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.data.formula import check_listed
+from bayes_pjsb.data.records import frame_from_record
+from bayes_pjsb.errors import DataError
+from bayes_pjsb.estimation.chains import Chains
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.priors import Prior, Priors
+from bayes_pjsb.options import OPTIONS
+
+
+def _prior(record: str | schema.PriorRecord) -> Any:
+    return record if isinstance(record, str) else Prior(record.name, **record.parameters)
+
+
+def _priors(record: schema.PriorsRecord) -> Priors:
+    terms = tuple((where, _prior(prior)) for where, prior in record.terms)
+    sd_priors = {name: _prior(prior) for name, prior in record.sd_priors.items()}
+    return Priors(terms, record.centring, sd_priors, record.group_centring)
+
+
+def _model(record: schema.ModelRecord) -> Model:
+    if unknown := record.options.keys() - OPTIONS.keys():
+        raise DataError(f"it has an unknown option, {unknown.pop()!r}")
+    check_listed(record.formula, record.options.get("alpha_formula"))
+    chosen = record.priors
+    arguments = record.options | {
+        "formula": record.formula,
+        "data": frame_from_record(record.data),
+        "weights": record.weights,
+        "priors": {name: _prior(prior) for name, prior in chosen.items()}
+        if isinstance(chosen, dict)
+        else chosen,
+    }
+    model = restore(
+        arguments, record.dropped, _priors(record.resolved_priors) if record.resolved_priors else None
+    )
+    now, then = model._spec.design.fingerprint(), record.fingerprint
+    if model._spec.layout.names != record.names or not np.all(np.abs(now - then) <= 1e-8 * then[:, 1:]):
+        raise DataError("its formula no longer encodes its data as it did when it was saved")
+    return model
+
+
+def _fit(model: Model, record: schema.FitRecord) -> Fit:
+    layout = model._spec.layout
+    shapes = record.theta.shape, record.root.shape, record.smoothness.shape
+    if shapes != ((layout.size,), (layout.size,) * 2, (len(layout.smooths),)) or not 1 <= record.nodes <= 100:
+        raise DataError("its estimates do not match its model")
+    estimate = Estimate(
+        layout, record.theta, record.root, record.llf, record.failure, record.maxima, record.smoothness,
+        record.nodes, record.quadrature_error,
+    )  # fmt: skip
+    fit = Fit(model, record.method, estimate)._with_covariance(record.cov, record.clusters)
+    return replace(fit, _estimate=replace(fit._estimate, df=record.df or np.inf))
+
+
+def _posterior(model: Model, record: schema.PosteriorRecord) -> Posterior:
+    chains = Chains(record.chains.draws, record.chains.stats, record.chains.mixing)
+    for name, names in model._spec.layout.reported.items():
+        if chains.draws[name].size != chains.size * len(names):
+            raise DataError("its draws do not match its model")
+    return Posterior(model, chains, record.seed, {str(k): v for k, v in record.options.items()}, record.loo)
+
+
+def load(path: str | os.PathLike[str]) -> Fit | Posterior:
+    """Read a fit or a posterior that `save` wrote. It needs neither the original data nor pickle.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj, pathlib, tempfile
+    >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "engel.pjsb"))
+    ...     pj.load(pathlib.Path(folder, "engel.pjsb")).params.equals(fit.params)
+    True
+    """
+    version, content = archive.read(path, schema.VERSION)
+    try:
+        record = schema.migrated(content, version)
+        if record.fit is not None:
+            return _fit(_model(record.model), record.fit)
+        if record.posterior is None:
+            raise KeyError("posterior")
+        return _posterior(_model(record.model), record.posterior)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = problem["loc"][-1]
+        cause = KeyError(where) if problem["type"] == "missing" else f"{where}: {problem['msg'].lower()}"
+        raise archive.damaged(path, cause) from None
+    except (AttributeError, LookupError, TypeError, ValueError, pd.errors.InvalidIndexError) as error:
+        raise archive.damaged(path, error) from None

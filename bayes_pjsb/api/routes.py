@@ -1,0 +1,82 @@
+"""From a specification to an estimate or a PyMC model. PyMC is loaded only where it is needed."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.data.clusters import read_clusters
+from bayes_pjsb.errors import SpecError
+from bayes_pjsb.estimation.covariance import COVARIANCES
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate, rough_posterior
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.smoothness import with_smoothness
+from bayes_pjsb.estimation.specification import Specification
+
+if TYPE_CHECKING:
+    from bayes_pjsb.bayes.graph import Regression
+
+
+def problem_for(spec: Specification, method: str) -> Problem:
+    """The likelihood, with the priors unless the method is "ml"."""
+    if method == "ml" or spec.priors.flat:
+        return spec.problem
+    priors = spec.priors
+    penalty = priors.penalty(spec.problem)
+    if priors.other_terms:
+        from bayes_pjsb.bayes.derivatives import OtherPriors
+
+        penalty = replace(penalty, other=OtherPriors(priors.other_terms, penalty.matrix))
+    return replace(spec.problem, penalty=penalty)
+
+
+def estimate(spec: Specification, method: str, warm: Array | None = None) -> Estimate:
+    """By "ml", "map" or "find_map", with no warning. `warm` is a nearby θ."""
+    layout = spec.layout
+    if layout.groups and method == "find_map":
+        raise SpecError(
+            "This model has group effects, and their joint mode is no estimate of a variance. Use fit() or "
+            'fit(method="map"), which integrate them out, or sample().'
+        )
+    problem = problem_for(spec, method)
+    other = problem.penalty is not None and problem.penalty.other is not None
+    if layout.groups or not (method == "find_map" or other):
+        return find_estimate(spec, problem, warm)
+    from bayes_pjsb.bayes.mode import find_mode
+
+    check_enough_rows(problem)
+    # PyMC finds the coefficients at the smoothness of the closed-form fit.
+    smoothness = find_estimate(spec, problem).smoothness if layout.smooths else np.empty(0)
+    problem = with_smoothness(problem, smoothness)
+    optimum = find_mode(spec, problem, spec.priors.with_smoothness(layout, smoothness))
+    return conclude(spec, problem, optimum, smoothness)
+
+
+def clusters_for(spec: Specification, data: pd.DataFrame, cov: str, groups: Any) -> Array | None:
+    """Each row's cluster, if the covariance needs one."""
+    if (check_choice("cov", cov, COVARIANCES) == "cluster") != (groups is not None):
+        raise SpecError(
+            'cov="cluster" and groups= go together. Pass both, with the column of clusters as groups.'
+        )
+    clusters = None if groups is None else read_clusters(groups, data, spec.design)
+    for block in spec.layout.groups if cov != "observed" else ():
+        if clusters is None or pd.Series(clusters).groupby(block.term.codes).nunique().max() > 1:
+            raise SpecError(
+                f"The rows of a group of {block.term.name!r} are not independent, so a sandwich needs clusters that "
+                'hold whole groups. Pass cov="cluster" with such a column as groups=, or leave cov out.'
+            )
+    return clusters
+
+
+def regression(spec: Specification) -> "Regression":
+    """The model for PyMC, with the mode and curvature of its coefficients to whiten them by."""
+    from bayes_pjsb.bayes.graph import Regression
+    from bayes_pjsb.bayes.priors import within_support
+
+    plain = not (spec.layout.groups or spec.layout.smooths)
+    centre, root = rough_posterior(spec, problem_for(spec, "map") if plain else None)
+    return Regression(spec, spec.priors, within_support(spec.priors.terms, centre), root)

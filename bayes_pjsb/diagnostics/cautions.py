@@ -1,0 +1,106 @@
+"""What an estimate says of its data and priors: a coarse grid, a shape left to its prior, a prior in conflict."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors, prior_targets, stated_by
+from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.default_priors import default_penalty, first_smoothness
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.optimum import maximise
+from bayes_pjsb.estimation.smoothness import with_smoothness
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.family.parameters import LOG_ALPHA
+
+# A step beyond this share of a case's SD bends the residuals visibly.
+_COARSE = 0.15
+_SAMPLE = 2000
+
+
+def _grid_step(y: Array) -> float | None:
+    """The step of the grid that values with many ties lie on, if there is one."""
+    values = np.unique(y)
+    if not 2 < len(values) <= 0.8 * len(y):
+        return None
+    step = np.diff(values).min()
+    places = (values - values[0]) / step
+    return (
+        float(f"{np.ptp(values) / places[-1].round():.9g}")
+        if np.abs(places - places.round()).max() < 1e-3
+        else None
+    )
+
+
+@np.errstate(all="ignore")
+def coarse_grid(spec: Specification, theta: Array) -> list[str]:
+    """A warning if a response that is fitted as exact lies on a grid that is coarse beside its fitted spread."""
+    design = spec.design
+    rows = np.arange(0, len(design.y), len(design.y) // _SAMPLE + 1)
+    response = design.response.take(rows)
+    if design.outcome.resolution or not design.has_rule or response.where(*INTERVALS).all():
+        return []
+    if (step := _grid_step(design.y[rows][response.where(Kind.EXACT)])) is None:
+        return []
+    point = spec.problem.factor[:, : len(theta)] @ theta
+    quartiles = (
+        spec.problem.take(rows).distribution(point[None]).continuous.ppf_of_log(np.log([[0.25], [0.75]]))
+    )
+    sd = np.median(np.diff(spec.family.from_link(quartiles), axis=0)) * np.ptp(design.bounds) / 1.349
+    if not step > _COARSE * sd:
+        return []
+    instead = " in place of boundary= and any third part" if design.outcome.boundary != "error" else ""
+    return [
+        f"{design.response_name!r} moves in steps of {step:g}, which is coarse beside its fitted spread (an SD of "
+        f"about {sd:.2g}), yet it is fitted as exact. Pass resolution={step:.9g}{instead}."
+    ]
+
+
+def shape_is_the_priors(spec: Specification, estimate: Estimate) -> bool:
+    """Whether a MAP's log α owes more to its normal prior than its interval allows for.
+
+    That is so if the prior has half of its precision, or has moved it by half a standard error.
+    """
+    if estimate.failure or not spec.family.free_alpha:
+        return False
+    position = spec.layout.slices[LOG_ALPHA.name].start
+    prior = next(prior for where, prior in spec.priors.terms if position in where)
+    if not prior.is_normal:
+        return False
+    row, (mu, sigma) = spec.priors.centring[position], prior.normal
+    value, se = row @ estimate.theta[: len(row)], standard_errors(row @ estimate.root[: len(row)])
+    share = (se / sigma) ** 2
+    return bool(share > 0.5 or se * abs(value - mu) / sigma**2 / (1 - share) > 0.5)
+
+
+def intercept_conflicts(spec: Specification) -> list[str]:
+    """A warning for each prior on a whole parameter that plainly does not suit its intercept."""
+    layout, design = spec.layout, spec.design
+    chosen = check_choice_of_priors(spec.chosen_priors, layout, design)
+    stated, suspects = stated_by(chosen, prior_targets(layout, design)) if chosen else {}, {}
+    for parameter in layout.family.parameters:
+        part, prior = design.parts.get(parameter.part), chosen.get(parameter.name)
+        if part and prior and len(part.names) > 1 and part.intercept is not None:
+            position, values = layout.slices[parameter.name].start + part.intercept, prior.parameters
+            scale = next((values[key] for key in ("sigma", "b", "s", "beta") if key in values), 1.0)
+            centred = prior.name in ("Normal", "StudentT", "Laplace", "Logistic", "Cauchy")
+            if (
+                centred
+                and stated[layout.names[position]] == parameter.name
+                and not any(map(np.ndim, values.values()))
+            ):
+                suspects[position] = parameter.name, values.get("mu", values.get("alpha", 0.0)), scale
+    if not suspects:
+        return []
+    problem = replace(spec.problem, penalty=default_penalty(spec.problem, design))
+    problem = with_smoothness(problem, first_smoothness(problem))
+    (theta,), (root,) = estimates(problem, maximise(problem))
+    return [
+        f"The prior {chosen[name]} on {name!r} also applies to {layout.names[j]}, the value where all covariates are "
+        f"0, which the data put near {theta[j]:.3g}. That conflict bends the slopes too. For the slopes alone, name "
+        f'"{name}_slopes".'
+        for j, (name, centre, scale) in suspects.items()
+        if abs(theta[j] - centre) > 3 * np.hypot(scale, standard_errors(root[j]))
+    ]

@@ -1,0 +1,116 @@
+"""From a specification to its estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import rq
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import DataError
+from bayes_pjsb.estimation.covariance import estimates
+from bayes_pjsb.estimation.default_priors import default_penalty, default_sd_priors, first_smoothness
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.failure import explain
+from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise, objective_of
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.quadrature import node_ladder
+from bayes_pjsb.estimation.smoothness import maximise_with_smooths, with_smoothness
+from bayes_pjsb.estimation.specification import Specification
+
+# More nodes must move neither the estimate, in standard errors, nor the log-likelihood by more than this.
+_QUADRATURE_ERROR = 0.01
+
+
+def _optimum(spec: Specification, problem: Problem, warm: Array | None) -> tuple[Optimum, Array]:
+    smooths = spec.layout.smooths
+    if not smooths:
+        return maximise(problem, warm), np.empty(0)
+    scales = None
+    if problem.penalty is not None:
+        scales = np.array(
+            [np.inf if each.term.smoothness else spec.priors.sd_scale(each.sd_name) for each in smooths]
+        )
+    return maximise_with_smooths(problem, first_smoothness(problem), scales, warm)
+
+
+def _refined(problem: Problem, optimum: Optimum, ladder: tuple[int, ...]) -> tuple[Problem, Optimum, float]:
+    """With ever more nodes until they change nothing. Also returns the last move, in standard errors."""
+    error = 0.0
+    for nodes in ladder if optimum.converged[0] else ():
+        finer = replace(problem, nodes=nodes)
+        found = objective_of(finer)(optimum.theta, ONLY)
+        error = float(np.sqrt(found.score[0] @ np.linalg.solve(optimum.information[0], found.score[0])))
+        if max(error, abs(found.value[0] - optimum.value[0])) < _QUADRATURE_ERROR:
+            break
+        problem, optimum = finer, maximise(finer, optimum.theta[0])
+        if not optimum.converged[0]:
+            break
+    return problem, optimum, error
+
+
+def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness: Array) -> Estimate:
+    """The estimate at an optimum of the problem, whose penalty includes that of the smooths."""
+    (theta,), (root,) = estimates(problem, optimum)
+    value = optimum.value[0]
+    if problem.penalty is not None:
+        value = value - problem.penalty(optimum.theta, ONLY).value[0]
+    failure = (
+        "" if optimum.converged[0] else explain(spec.design, problem, optimum.theta[0], optimum.exhausted[0])
+    )
+    llf = float(value + spec.total_log_jacobian())
+    return Estimate(spec.layout, theta, root, llf, failure, int(optimum.maxima[0]), smoothness, problem.nodes)
+
+
+def check_enough_rows(problem: Problem) -> None:
+    if problem.penalty is None and problem.cases < len(problem.layout.reported_names):
+        raise DataError(
+            f"The model has {len(problem.layout.reported_names)} parameters, but the data have only "
+            f"{problem.cases} rows. Use fewer terms or more rows."
+        )
+
+
+def find_estimate(spec: Specification, problem: Problem, warm: Array | None = None) -> Estimate:
+    """The maximum of the specification's problem, with or without its priors. `warm` is a nearby θ."""
+    check_enough_rows(problem)
+    ladder = node_ladder(spec.layout)
+    # A kernel with heavy tails gives the effects a posterior that few nodes do not follow.
+    ladder = ladder if spec.family.log_concave else ladder[len(ladder) > 2 :]
+    for position, nodes in enumerate(ladder):
+        problem = replace(problem, nodes=nodes) if nodes > 1 else problem
+        optimum, smoothness = _optimum(spec, problem, None if warm is None else problem.factor @ warm)
+        if optimum.converged[0] or position:
+            break
+    problem, optimum, error = _refined(with_smoothness(problem, smoothness), optimum, ladder[position + 1 :])
+    return replace(conclude(spec, problem, optimum, smoothness), quadrature_error=error)
+
+
+def maximised_problem(problem: Problem, estimate: Estimate) -> Problem:
+    """The problem that an estimate is the maximum of: with its smoothness and its nodes."""
+    problem = with_smoothness(problem, estimate.smoothness)
+    return replace(problem, nodes=estimate.nodes) if estimate.nodes > 1 else problem
+
+
+def laplace_llf(spec: Specification, estimate: Estimate) -> float:
+    """The log-likelihood that a fit by quadrature would have had by Laplace's approximation."""
+    return float(
+        maximise(spec.problem, spec.problem.factor @ estimate.theta).value[0] + spec.total_log_jacobian()
+    )
+
+
+def rough_posterior(spec: Specification, problem: Problem | None) -> tuple[Array, Array]:
+    """A mode of the plain coefficients, and an upper triangular root of their covariance. It always gives one.
+
+    It is that of `problem` if that has one, and otherwise that under the normal priors and the SDs' defaults.
+    """
+    likelihood, plain = spec.problem, len(spec.layout.names)
+    priors = replace(spec.priors, sd_priors=default_sd_priors(likelihood, spec.design))
+    penalties = (priors.penalty(likelihood), default_penalty(likelihood, spec.design))
+    for each in filter(None, (problem, *(replace(likelihood, penalty=penalty) for penalty in penalties))):
+        each = with_smoothness(replace(each, nodes=node_ladder(spec.layout)[0]), first_smoothness(likelihood))
+        optimum = maximise(each)
+        (theta,), (root,) = estimates(each, optimum)
+        if optimum.converged[0]:
+            break
+    else:
+        root = likelihood.basis / np.sqrt(likelihood.total)
+    return theta[:plain], root if len(root) == plain else rq(root[:plain], mode="economic")[0]

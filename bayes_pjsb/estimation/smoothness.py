@@ -1,0 +1,116 @@
+"""How smooth each smooth is: its basis coefficients are Normal(0, 1 / λ), and λ maximises their marginal likelihood."""
+
+from functools import partial
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.estimation.newton import Rules, newton
+from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise
+from bayes_pjsb.estimation.problem import Evaluation, Problem
+
+_ROUNDS = 60
+# The change in any smooth's degrees of freedom below which the search ends.
+_SETTLED = 0.01
+
+
+def membership(layout: Layout) -> Array:
+    """Which entries of θ belong to each smooth: smooths by parameters."""
+    members = np.zeros((len(layout.smooths), layout.size))
+    for row, block in zip(members, layout.smooths, strict=True):
+        row[block.where] = 1
+    return members
+
+
+def with_smoothness(problem: Problem, smoothness: Array) -> Problem:
+    """The problem with the smooths' penalties at these λ."""
+    if not problem.layout.smooths:
+        return problem
+    members = membership(problem.layout)
+    chosen = members.any(axis=0)
+    return problem.penalised(np.eye(len(chosen))[chosen], (smoothness @ members)[chosen])
+
+
+def _marginal(data: Array, target: Array, members: Array, prior: Array, rho: Array, _: Array) -> Evaluation:
+    """The log marginal likelihood of ρ = log λ, if the log-likelihood were b′r − b′Ib / 2 with I = `data`.
+
+    With V = (I + diag λ)⁻¹ and b = V r, it is M = (r′b + log det V + Σ kⱼ ρⱼ) / 2 for k coefficients in a smooth.
+    dM/dρⱼ = (edfⱼ − λⱼ bⱼ′bⱼ) / 2, whose root is the Fellner–Schall update's fixed point.
+    """
+    smoothness, sizes = np.exp(rho[0]), members.sum(axis=1)
+    precision = data + np.diag(smoothness @ members)
+    covariance = np.linalg.inv(precision)
+    b = covariance @ target
+    # A half-normal prior on the SD adds −prior / 2λ.
+    shrinkage, own = prior / smoothness, smoothness * (members @ (b * b + np.diag(covariance)))
+    value = target @ b - np.linalg.slogdet(precision)[1] + sizes @ rho[0] - shrinkage.sum()
+    scaled = members * smoothness[:, None]
+    mixed = scaled @ (covariance * (2 * np.outer(b, b) + covariance)) @ scaled.T
+    return Evaluation(
+        value[None] / 2, (sizes - own + shrinkage)[None] / 2, (np.diag(own + shrinkage) - mixed)[None] / 2
+    )
+
+
+class _Quadratic:
+    """The log-likelihood near a fit as a quadratic in the basis coefficients, with all else profiled out."""
+
+    def __init__(self, problem: Problem, optimum: Optimum, smoothness: Array):
+        members = membership(problem.layout) @ problem.basis
+        chosen = members.any(axis=0)
+        self.members = members[:, chosen]
+        penalty = smoothness @ self.members
+        covariance = np.linalg.inv(optimum.information[0])[np.ix_(chosen, chosen)]
+        # Where the likelihood curves the wrong way, the data are taken to say nothing.
+        values, vectors = np.linalg.eigh(np.linalg.inv(covariance) - np.diag(penalty))
+        self.data = (vectors * np.maximum(values, 0)) @ vectors.T
+        self.target = (self.data + np.diag(penalty)) @ optimum.theta[0, chosen]
+
+    def edf(self, smoothness: Array) -> Array:
+        penalty = smoothness @ self.members
+        return np.asarray(self.members @ (1 - penalty * np.diag(np.linalg.inv(self.data + np.diag(penalty)))))
+
+    def best(self, rho: Array, free: Array, prior: Array) -> Array:
+        """The log λ that maximise the marginal likelihood, from `rho`. Only those that are `free` move."""
+        # At the ceiling a smooth has a thousandth of a degree of freedom: it is straight.
+        ceiling = np.log(1e3 * self.members @ np.diag(self.data) + 1)
+        # The likelihood is level out there, so a smooth that is nearly straight starts where it can bend again.
+        start = np.where(free, np.minimum(rho, ceiling - 5), rho)
+        rules = Rules(1.0, np.ones(len(rho)), settle=True, free=np.eye(len(rho))[:, free], tolerance=0.1)
+        objective = partial(_marginal, self.data, self.target, self.members, prior)
+        found = newton(objective, start[None], ONLY, rules).theta[0]
+        straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
+        return np.asarray(np.where(free & straight, np.maximum(ceiling, found), found))
+
+
+def maximise_with_smooths(
+    problem: Problem, guess: Array, scales: Array | None, warm: Array | None
+) -> tuple[Optimum, Array]:
+    """The penalised optimum and the λ of each smooth, found in turn until neither moves.
+
+    `guess` has a first λ for each smooth, and `scales` those of half-normal priors on their SDs, if any.
+    """
+    smooths = problem.layout.smooths
+    free = np.array(
+        [block.term.smoothness is None and bool(block.term.names) for block in smooths], dtype=bool
+    )
+    rho = np.log([block.term.smoothness or first for block, first in zip(smooths, guess, strict=True)])
+    optimum = maximise(with_smoothness(problem, np.exp(rho)), warm)
+    prior = np.zeros(len(rho)) if scales is None else scales**-2.0
+    damping, previous = np.ones(len(rho)), np.zeros(len(rho))
+    for _ in range(_ROUNDS):
+        if not (free.any() and optimum.converged[0]):
+            return optimum, np.exp(rho)
+        quadratic = _Quadratic(problem, optimum, np.exp(rho))
+        step = quadratic.best(rho, free, prior) - rho
+        # The quadratic ignores that the information moves with the fit, so steps can overshoot and turn back.
+        damping = np.where(step * previous < 0, damping / 2, np.minimum(damping * 1.2, 1))
+        previous, step = step, damping * step
+        if np.abs(quadratic.edf(np.exp(rho + step)) - quadratic.edf(np.exp(rho))).max() < _SETTLED:
+            return optimum, np.exp(rho)
+        for shortened in (step, step / 4, step / 16):
+            moved = maximise(with_smoothness(problem, np.exp(rho + shortened)), optimum.theta[0])
+            if moved.converged[0]:
+                break
+        optimum, rho = moved._replace(maxima=optimum.maxima), rho + shortened
+    return optimum._replace(converged=np.zeros(1, dtype=bool), exhausted=np.ones(1, dtype=bool)), np.exp(rho)

@@ -1,0 +1,46 @@
+"""A model as a plain description: its rows, its family and its priors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from bayes_pjsb.arrays import Array, chunks
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.estimation.chosen_priors import resolve
+from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.estimation.priors import PriorChoice, Priors
+from bayes_pjsb.estimation.problem import CHUNK, Problem
+from bayes_pjsb.family.family import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """All that an estimate depends on. A saved result brings `saved_priors`, since defaults may change."""
+
+    design: Design
+    family: Family
+    chosen_priors: PriorChoice = None
+    saved_priors: Priors | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.family, self.design)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The likelihood, without the priors."""
+        return Problem.of(self.layout, self.design)
+
+    @cached_property
+    def priors(self) -> Priors:
+        return self.saved_priors or resolve(self.chosen_priors, self.problem, self.design)
+
+    def log_jacobian(self, cases: slice = slice(None)) -> Array:
+        """What takes each case's log-likelihood from the link scale to the user's."""
+        return self.design.response.take(cases).log_jacobian(self.family, self.design.bounds)
+
+    def total_log_jacobian(self) -> float:
+        weights, total = self.design.weights, 0.0
+        for cases in chunks(len(self.design.y), CHUNK):
+            values = self.log_jacobian(cases)
+            total += values.sum() if weights is None else values @ weights[cases]
+        return float(total)

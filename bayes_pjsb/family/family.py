@@ -1,0 +1,85 @@
+"""Which of the distributions a model uses."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice, check_probability
+from bayes_pjsb.family.density import Continuous
+from bayes_pjsb.family.derivatives import Derivatives, derivatives
+from bayes_pjsb.family.distribution import Distribution
+from bayes_pjsb.family.kernels import KERNELS
+from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.observed import Kind, Observed
+from bayes_pjsb.family.ops import NUMPY, Ops, Tensor
+from bayes_pjsb.family.parameters import BETA, FAMILIES, LOG_ALPHA, NU, POINT_MASSES, Parameter
+
+
+@dataclass(frozen=True)
+class Family:
+    """A family, a kernel and a link by name, the level of the modelled quantile, and any point masses."""
+
+    name: str = "rpgjsb1"
+    kernel: str = "logistic"
+    link: str = "logit"
+    q: float = 0.5
+    masses: tuple[Kind, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.name, FAMILIES)
+        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("link", self.link, LINKS)
+        object.__setattr__(self, "q", check_probability("q", self.q))
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (*FAMILIES[self.name], *(each for each in POINT_MASSES if each.mass in self.masses))
+
+    @property
+    def free_alpha(self) -> bool:
+        return LOG_ALPHA in FAMILIES[self.name]
+
+    @property
+    def log_concave(self) -> bool:
+        """If not, the likelihood may have several maxima."""
+        return KERNELS[self.kernel].log_concave
+
+    def distribution(
+        self, predictors: Mapping[str, Tensor], ops: Ops = NUMPY, q: Tensor = None
+    ) -> Distribution:
+        """The distribution on the link scale, given each parameter's linear predictor by its name.
+
+        A graph that serves several levels passes `q` as a variable.
+        """
+        continuous = Continuous(
+            ops,
+            KERNELS[self.kernel],
+            predictors[BETA.name],
+            predictors[NU.name],
+            predictors[LOG_ALPHA.name] if self.free_alpha else None,
+            self.q if q is None else q,
+        )
+        logits = {each.mass: predictors[each.name] for each in self.parameters if each.mass is not None}
+        return Distribution(continuous, logits)
+
+    def derivatives(self, predictors: Mapping[str, Array], observed: Observed) -> Derivatives:
+        return derivatives(self.distribution(predictors), observed)
+
+    def to_link(self, y: Array) -> Array:
+        """Q(y), which is −∞ at 0 and ∞ at 1."""
+        with np.errstate(all="ignore"):
+            u = np.asarray(LINKS[self.link].forward(NUMPY, y))
+        if y.size and y.min() > 0 and y.max() < 1:
+            return u
+        return np.where(y <= 0, -np.inf, np.where(y >= 1, np.inf, u))
+
+    def from_link(self, u: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(LINKS[self.link].inverse(NUMPY, u))
+
+    def log_slope(self, y: Array) -> Array:
+        """log Q′(y)."""
+        return np.asarray(LINKS[self.link].log_slope(NUMPY, y))

@@ -1,0 +1,48 @@
+"""A model's options, listed once for Python, saved files, TOML analyses and the command line."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+
+def _option(
+    default: Any, text: str, written: Any = str, metavar: str | None = None, encodes: bool = True
+) -> Any:
+    """`text` is its help, and `written` its type in a file. Unless it `encodes`, a change keeps the design."""
+    return field(
+        default=default, metadata={"help": text, "type": written, "metavar": metavar, "encodes": encodes}
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelOptions:
+    """The keyword arguments of `Model`, which describes them."""
+
+    q: float = _option(0.5, "The quantile's level.  [default: 0.5]", float, encodes=False)
+    family: str = _option("rpgjsb1", "rpgjsb1 (the default) or rpgjsb2.", encodes=False)
+    kernel: str = _option("logistic", "Such as logistic (the default), normal or cauchy.", encodes=False)
+    link: str = _option(
+        "logit", "Such as logit (the default), probit, cauchit, loglog or cloglog.", encodes=False
+    )
+    priors: Any = _option(
+        None,
+        """flat, or a TOML table: '{log_alpha = {dist = "Normal", mu = 0, sigma = 1}}'.""",
+        str | dict[str, Any],
+        encodes=False,
+    )
+    weights: Any = _option(None, "Frequency weights.", metavar="COLUMN")
+    bounds: tuple[float, float] = _option(
+        (0, 1), "The response's limits.  [default: 0 1]", tuple[float, float], "LOW HIGH"
+    )
+    boundary: str = _option("error", "For a response at a limit: error (the default), inflate or squeeze.")
+    missing: str = _option("drop", "For a row with a missing value: drop (the default) or error.")
+    alpha_formula: str | None = _option(None, "Terms for log alpha, the shape.", metavar="TERMS")
+    resolution: float | None = _option(None, "The step that the response is rounded to.", float, "STEP")
+    censor: tuple[float | str | None, float | str | None] | None = _option(
+        None,
+        "Thresholds at or beyond which a value is censored: each a number, a column or none.",
+        tuple[float | str, float | str],
+        "LOW HIGH",
+    )
+
+
+OPTIONS = {option.name: option.metadata for option in fields(ModelOptions)}

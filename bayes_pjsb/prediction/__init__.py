@@ -1,0 +1,1 @@
+"""What is asked of an estimate or a posterior: distributions, predictions, effects, contrasts and scores."""

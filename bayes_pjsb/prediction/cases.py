@@ -1,0 +1,114 @@
+"""The rows that a question is about, with what stands for their group effects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.data.parts import Part
+from bayes_pjsb.data.terms import Grouping
+from bayes_pjsb.errors import DataWarning, count, first, warn
+from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.estimation.predictor import Predictor, build_predictors
+from bayes_pjsb.estimation.specification import Specification
+
+EFFECTS = ("fitted", "marginal", "zero", "drawn")
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Encoded rows.
+
+    Attributes
+    ----------
+    predictors
+        Their group terms are for the cases that get a known group's effect, and zero for the others.
+    unknown
+        By name, the group terms of the cases that belong to a new group, and zero for the others.
+    drawn
+        Whether a new group's effect is drawn, rather than integrated out.
+    shift
+        A row of columns that is added to every case's, by the name of the parameter.
+    """
+
+    predictors: dict[str, Predictor]
+    unknown: dict[str, Grouping]
+    drawn: bool = False
+    shift: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, layout: Layout, parts: Mapping[str, Part], effects: str = "fitted") -> "Cases":
+        predictors, unknown = build_predictors(layout, parts), {}
+        known: dict[str, dict[str, Grouping]] = {name: {} for name in predictors}
+        for block in layout.groups if effects != "zero" else ():
+            term = predictors[block.parameter.name].groups[block.name]
+            codes = block.term.levels.get_indexer(term.levels)[term.codes]
+            new = (codes < 0) | (effects == "marginal")
+            if new.any():
+                unknown[block.name] = replace(term, matrix=term.matrix * new[:, None])
+            if not new.all():
+                known[block.parameter.name][block.name] = replace(
+                    term, matrix=term.matrix * ~new[:, None], levels=block.term.levels, codes=codes.clip(0)
+                )
+        predictors = {name: replace(predictor, groups=known[name]) for name, predictor in predictors.items()}
+        return cls(predictors, unknown, effects == "drawn")
+
+    def __len__(self) -> int:
+        return int(next(iter(self.predictors.values())).columns.shape[1])
+
+    def take(self, rows: slice | Array) -> "Cases":
+        if isinstance(rows, slice) and rows == slice(0, len(self)):
+            return self
+        predictors = {name: predictor.take(rows) for name, predictor in self.predictors.items()}
+        return replace(
+            self,
+            predictors=predictors,
+            unknown={name: term.take(rows) for name, term in self.unknown.items()},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A user's rows. `cases` has those of `index` that are `complete`."""
+
+    index: pd.Index
+    complete: Array
+    cases: Cases
+
+    def filled(self, values: Array) -> Array:
+        """Values whose last axis runs over the cases, with NaN put in for the rows that lack a covariate."""
+        if self.complete.all():
+            return values
+        table = np.full((*values.shape[:-1], len(self.index)), np.nan)
+        table[..., self.complete] = values
+        return table
+
+
+def _warn_of_new_groups(layout: Layout, parts: Mapping[str, Part]) -> None:
+    named = {}
+    for block in layout.groups:
+        term = next(term for term in parts[block.parameter.part].groups if term.name == block.term.name)
+        labels = term.levels[np.unique(term.codes)]
+        if len(new := labels[~labels.isin(block.term.levels)]):
+            named[term.by] = (
+                f"{count(len(new), 'group')} of {':'.join(term.by)!r} (first: {first(map(repr, new))})"
+            )
+    if named:
+        warn(
+            f"The model has not seen {' or '.join(named.values())}. Those rows are taken as new cases in new "
+            'groups, with the spread between groups included. If that is meant, pass effects="marginal".',
+            DataWarning,
+        )
+
+
+def read_rows(spec: Specification, new: Any = None, effects: str = "fitted", quiet: bool = False) -> Rows:
+    """New rows, or by default the model's own. Unless `quiet`, it warns of labels that the model has not seen."""
+    check_choice("effects", effects, EFFECTS)
+    encoded = spec.design.encode(new, groups=effects in ("fitted", "drawn"))
+    if effects == "fitted" and new is not None and not quiet:
+        _warn_of_new_groups(spec.layout, encoded.parts)
+    return Rows(encoded.index, encoded.complete, Cases.of(spec.layout, encoded.parts, effects))

@@ -1,0 +1,163 @@
+"""A fit's normal approximation: the delta method by the chain rule, and draws for what is far from linear."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from bayes_pjsb.arrays import Array, Matrix, dense
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.modes import Modes, find_modes
+from bayes_pjsb.estimation.predictor import Predictor, build_predictors
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction.cases import Cases
+from bayes_pjsb.prediction.ensemble import Back, Ensemble, GroupDraws, Measured, Quantity
+from bayes_pjsb.prediction.mixture import Inputs, Mixture
+
+_STEP = 1e-4
+_DRAWS, _DRAWS_WITH_GROUPS = 4000, 1000
+
+
+def _weighted(weights: Array | None, slope: Array, matrix: Matrix) -> Matrix:
+    """diag(slope) times a matrix that has a row for each case, summed with any weights (answers by cases)."""
+    return matrix * slope[:, None] if weights is None else (weights * slope) @ matrix
+
+
+@dataclass(frozen=True, eq=False)
+class DeltaMethod:
+    """An estimate with its covariance and, if it has groups, the `modes` of their effects.
+
+    A quantity depends on θ only through a case's few predictors. So it is differenced in those, and the design
+    takes the slopes to θ. `own` has the model's own predictors.
+    """
+
+    estimate: Estimate
+    own: dict[str, Predictor]
+    modes: Modes | None = None
+
+    @classmethod
+    def at(cls, spec: Specification, estimate: Estimate) -> "DeltaMethod":
+        modes = find_modes(spec.problem, spec.problem.factor @ estimate.theta) if spec.layout.groups else None
+        return cls(estimate, build_predictors(spec.layout, spec.design.parts), modes)
+
+    def _points(self, theta: Array, v: Array | None, seed: int = 0) -> Ensemble:
+        groups = {}
+        if self.modes is not None and v is not None:
+            for block in self.estimate.layout.groups:
+                root = block.root(theta)
+                groups[block.name] = GroupDraws(v[:, self.modes.columns.places[block.name]] @ root.mT, root)
+        return Ensemble(self.estimate.layout, theta, groups, seed)
+
+    @cached_property
+    def centre(self) -> Ensemble:
+        """The estimate alone."""
+        return self._points(self.estimate.theta[None], None if self.modes is None else self.modes.v[None])
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        assert self.modes is not None
+        return np.asarray(self.modes.sensitivity @ self.modes.problem.factor)
+
+    def draws(self, level: float, seed: int) -> Ensemble:
+        """The estimate, then draws from its normal approximation, stretched to reach as far as t does at `level`."""
+        estimate, rng = self.estimate, np.random.default_rng(seed)
+        stretch = estimate.critical_value(level) / ndtri(0.5 + level / 2)
+        half = (_DRAWS if self.modes is None else _DRAWS_WITH_GROUPS) // 2
+
+        def mirrored(centre: Array, noise: Array) -> Array:
+            return np.vstack([centre, centre + noise, centre - noise])
+
+        noise = stretch * rng.standard_normal((half, len(estimate.theta))) @ estimate.cov_root.T
+        if self.modes is None:
+            return self._points(mirrored(estimate.theta, noise), None, seed)
+        own = self.modes.precision.correlate(rng.standard_normal((len(self.modes.v), half))).T
+        v = mirrored(self.modes.v, noise @ self._sensitivity.T + stretch * own)
+        return self._points(mirrored(estimate.theta, noise), v, seed)
+
+    @cached_property
+    def _typical_errors(self) -> dict[str, float]:
+        """Each predictor's root mean square standard error, over some of the model's rows."""
+        errors = {}
+        for name, predictor in self.own.items():
+            some = predictor.columns[:, :: predictor.columns.shape[1] // 500 + 1]
+            errors[name] = float(
+                np.sqrt(((some.T @ self.estimate.cov_root[predictor.where]) ** 2).sum(axis=1).mean())
+            )
+        return errors
+
+    def _slopes(self, quantity: Quantity, inputs: Inputs) -> tuple[Array, Inputs]:
+        """The quantity, and its derivative by each of the inputs, by central differences."""
+        family = self.estimate.layout.family
+        moved = [
+            (field, each) for field in range(2) for each in family.parameters if each.name in inputs[field]
+        ]
+        # A power of two, so that nearly equal cases get the same step and their errors cancel in a difference.
+        spread = np.fmin(
+            2 ** np.floor(-family.distribution(inputs.means).continuous.log_delta / np.log(2)), 1
+        )
+        batch, steps = Inputs(dict(inputs.means), dict(inputs.sds)), []
+        for j, (field, parameter) in enumerate(moved):
+            step = _STEP * spread if parameter.in_link_units else _STEP
+            if quantity.corners and parameter.mass is not None and field == 0:
+                # Beside a point mass a quantile's slope has no limit, while a secant over the likely range is stable.
+                step = np.sqrt(3) * self._typical_errors[parameter.name]
+            signs = np.zeros((1 + 2 * len(moved), 1))
+            signs[1 + 2 * j : 3 + 2 * j, 0] = 1, -1
+            batch[field][parameter.name] = inputs[field][parameter.name] + signs * step
+            steps.append(step)
+        values, slopes = quantity.of(Mixture.of(family, batch)), Inputs({}, {})
+        for j, ((field, parameter), step) in enumerate(zip(moved, steps, strict=True)):
+            slope = np.ravel((values[1 + 2 * j] - values[2 + 2 * j]) / (2 * step))
+            slopes[field][parameter.name] = np.where(np.isinf(values[0]), 0.0, slope)
+        return values[0], slopes
+
+    def runs(self, cases: Cases) -> Iterator[slice]:
+        return self.centre.runs(cases, cells=max(min(10_000, 4_000_000 // len(self.estimate.theta)), 1))
+
+    def measure(self, quantity: Quantity, cases: Cases, weights: Array | None = None) -> Measured:
+        """As for `Ensemble`: the answers, their derivatives by θ and, with groups, by the effects v."""
+        layout, inputs = self.estimate.layout, self.centre.inputs(cases)
+        value, slopes = self._slopes(quantity, inputs)
+        value = value if weights is None else weights @ value
+        by_theta = np.zeros((len(value), layout.size))
+        for name, predictor in cases.predictors.items():
+            by_theta[:, predictor.where] = dense(_weighted(weights, slopes.means[name], predictor.columns.T))
+        for name, row in cases.shift.items():
+            total = slopes.means[name] if weights is None else weights @ slopes.means[name]
+            by_theta[:, cases.predictors[name].where] += np.outer(total, row)
+        if self.modes is None:
+            return value[:, None], by_theta
+
+        by_effects = sparse.csr_array((len(value), len(self.modes.v)))
+        for block in layout.groups:
+            name, (rows, columns) = block.parameter.name, np.tril_indices(block.size)
+            root = self.centre.groups[block.name].root[0]
+            if (term := cases.predictors[name].groups.get(block.name)) is not None:
+                # A known group adds z′Λv to the predictor.
+                index = self.modes.columns.places[block.name][term.codes]
+                pseudo = (term.matrix @ block.basis)[:, rows] * self.modes.v[index][:, columns]
+                by_theta[:, block.where] += _weighted(weights, slopes.means[name], pseudo)
+                places = np.repeat(np.arange(len(index)), block.size), index.ravel()
+                loadings = sparse.csr_array(
+                    ((term.matrix @ root).ravel(), places), (len(index), len(self.modes.v))
+                )
+                by_effects = by_effects + sparse.csr_array(_weighted(weights, slopes.means[name], loadings))
+            if (term := cases.unknown.get(block.name)) is not None and name in inputs.sds:
+                # A new one adds |Λ′z|² to its variance.
+                pseudo = (term.matrix @ block.basis)[:, rows] * (term.matrix @ root)[:, columns]
+                slope = slopes.sds[name] / (inputs.sds[name][0] + 1e-300)
+                by_theta[:, block.where] += _weighted(weights, slope, pseudo)
+        return value[:, None], by_theta, by_effects
+
+    def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
+        """Rows for the estimate and the interval's two ends."""
+        value, by_theta, variance = measured[0][:, 0], measured[1], np.zeros(1)
+        if self.modes is not None:
+            # The effects follow θ, and are uncertain even if it is known.
+            by_theta = by_theta + measured[2] @ self._sensitivity
+            variance = self.modes.precision.variances(measured[2])
+        se = np.sqrt(variance + ((by_theta @ self.estimate.cov_root) ** 2).sum(axis=1))
+        return back(value + self.estimate.critical_value(level) * np.array([[0], [-1], [1]]) * se)

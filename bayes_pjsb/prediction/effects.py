@@ -1,0 +1,202 @@
+"""The average effect of each original variable on a quantile or the mean of the response."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.checks import check_choice, check_choices, one_or_several
+from bayes_pjsb.data.clusters import read_groups
+from bayes_pjsb.data.table import label_text, name_rows, select
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction.answers import INTERVAL, combine, weighted_sums
+from bayes_pjsb.prediction.cases import Cases, read_rows
+from bayes_pjsb.prediction.ensemble import Measured, Quantity
+from bayes_pjsb.prediction.slopes import slope_ends
+from bayes_pjsb.prediction.uncertainty import Uncertainty
+
+_MOST_SUBGROUPS = 200
+
+
+class _Change(NamedTuple):
+    """An effect is the weighted sum of the quantity for `after`, less that for `before`."""
+
+    name: str
+    before: Cases
+    after: Cases
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Population:
+    """The rows that effects are averaged over. `weights` has a row for each subgroup, and their counts."""
+
+    spec: Specification
+    frame: pd.DataFrame
+    weights: Array
+    effects: str
+    corners: bool
+
+    def _cases(self, frame: pd.DataFrame, name: str, values: Any) -> Cases:
+        return read_rows(self.spec, frame.assign(**{name: values}), self.effects, quiet=True).cases
+
+    def _shares(self, rows: Array | slice = slice(None)) -> Array:
+        return np.asarray(self.weights[:, rows] / self.weights[:, rows].sum(axis=1, keepdims=True))
+
+    def _slope(self, name: str) -> _Change:
+        design = self.spec.design
+        masses = (each for each in self.spec.family.parameters if each.mass is not None)
+        wide = self.corners and any(name in design.variables(each.part) for each in masses)
+        low, high = slope_ends(design, self.frame, name, wide)
+        before, after = (self._cases(self.frame, name, end) for end in (low, high))
+        return _Change(name, before, after, self._shares() / (high - low))
+
+    def _levels(self, name: str, levels: list[Any], labels: list[str]) -> Iterator[_Change]:
+        design, frame, shares = self.spec.design, self.frame, self._shares()
+        if design.acts_alone(name):
+            # Each level then adds one row of columns to every case, so the cases are encoded once.
+            before = self._cases(frame, name, levels[0])
+            rows = self._cases(
+                frame.iloc[[0] * len(levels)], name, pd.Series(levels, dtype=object).to_numpy()
+            )
+            columns = {key: dense(predictor.columns) for key, predictor in rows.predictors.items()}
+            for j, label in enumerate(labels, start=1):
+                shift = {key: values[:, j] - values[:, 0] for key, values in columns.items()}
+                yield _Change(label, before, replace(before, shift=shift), shares)
+            return
+        for level, label in zip(levels[1:], labels, strict=True):
+            known = np.all(
+                [design.estimable(frame.assign(**{name: each})) for each in (levels[0], level)], axis=0
+            )
+            if not known.all():
+                warn(
+                    f"The effect {label} leaves out {count(int((~known).sum()), 'row')} {name_rows(frame, ~known)}, "
+                    "for which the data have no such combination of levels.",
+                    DataWarning,
+                )
+            if known.any():
+                before, after = (self._cases(frame[known], name, each) for each in (levels[0], level))
+                yield _Change(label, before, after, self._shares(known))
+
+    def changes(self, name: str) -> Iterator[_Change]:
+        design = self.spec.design
+        column = design.frame[name]
+        if not design.is_measured(name) and column.dtype.kind != "b":
+            levels = design.levels(name)
+            yield from self._levels(name, levels, [f"{name}[T.{label_text(level)}]" for level in levels[1:]])
+        elif column.isin([0, 1]).all() and column.nunique() == 2:
+            yield from self._levels(name, sorted(column.unique().tolist()), [name])
+        elif column.nunique() > 1:
+            yield self._slope(name)
+
+
+def _subgroups(table: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, Array]:
+    """The combinations of the columns `by` that occur, in order, and which rows have each."""
+    if not by:
+        return pd.DataFrame(index=[0]), np.ones((1, len(table)))
+    codes, labels = read_groups(pd.DataFrame(select(table, by)), by)
+    if len(labels) > _MOST_SUBGROUPS:
+        raise DataError(
+            f"by={first(map(repr, by))} has {len(labels):,} values, and the limit is {_MOST_SUBGROUPS}. Make a column "
+            "of bands, or use at=."
+        )
+    return labels.to_frame(index=False), codes == np.arange(len(labels))[:, None]
+
+
+def _reference(cells: pd.DataFrame, versus: Any) -> Array:
+    """For each cell, the position of the cell that has `versus` in the last column and agrees in the others."""
+    if not cells.shape[1]:
+        raise SpecError("versus= compares effects between subgroups. Pass by=, or at= with several values.")
+    *others, last = cells.columns
+    keys = [tuple(row) for row in cells.assign(**{last: cells[last].map(label_text)}).to_numpy()]
+    check_choice("versus", label_text(versus), list(dict.fromkeys(key[-1] for key in keys)))
+    wanted = [(*key[: len(others)], label_text(versus)) for key in keys]
+    return np.array([keys.index(key) if key in keys else -1 for key in wanted])
+
+
+class Question(NamedTuple):
+    """The arguments of `marginal_effects` that say which effects are wanted."""
+
+    by: Any = None
+    at: Mapping[str, Any] | None = None
+    variables: Any = None
+    versus: Any = None
+    effects: str = "fitted"
+
+
+@np.errstate(all="ignore")
+def marginal_effects(
+    spec: Specification,
+    uncertainty: Uncertainty,
+    table: pd.DataFrame,
+    counts: Array,
+    asked: dict[float, Quantity],
+    question: Question,
+) -> pd.DataFrame:
+    """A row for each variable or contrast, subgroup and quantile, averaged over the rows of `table`."""
+    design, effects = spec.design, question.effects
+    if not isinstance(question.at or {}, Mapping):
+        raise SpecError(
+            f'at must be a dict from variables to values, such as {{"age": 40}}, not {question.at!r}.'
+        )
+    at = {
+        check_choice("variable", k, design.covariates): one_or_several(k, v)
+        for k, v in (question.at or {}).items()
+    }
+    names = (
+        design.explanatory
+        if question.variables is None
+        else check_choices("variable", question.variables, design.explanatory)
+    )
+    subgroups, members = _subgroups(table, [] if question.by is None else one_or_several("by", question.by))
+    settings = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
+    cells = pd.DataFrame(settings)[[name for name in at if len(at[name]) > 1 and name not in subgroups]]
+    cells = cells.merge(subgroups, how="cross")
+
+    found: dict[tuple[str, float], list[Measured]] = {}
+    for setting in settings:
+        frame = design.model_columns(table.assign(**setting), effects in ("fitted", "drawn"))
+        rows = read_rows(spec, frame, effects, quiet=setting is not settings[0])
+        if not (len(frame) and rows.complete.all()):
+            raise DataError(
+                "Effects need rows to average over, and none with a missing value. Drop those or fill them in."
+            )
+        method = uncertainty.quickest(rows.cases)
+        population = _Population(
+            spec, frame, members * counts, effects, any(each.corners for each in asked.values())
+        )
+        before: tuple[Cases | None, dict[float, Measured]] = None, {}
+        for change in (change for name in names for change in population.changes(name)):
+            if change.before is not before[0]:
+                before = (
+                    change.before,
+                    {q: weighted_sums(method, asked[q], change.before, change.weights) for q in asked},
+                )
+            for q, quantity in asked.items():
+                after = weighted_sums(method, quantity, change.after, change.weights)
+                found.setdefault((change.name, q), []).append(combine((1, after), (-1, before[1][q])))
+
+    mixing = np.eye(len(cells))
+    if question.versus is not None:
+        reference = _reference(cells, question.versus)
+        kept = (reference >= 0) & (reference != np.arange(len(cells)))
+        cells, mixing = cells[kept], (mixing - mixing[reference])[kept]
+    values, pieces = [np.empty((0, 3))], np.hsplit(mixing, len(settings))
+    for measured in found.values():
+        mixed = combine(
+            *((1, tuple(piece @ part for part in each)) for piece, each in zip(pieces, measured, strict=True))
+        )
+        values.append(method.summarise(mixed, uncertainty.level or 0.5).T)
+    labels = pd.DataFrame(list(found), columns=["variable", "q"]).astype({"q": float})
+    result = cells.iloc[np.tile(np.arange(len(cells)), len(found))].set_axis(
+        pd.Index(labels["variable"].repeat(len(cells)))
+    )
+    result = result.assign(
+        q=labels["q"].repeat(len(cells)).to_numpy(), **dict(zip(INTERVAL, np.vstack(values).T, strict=True))
+    )
+    return result if uncertainty.level else result.drop(columns=INTERVAL[1:])

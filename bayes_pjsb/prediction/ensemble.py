@@ -1,0 +1,139 @@
+"""A set of parameter values that stands for the uncertainty of a result.
+
+Any quantity is computed at every value of the set; the set then reduces those to an estimate and an interval.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array, Matrix, chunks
+from bayes_pjsb.data.terms import Grouping
+from bayes_pjsb.estimation.chains import pooled
+from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.prediction.cases import Cases
+from bayes_pjsb.prediction.mixture import Inputs, Mixture, node_count
+
+# A monotone map from the scale on which an interval is formed to the one on which it is shown.
+Back: TypeAlias = Callable[[Array], Array]
+# Arrays with a row for each answer. They are linear in the quantity, so answers can be added and subtracted.
+Measured: TypeAlias = tuple[Matrix, ...]
+
+
+class Quantity(NamedTuple):
+    """A number for each point and case. It has `corners` if it runs into a point mass as a predictor moves."""
+
+    of: Callable[[Mixture], Array]
+    corners: bool = False
+
+
+@dataclass(frozen=True)
+class GroupDraws:
+    """A group term at each point: `effects` of the known groups, and a `root` of the covariance between groups."""
+
+    effects: Array
+    root: Array
+
+    def drawn(self, term: Grouping, name: str, seed: int) -> Array:
+        """The term's share of the predictor, with an effect drawn for each of its groups: points by cases."""
+        codes, positions = np.unique(term.codes, return_inverse=True)
+        effects = np.empty((len(self.root), len(codes), self.root.shape[1]))
+        for j, level in enumerate(term.levels[codes]):
+            # Seeded by its name, a new group gets the same effect whichever rows come with it.
+            key = int.from_bytes(hashlib.sha256(f"{name}\0{level}".encode()).digest())
+            noise = np.random.default_rng([seed, key]).standard_normal((*self.root.shape[:2], 1))
+            effects[:, j] = (self.root @ noise)[:, :, 0]
+        return np.asarray(np.einsum("dnt,nt->dn", effects[:, positions], term.matrix))
+
+
+def _percentiles(values: Array, levels: list[float], back: Back) -> Array:
+    """Of each row. Only the neighbours of each percentile are mapped back, which is most of the time saved."""
+    ordered = np.sort(values, axis=1).T
+    position = np.array(levels) * (len(ordered) - 1)
+    below, above = back(ordered[np.floor(position).astype(int)]), back(ordered[np.ceil(position).astype(int)])
+    found = below + (position % 1)[:, None] * (above - below)
+    return np.where(np.isnan(ordered[-1]), np.nan, found)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Points, a row of `theta` each.
+
+    With `centred` the first is the estimate, and any others give its interval. Otherwise they are a posterior's
+    draws, whose median is the estimate.
+    """
+
+    layout: Layout
+    theta: Array
+    groups: Mapping[str, GroupDraws] = field(default_factory=dict)
+    seed: int = 0
+    centred: bool = True
+
+    @classmethod
+    def of_draws(cls, layout: Layout, draws: Mapping[str, Array], seed: int = 0) -> "Ensemble":
+        """From a sampler's variables, with chain and draw as their first axes."""
+        names = [*layout.slices, *(block.variable for block in layout.smooths if block.term.names)]
+        theta, groups = np.hstack([pooled(draws[name]) for name in names]), {}
+        for block in layout.groups:
+            correlation = np.tile(np.eye(block.size), (len(theta), 1, 1))
+            if block.size > 1:
+                upper = np.triu_indices(block.size, 1)
+                correlation[:, upper[1], upper[0]] = pooled(draws[f"corr_{block.name}"])
+            values, vectors = np.linalg.eigh(correlation)
+            root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.mT
+            effects = draws[block.name].reshape(len(theta), -1, block.size)
+            groups[block.name] = GroupDraws(effects, pooled(draws[f"sd_{block.name}"])[:, :, None] * root)
+        return cls(layout, theta, groups, seed, centred=False)
+
+    def inputs(self, cases: Cases, integrate: bool = False) -> Inputs:
+        """The cases' predictors at each point. With `integrate`, no new group's effect is drawn."""
+        effects = {name: draws.effects for name, draws in self.groups.items()}
+        means = {name: predictor.value(self.theta, effects) for name, predictor in cases.predictors.items()}
+        for name, row in cases.shift.items():
+            means[name] = means[name] + (self.theta[:, cases.predictors[name].where] @ row)[:, None]
+        variances: dict[str, Array] = {}
+        for block in self.layout.groups:
+            name, term = block.parameter.name, cases.unknown.get(block.name)
+            if term is None or not term.matrix.any():
+                continue
+            if cases.drawn and not integrate:
+                drawn = self.groups[block.name].drawn(term, block.name, self.seed)
+                # At the estimate a new group's effect is at its median.
+                drawn[: self.centred] = 0
+                means[name] = means[name] + drawn
+            else:
+                spread = ((term.matrix @ self.groups[block.name].root) ** 2).sum(axis=-1)
+                variances[name] = variances.get(name, 0.0) + spread
+        return Inputs(means, {name: np.sqrt(variance) for name, variance in variances.items()})
+
+    def mixture(self, cases: Cases, integrate: bool = False) -> Mixture:
+        return Mixture.of(self.layout.family, self.inputs(cases, integrate))
+
+    def runs(self, cases: Cases, cells: int = 100_000) -> Iterator[slice]:
+        """Runs of the cases that are short enough to evaluate at every point at once."""
+        width = len(self.theta)
+        if cases.unknown and len(cases):
+            rows = np.unique([np.abs(term.matrix).sum(axis=1).argmax() for term in cases.unknown.values()])
+            with np.errstate(all="ignore"):
+                width *= node_count(self.layout.family, self.inputs(cases.take(rows), integrate=True))
+        return chunks(len(cases), cells // width)
+
+    def measure(self, quantity: Quantity, cases: Cases, weights: Array | None = None) -> Measured:
+        """The quantity for each case or, given `weights` (answers by cases), its weighted sums."""
+        values = np.broadcast_to(quantity.of(self.mixture(cases)), (len(self.theta), len(cases))).T
+        return (values if weights is None else weights @ values,)
+
+    def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
+        """Rows for the estimate and the interval's two ends."""
+        values, ends = measured[0], [0.5 - level / 2, 0.5 + level / 2]
+        if not self.centred:
+            return _percentiles(values, [0.5, *ends], back)
+        interval = (
+            _percentiles(values[:, 1:], ends, back)
+            if len(self.theta) > 1
+            else np.full((2, len(values)), np.nan)
+        )
+        return np.vstack([back(values[:, 0]), interval])

@@ -1,0 +1,86 @@
+"""Answers with a row for each group: its effects, and its likelihood with those effects integrated out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.layout import GroupBlock
+from bayes_pjsb.estimation.quadrature import Quadrature, node_ladder
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction.answers import INTERVAL
+from bayes_pjsb.prediction.delta import DeltaMethod
+from bayes_pjsb.prediction.ensemble import Ensemble, Measured
+from bayes_pjsb.prediction.scores import chunked_log_likelihood
+from bayes_pjsb.prediction.uncertainty import Method
+
+
+def _linearised(method: DeltaMethod, block: GroupBlock) -> Measured:
+    """The effects b = R v of a term, with their derivatives by θ and by v."""
+    assert method.modes is not None
+    places, root = method.modes.columns.places[block.name], method.centre.groups[block.name].root[0]
+    rows, columns = np.tril_indices(block.size)
+    by_theta = np.zeros((places.size, method.estimate.layout.size))
+    by_theta[:, block.where] = (block.basis[:, rows] * method.modes.v[places][:, None, columns]).reshape(
+        places.size, -1
+    )
+    chosen = sparse.eye_array(len(method.modes.v), format="csr")[places.ravel()]
+    by_effects = sparse.csr_array(sparse.kron(sparse.eye_array(len(places)), root) @ chosen)
+    return method.centre.groups[block.name].effects.reshape(-1, 1), by_theta, by_effects
+
+
+def group_effects(spec: Specification, method: Method, level: float) -> pd.DataFrame:
+    """Each group's effects, on the scale of the coefficients."""
+    labels, tables = [], [np.empty((3, 0))]
+    for block in spec.layout.groups:
+        labels += [(block.name, group, term) for group in block.term.levels for term in block.term.names]
+        if isinstance(method, DeltaMethod):
+            measured = _linearised(method, block)
+        else:
+            measured = (method.groups[block.name].effects.reshape(len(method.theta), -1).T,)
+        tables.append(method.summarise(measured, level))
+    index = pd.MultiIndex.from_tuples(labels, names=["effect", "group", "term"])
+    return pd.DataFrame(np.hstack(tables).T, index=index, columns=INTERVAL)
+
+
+def _divides_alike(codes: Array, others: Array) -> bool:
+    return bool(len(np.unique(codes * (others.max() + 1) + others)) == codes.max() + 1 == others.max() + 1)
+
+
+def group_log_likelihoods(spec: Specification, draws: Ensemble, codes: Array) -> Iterator[Array]:
+    """For each draw in turn, every group's log-likelihood.
+
+    A group's own effects are integrated out, since leaving it out leaves nothing to tell them. Those of any other
+    factor are held at the draw.
+    """
+    layout, design = spec.layout, spec.design
+    own = tuple(block for block in layout.groups if _divides_alike(codes, block.term.codes))
+    members = sparse.csr_array((design.counts, (np.arange(len(codes)), codes)))
+    if not own:
+        yield from sum(values @ members[rows] for rows, values in chunked_log_likelihood(spec, draws))  # type: ignore[misc]
+        return
+    theta = np.zeros((len(draws.theta), layout.size))
+    theta[:, : layout.coefficients] = draws.theta
+    for block in own:
+        factor = np.linalg.qr((np.linalg.inv(block.basis) @ draws.groups[block.name].root).mT, mode="r").mT
+        theta[:, block.where] = factor[:, *np.tril_indices(block.size)]
+    reduced = replace(layout, groups=own)
+    ladder = node_ladder(reduced)
+    problem = replace(
+        spec.problem, layout=reduced, nodes=max(ladder[0 if spec.family.log_concave else -1], 3)
+    )
+    quadrature, jacobian = Quadrature(problem), spec.log_jacobian() @ members
+    order = own[0].term.codes[np.unique(codes, return_index=True)[1]]
+    for j, point in enumerate(theta @ problem.factor.T):
+        if len(own) < len(layout.groups):
+            effects = {name: each.effects[j] for name, each in draws.groups.items()}
+            effects |= {block.name: np.zeros_like(effects[block.name]) for block in own}
+            predictors = {
+                name: replace(each, offset=each.value(np.zeros_like(point), effects)) if each.groups else each
+                for name, each in problem.predictors.items()
+            }
+            quadrature = Quadrature(replace(problem, predictors=predictors))
+        yield quadrature.group_values(point)[order] + jacobian

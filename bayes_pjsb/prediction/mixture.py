@@ -1,0 +1,174 @@
+"""The distribution of a case whose predictors are uncertain: an average over new group effects, or over draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, roots_hermitenorm
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.family.distribution import Distribution
+from bayes_pjsb.family.family import Family
+from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.moments import moment
+from bayes_pjsb.family.observed import Kind, Observed
+from bayes_pjsb.family.ops import NUMPY, Tensor
+from bayes_pjsb.family.parameters import Parameter
+
+# A normal effect is followed this many SDs out.
+_REACH = 6.3
+_MOST_NODES = 601
+
+
+class Inputs(NamedTuple):
+    """Each predictor's value and, where new groups make it uncertain, its SD: points by cases, by name."""
+
+    means: dict[str, Array]
+    sds: dict[str, Array]
+
+
+def _rule(family: Family, parameter: Parameter, inputs: Inputs) -> tuple[Array, Array]:
+    """Nodes and weights for the average over one parameter's standard normal effect."""
+    sd = inputs.sds[parameter.name]
+    if not parameter.in_link_units:
+        nodes, weights = roots_hermitenorm(7 + 2 * int(min(10 * np.nanmax(np.abs(sd)), 15)))
+        return nodes, weights / weights.sum()
+    # The cdf is a step in this effect, so equally spaced nodes must resolve the narrowest spread within a group.
+    sharp = {name: mean + 1.5 * np.abs(inputs.sds.get(name, 0.0)) for name, mean in inputs.means.items()}
+    ratio = np.nanmax(np.abs(sd) / family.distribution(sharp).continuous.quartile_range())
+    per_sd = max(ratio / (0.4 if family.log_concave else 0.15), 1.2)
+    nodes = np.linspace(-_REACH, _REACH, 2 * int(np.fmin(np.ceil(_REACH * per_sd), _MOST_NODES // 2)) + 1)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+def node_count(family: Family, inputs: Inputs) -> int:
+    """How many components a `Mixture` of these inputs has."""
+    uncertain = (each for each in family.parameters if each.name in inputs.sds)
+    return int(np.prod([len(_rule(family, each, inputs)[0]) for each in uncertain]))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A weighted average of distributions, on the link scale. Its methods return points by cases.
+
+    `predictors` has the components on a first axis of their own, unless there is only one and no `weights`.
+    """
+
+    family: Family
+    predictors: dict[str, Array]
+    weights: Array | None = None
+
+    @classmethod
+    def of(cls, family: Family, inputs: Inputs) -> "Mixture":
+        """With the new group effects integrated out. Those of different parameters are independent."""
+        if not inputs.sds:
+            return cls(family, inputs.means)
+        rules = {
+            each.name: _rule(family, each, inputs) for each in family.parameters if each.name in inputs.sds
+        }
+        places = np.indices([len(nodes) for nodes, _ in rules.values()]).reshape(len(rules), -1, 1, 1)
+        predictors, weights = {name: mean[None] for name, mean in inputs.means.items()}, np.ones((1, 1, 1))
+        for (name, (nodes, own)), place in zip(rules.items(), places, strict=True):
+            predictors[name], weights = (
+                predictors[name] + inputs.sds[name] * nodes[place],
+                weights * own[place],
+            )
+        return cls(family, predictors, weights)
+
+    def pooled(self) -> "Mixture":
+        """The average over the points too, which leaves one."""
+        shape = np.broadcast_shapes(*(values.shape[:-1] for values in self.predictors.values()))
+        if shape == (1,):
+            return self
+
+        def flat(values: Array) -> Array:
+            return np.broadcast_to(values, (*shape, values.shape[-1])).reshape(-1, 1, values.shape[-1])
+
+        weights = flat(np.ones((1, 1)) if self.weights is None else self.weights) / shape[-1]
+        return Mixture(self.family, {name: flat(values) for name, values in self.predictors.items()}, weights)
+
+    @property
+    def components(self) -> Distribution:
+        return self.family.distribution(self.predictors)
+
+    def _mean_of(self, values: Tensor) -> Array:
+        return np.asarray(values if self.weights is None else (self.weights * values).sum(axis=0))
+
+    def _log_mean_of(self, logs: Tensor) -> Array:
+        return np.asarray(logs if self.weights is None else logsumexp(logs + np.log(self.weights), axis=0))
+
+    def mass(self, kind: Kind) -> Array:
+        """The probability of a point mass."""
+        return self._mean_of(np.exp(self.components.log_mass(kind)))
+
+    def log_likelihood(self, observed: Observed) -> Array:
+        return self._log_mean_of(self.components.log_likelihood(observed))
+
+    def log_tails(self, u: Array) -> tuple[Array, Array]:
+        """As for `Distribution`."""
+        below, above = self.components.log_tails(u)
+        return self._log_mean_of(below), self._log_mean_of(above)
+
+    def cdf(self, u: Array) -> Array:
+        """P(U ≤ u) between the limits, without the care for the tails that makes `log_tails` slower."""
+        found = self.components
+        inner = np.exp(found.log_interior + found.continuous.logcdf(u))
+        return self._mean_of(np.exp(found.log_mass(Kind.ZERO)) + inner)
+
+    def moment(self, centre: Array | float = 0.0, power: int = 1) -> Array:
+        """E (Y − centre)^power, on the unit scale."""
+        found = self.components
+        total = np.exp(found.log_interior) * moment(found.continuous, LINKS[self.family.link], centre, power)
+        for kind in found.logits:
+            total = total + np.exp(found.log_mass(kind)) * ((kind == Kind.ONE) - centre) ** power
+        return self._mean_of(total)
+
+    def interior_ppf_of_log(self, log_p: Tensor) -> Array:
+        """A quantile of the values between the limits."""
+        found = self.components
+        own = np.asarray(found.continuous.ppf_of_log(log_p))
+        if self.weights is None:
+            return own
+        weights = self.weights * np.exp(found.log_interior)
+        weights = weights / weights.sum(axis=0)
+        upper = np.asarray(log_p > -np.log(2))
+        sign, target = np.where(upper, -1, 1), np.where(upper, np.log(-np.expm1(log_p)), log_p)
+        continuous = found.continuous
+
+        def gap(u: Array) -> tuple[Array, Array]:
+            # The log of the nearer tail is close to a line, which suits Newton's method.
+            log_G, H = continuous.kernel.logs(NUMPY, continuous.standardise(u))
+            log_F = continuous.alpha * log_G
+            tail = (weights * np.where(upper, -np.expm1(log_F), np.exp(log_F))).sum(axis=0)
+            density = (weights * np.exp(continuous.logpdf_from(log_G, H))).sum(axis=0)
+            return sign * (np.log(tail) - target), density / tail
+
+        return _root(gap, (weights * own).sum(axis=0), own.min(axis=0), own.max(axis=0))
+
+    def ppf_of_log(self, log_p: Tensor) -> Array:
+        """The root of the averaged cdf, which is not an average of quantiles."""
+        if self.weights is None:
+            return self.components.ppf_of_log(log_p)
+        if not self.family.masses:
+            return self.interior_ppf_of_log(log_p)
+        zero, one = self.mass(Kind.ZERO), self.mass(Kind.ONE)
+        within = (np.exp(log_p) - zero) / (1 - zero - one)
+        inner = self.interior_ppf_of_log(np.log(np.where((within > 0) & (within < 1), within, 0.5)))
+        return np.where(within <= 0, -np.inf, np.where(within >= 1, np.inf, inner))
+
+
+def _root(function: Callable[[Array], tuple[Array, Array]], u: Array, low: Array, high: Array) -> Array:
+    """Of increasing functions that come with their slopes, by Newton steps that are kept within a bracket."""
+    for _ in range(200):
+        value, slope = function(u)
+        low, high = np.where(value < 0, u, low), np.where(value > 0, u, high)
+        moved = u - value / slope
+        settled = ~(np.abs(value) > 1e-7) | (high - low <= 1e-14 * np.abs(u))
+        # Halving on the asinh scale closes in quickly on a bracket that spans many orders.
+        halfway = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
+        u = np.where((moved >= low) & (moved <= high), moved, np.where(settled, u, halfway))
+        if settled.all():
+            break
+    return u
