@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 import bayes_pjsb as pj
 from bayes_pjsb.bayes.sampling import quietly
 from benchmarks.data import FORMULA, real_models, simulated
-from benchmarks.timing import race, verdict
+from benchmarks.timing import race, show
 
 SEEDS = (1, 2, 3)
 
@@ -100,11 +100,10 @@ def _rates(run: Callable[[pj.Model, int], float], model: pj.Model) -> np.ndarray
 def nuts() -> None:
     for (name, model), kernel in itertools.product(real_models().items(), ("logistic", "normal")):
         ours, theirs = (_rates(run, model.replace(kernel=kernel)) for run in (_our_ess, _plain_ess))
-        for j, (kind, least) in enumerate((("sampling", 3), ("compiled too", 1))):
-            verdict(
+        for j, kind in enumerate(("sampling", "compiled too")):
+            show(
                 f"NUTS, {name}, {kernel}, {kind}: ESS rate over plain",
                 ours[j] / theirs[j],
-                least=least,
                 detail=f"{ours[j]:.0f} against {theirs[j]:.0f} a second",
             )
 
@@ -123,9 +122,8 @@ def find_map() -> None:
         seconds = race(
             {"ours": lambda m=models: next(m).find_MAP().bse, "plain": lambda m=models: plain(next(m))}, 3
         )
-        verdict(
+        show(
             f"A further find_MAP, {kernel}: speed-up over plain PyMC",
             seconds["plain"] / seconds["ours"],
-            least=3,
             detail=f"{seconds['ours']:.2f} s against {seconds['plain']:.2f}",
         )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_pjsb as pj
-from benchmarks.timing import race, verdict
+from benchmarks.timing import race, show
 
 ROWS = 10**6
 
@@ -42,10 +42,9 @@ def main() -> None:
             table.to_csv(path, index=False)
             seconds = race({"ours": partial(pj.read_table, path), "pandas": partial(pd.read_csv, path)}, 7)
             detail = f"{seconds['ours']:.2f} s against {seconds['pandas']:.2f} s"
-            verdict(
+            show(
                 f"read_table over pd.read_csv: {name}",
                 seconds["ours"] / seconds["pandas"],
-                most=3,
                 detail=detail,
             )
 

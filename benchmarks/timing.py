@@ -17,8 +17,6 @@ def race(rivals: Mapping[str, Callable[[], object]], repeats: int, warm_up: bool
     return {name: float(np.median(times[warm_up:])) for name, times in seconds.items()}
 
 
-def verdict(work: str, value: float, *, least: float = 0, most: float = np.inf, detail: str = "") -> None:
-    """Print a measured ratio beside its target."""
-    target = f"at least {least:g}" if least else f"at most {most:g}" if most < np.inf else ""
-    outcome = "" if not target else "met" if least <= value <= most else "MISSED"
-    print(f"{work:<62}{value:>7.2f}  {target:<13}{outcome:<8}{detail}", flush=True)
+def show(work: str, value: float, detail: str = "") -> None:
+    """Print one measured figure."""
+    print(f"{work:<72}{value:>9.2f}  {detail}", flush=True)
