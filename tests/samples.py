@@ -1,12 +1,14 @@
 """Simulated tables, and a likelihood built from SciPy alone to check the package against."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import bayes_pjsb as pj
+from bayes_pjsb.estimation.optimum import objective_of
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.parameters import FAMILIES
@@ -58,3 +60,34 @@ def scipy_cases(model, theta, y=None, scale=1.0):
     eta, log_delta = theta[0] + theta[1] * data["x"].to_numpy(), theta[2] + theta[3] * data["z"].to_numpy()
     y = data["y"].to_numpy() if y is None else y
     return scipy_logpdf(y, scale * eta, scale * log_delta, alpha, model.q, model.kernel, model.link)
+
+
+def objective_at(model, theta, nodes=1):
+    """The package's log-likelihood, score and information at any θ, in the user's units."""
+    spec = model._spec
+    problem = replace(spec.problem, nodes=nodes)
+    (value,), (score,), (information,) = objective_of(problem)(
+        (problem.factor @ theta)[None], np.zeros(1, dtype=int)
+    )
+    return (
+        value + spec.total_log_jacobian(),
+        problem.factor.T @ score,
+        problem.factor.T @ information @ problem.factor,
+    )
+
+
+def grouped(groups=60, size=5, seed=0, sd=0.5, slope_sd=0.0, **options):
+    """Columns y, x, z, g and h, with beta = (-0.3, 0.4), nu = 1.2 and effects of g. h crosses g, and has none."""
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(groups), size), rng.normal(size=groups * size)
+    eta = -0.3 + sd * rng.normal(size=groups)[g] + (0.4 + slope_sd * rng.normal(size=groups)[g]) * x
+    y = pj.rpgjsb1(eta=eta, delta=np.exp(1.2), **{"alpha": 1.0, **options}).rvs(random_state=rng)
+    return pd.DataFrame(
+        {
+            "y": y.clip(1e-6, 1 - 1e-6),
+            "x": x,
+            "z": rng.uniform(-1, 1, len(g)),
+            "g": g,
+            "h": rng.integers(7, size=len(g)),
+        }
+    )

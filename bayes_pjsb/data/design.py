@@ -146,6 +146,11 @@ class Design:
             return False
         return bool(column.min() < column.max() and not column.isin([0, 1]).all())
 
+    def is_indicator(self, name: str) -> bool:
+        """Whether a covariate is 0 or 1, and enters as that number."""
+        column = self.frame[name]
+        return not is_label(column) and name in self._outside_c and set(column.unique()[:3]) == {0, 1}
+
     def levels(self, name: str) -> list[Any]:
         """A factor's levels, the reference first. The least k of each class stands for it in C(k // 2)."""
         column = self.frame[name].reset_index(drop=True)

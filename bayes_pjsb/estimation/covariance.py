@@ -47,7 +47,7 @@ def cluster_scores(problem: Problem, point: Array, clusters: Array) -> Array:
     """Each cluster's score, in whitened coordinates: parameters by clusters.
 
     With group effects it is the marginal likelihood's. That is exact for clusters that hold whole groups. A group
-    that crosses clusters is shared out among its cases, as in Laplace's approximation.
+    that crosses clusters is followed at its mode, as in Laplace's approximation.
     """
     if not problem.layout.groups:
         return _totals(
@@ -58,9 +58,16 @@ def cluster_scores(problem: Problem, point: Array, clusters: Array) -> Array:
     of_group[columns.codes] = clusters
     if problem.nodes > 1 and np.array_equal(of_group[columns.codes], clusters):
         return _totals(Quadrature(problem).group_scores(point), of_group)
-    slopes, by_entry = case_slopes(find_modes(problem, point, columns))
+    modes = find_modes(problem, point, columns)
+    slopes, by_entry = case_slopes(modes)
     scores = problem.by_coefficients(slopes)
     scores[columns.entries[:, 0]] = by_entry
+    for name, loading, index in zip(columns.names, modes.loadings, columns.index, strict=True):
+        # An effect that other clusters inform too follows θ, and so moves this cluster's likelihood.
+        owner = np.zeros(columns.size, dtype=int)
+        owner[index] = clusters
+        shared = np.bincount(index, owner[index] != clusters, columns.size)[index] > 0
+        scores += modes.sensitivity[index].T * (shared * loading * modes.derivatives.first[name])
     return _totals(scores, clusters)
 
 

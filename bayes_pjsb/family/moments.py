@@ -15,8 +15,7 @@ from bayes_pjsb.family.ops import NUMPY
 _HALF = np.array([1, 2, 3, 4.2, 5.6, 7.2, 9, 11.5, 14.5, 18, 24])
 # The log odds at which panels meet, both of the response and of its cdf.
 _BREAKS = np.r_[-_HALF[::-1], 0, _HALF]
-LOG_LEVELS = log_expit(_BREAKS)
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 _SCORES = np.linspace(-5.95, 5.95, 35)
 _DENSITY = np.exp(-(_SCORES**2) / 2)
@@ -25,11 +24,17 @@ _RULES = np.array([_DENSITY, *(_DENSITY * (np.arange(35) % 3 == first) for first
 _RULES /= _RULES.sum(axis=1, keepdims=True)
 
 
+def log_levels(log_concave: bool) -> Array:
+    """The logs of the levels whose quantiles bound the panels, as a column. Heavy tails spread them, so need more."""
+    places = np.arange(0, len(_BREAKS) - 0.99, 1 if log_concave else 0.25)
+    return np.asarray(log_expit(np.interp(places, np.arange(len(_BREAKS)), _BREAKS))[:, None])
+
+
 def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
     """∫ f(y) dy over (0, 1), for an f that is smooth between the `breaks`: places by distributions.
 
     Either the cdf or the link can be nearly a step, so the panels follow both: `breaks` holds the quantiles at
-    `LOG_LEVELS`, and fixed places are added. Each panel gets a Gauss–Legendre rule in logit y.
+    `log_levels`, and fixed places are added. Each panel gets a Gauss–Legendre rule in logit y.
     """
     fixed = np.broadcast_to(np.r_[-36, _BREAKS, 36][:, None], (len(_BREAKS) + 2, breaks.shape[1]))
     edges = np.sort(np.vstack([fixed, np.clip(logit(breaks), -700, 36)]), axis=0)
@@ -43,7 +48,7 @@ def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
 
 
 def _by_panels(continuous: Continuous, link: Link, centre: Array, power: int) -> Array:
-    breaks = link.inverse(NUMPY, continuous.ppf_of_log(LOG_LEVELS[:, None]))
+    breaks = link.inverse(NUMPY, continuous.ppf_of_log(log_levels(continuous.kernel.log_concave)))
 
     # E φ(Y) = φ(c) + ∫ φ′(y) S(y) dy above c − ∫ φ′(y) F(y) dy below c, with φ(y) = (y − c)^power.
     def integrand(y: Array) -> Array:

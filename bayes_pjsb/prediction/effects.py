@@ -85,14 +85,13 @@ class _Population:
 
     def changes(self, name: str) -> Iterator[_Change]:
         design = self.spec.design
-        column = design.frame[name]
-        if not design.is_measured(name) and column.dtype.kind != "b":
+        if design.is_indicator(name):
+            yield from self._levels(name, sorted(design.frame[name].unique().tolist()), [name])
+        elif design.is_measured(name):
+            yield self._slope(name)
+        else:
             levels = design.levels(name)
             yield from self._levels(name, levels, [f"{name}[T.{label_text(level)}]" for level in levels[1:]])
-        elif column.isin([0, 1]).all() and column.nunique() == 2:
-            yield from self._levels(name, sorted(column.unique().tolist()), [name])
-        elif column.nunique() > 1:
-            yield self._slope(name)
 
 
 def _subgroups(table: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, Array]:

@@ -12,7 +12,7 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.data.response import Recording, Response
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.moments import LOG_LEVELS, integrate
+from bayes_pjsb.family.moments import integrate, log_levels
 from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.prediction.answers import to_response
 from bayes_pjsb.prediction.cases import Rows
@@ -208,9 +208,10 @@ class Predictive:
     def crps(self, y: ArrayLike) -> Array:
         """The continuous ranked probability score of the value y, in the response's units: lower is better."""
         family, (low, high) = self._spec.family, self._spec.design.bounds
+        levels = log_levels(family.log_concave)
 
         def of(mixture: Mixture, values: Array, _: slice) -> Array:
-            breaks = family.from_link(mixture.interior_ppf_of_log(LOG_LEVELS[:, None]))
+            breaks = family.from_link(mixture.interior_ppf_of_log(levels))
 
             def score(unit: Array) -> Array:
                 # ∫ (F(z) − [z ≥ y])² dz, whose integrand is 1 from a limit to a value beyond it.
@@ -222,7 +223,7 @@ class Predictive:
 
             return np.array([(high - low) * score(unit) for unit in (values - low) / (high - low)])
 
-        return self._apply(of, y, depth=2 * len(LOG_LEVELS))
+        return self._apply(of, y, depth=2 * len(levels))
 
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: Any = None, *, recorded: bool = True

@@ -1,0 +1,179 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from statsmodels.tools.numdiff import approx_fprime
+
+import bayes_pjsb as pj
+from tests.samples import grouped, simulate, with_limits
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = simulate(300).assign(
+        treated=lambda d: d.index % 2, visit=lambda d: d.index % 3, site=lambda d: d.index % 4
+    )
+    return pj.Model("y ~ x + treated * visit + g | z + treated", data).fit()
+
+
+def estimate(fit, rows, **options):
+    return fit.predict(rows, level=None, **options)["estimate"].to_numpy()
+
+
+def test_a_contrast_is_a_difference_of_predictions_with_the_delta_methods_interval():
+    fit = pj.Model("y ~ x | z", simulate()).fit()
+    a, b = pd.DataFrame({"x": [1, np.nan, 2], "z": 0.5}, index=list("pqr")), {"x": [0], "z": [-1]}
+    found = fit.contrast(a, b, q=0.9)
+    assert list(found.index) == list("pqr")
+    np.testing.assert_allclose(found["estimate"], estimate(fit, a, q=0.9) - estimate(fit, b, q=0.9))
+
+    def difference(t):
+        means = pj.rpgjsb1(
+            eta=t[0] + t[1] * np.array([2, 0]),
+            delta=np.exp(t[2] + t[3] * np.array([0.5, -1])),
+            alpha=np.exp(t[4]),
+        ).mean()
+        return means[0] - means[1]
+
+    slope = approx_fprime(fit.theta, difference, 1e-4, centered=True)
+    expected = difference(fit.theta) + stats.norm.ppf([0.5, 0.025, 0.975]) * np.sqrt(
+        slope @ fit.cov_params() @ slope
+    )
+    np.testing.assert_allclose(fit.contrast(a, b, of="mean").loc["r"], expected, rtol=1e-5)
+    assert list(fit.contrast(a, b, q=[0.1, 0.9])["q"]) == [0.1, 0.9] * 3
+
+
+def test_a_posteriors_contrast_is_that_of_its_draws(engel_posterior):
+    a, b = engel_posterior.draws.to_numpy().T[:2]
+    difference = special.expit(a + b * np.log(2000)) - special.expit(a + b * np.log(500))
+    found = engel_posterior.contrast({"income": [2000]}, {"income": [500]})
+    np.testing.assert_allclose(found.iloc[0], np.quantile(difference, [0.5, 0.025, 0.975]))
+
+
+def test_effects_by_subgroup_at_values_and_over_other_rows(fit):
+    data = fit.model.data
+
+    def effect(rows, **options):
+        return np.mean(
+            estimate(fit, rows.assign(treated=1), **options)
+            - estimate(fit, rows.assign(treated=0), **options)
+        )
+
+    for by in ("visit", "site"):
+        table = fit.marginal_effects(0.8, by=by).loc["treated"].set_index(by)
+        np.testing.assert_allclose(table["estimate"], [effect(rows, q=0.8) for _, rows in data.groupby(by)])
+    at = fit.marginal_effects(at={"visit": [0, 2], "x": 1}, variables="treated")
+    assert list(at) == ["visit", "estimate", "lower", "upper"]
+    np.testing.assert_allclose(at["estimate"], [effect(data.assign(visit=v, x=1)) for v in (0, 2)])
+    assert fit.marginal_effects(new=data[:9]).loc["treated", "estimate"] == pytest.approx(effect(data[:9]))
+    means = [fit.predict_mean(data.assign(treated=value), level=None)["estimate"].mean() for value in (1, 0)]
+    assert fit.marginal_effects(of="mean").loc["treated", "estimate"] == pytest.approx(means[0] - means[1])
+
+
+def test_the_difference_of_two_effects_is_the_same_by_either_route(fit):
+    late, early = (fit.model.data.assign(visit=visit) for visit in (2, 0))
+    pairs = [(rows.assign(treated=1), rows.assign(treated=0)) for rows in (late, early)]
+    by_rows = fit.contrast(*pairs[0], versus=pairs[1], average=True)
+    by_effects = fit.marginal_effects(at={"visit": [0, 2]}, versus=0, variables="treated")
+    np.testing.assert_allclose(by_effects.drop(columns="visit"), by_rows, rtol=1e-7)
+    assert by_rows["estimate"].item() == pytest.approx(
+        np.diff(fit.marginal_effects(at={"visit": [0, 2]}).loc["treated", "estimate"]).item()
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e6, 1e12])
+def test_the_slope_of_log1p_is_exact_at_any_scale(scale):
+    data = simulate().assign(x=lambda d: scale * d["x"].clip(lower=0))
+    fit = pj.Model("y ~ log1p(x)", data).fit()
+    psi = estimate(fit, None)
+    expected = np.mean(psi * (1 - psi) / (1 + data["x"])) * fit.params.iloc[1]
+    assert fit.marginal_effects()["estimate"].item() == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_infinite_slope_is_refused():
+    fit = pj.Model("y ~ sqrt(x)", simulate().assign(x=lambda d: d["x"].clip(lower=0))).fit()
+    with pytest.raises(pj.DataError, match="slope in 'x' is infinite"):
+        fit.marginal_effects()
+
+
+def test_beside_a_point_mass_the_effect_is_the_stated_difference_and_inside_its_interval():
+    for seed in range(8):
+        data = simulate(300, seed)
+        x, chance = data["x"], np.random.default_rng(seed + 99).uniform(size=300)
+        fit = pj.Model(
+            "y ~ x | 1 | x", data.assign(y=np.where(chance < special.expit(1.5 * x - 2.5), 1, data["y"]))
+        ).fit()
+        low, high = ((x + side * x.std(ddof=0) / 4).clip(x.min(), x.max()) for side in (-1, 1))
+        expected = np.mean(
+            (estimate(fit, {"x": high}, q=0.75) - estimate(fit, {"x": low}, q=0.75)) / (high - low)
+        )
+        found = fit.marginal_effects(0.75).loc["x"]
+        assert found["estimate"] == pytest.approx(expected)
+        assert expected - 0.06 < found["lower"] < expected < found["upper"] < expected + 0.06
+
+
+def test_codes_and_empty_cells():
+    data = simulate().assign(k=np.arange(200) % 6)
+    fit = pj.Model("y ~ C(k // 2)", data).fit()
+    psi = estimate(fit, {"k": [0, 2, 4]})
+    np.testing.assert_allclose(fit.marginal_effects()["estimate"], psi[1:] - psi[0])
+
+    data = data.assign(side=np.where(data["x"] > 0, "p", "n")).query("not (g == 'c' and side == 'p')")
+    with pytest.warns(pj.DataWarning):
+        fit = pj.Model("y ~ g * side", data).fit()
+    with pytest.warns(pj.DataWarning, match="no such combination"):
+        found = fit.marginal_effects().loc["g[T.c]", "estimate"]
+    assert found == pytest.approx(np.diff(estimate(fit, {"g": ["a", "c"], "side": ["n", "n"]})).item())
+
+
+def test_effects_of_a_grouped_fit_follow_its_predictions():
+    data = grouped(slope_sd=0.3)
+    fit = pj.Model("y ~ x + (1 + x | g)", data).fit()
+    for effects in ("fitted", "marginal", "zero"):
+        up, down = (
+            estimate(fit, data.assign(x=data["x"] + h), q=0.8, effects=effects) for h in (1e-4, -1e-4)
+        )
+        found = fit.marginal_effects(0.8, effects=effects)
+        assert (list(found.index), found["estimate"].item()) == (
+            ["x"],
+            pytest.approx(np.mean(up - down) / 2e-4, rel=1e-5),
+        )
+        assert 0.005 < (found["upper"] - found["estimate"]).item() < 0.04
+
+
+def test_a_probability_near_one_has_the_interval_of_draws_from_the_covariance():
+    fit = pj.Model("y ~ x | x", simulate(60, kernel="normal"), kernel="normal", family="rpgjsb2").fit()
+    a, b, c, d = np.random.default_rng(1).multivariate_normal(fit.params, fit.cov_params(), 200_000).T
+    for x in (0, 2.5, 4, 7):
+        draws = pj.rpgjsb2(eta=a + b * x, delta=np.exp(c + d * x), kernel="normal").sf(0.5)
+        np.testing.assert_allclose(
+            fit.exceedance(0.5, {"x": [x]}).iloc[0, 1:], np.quantile(draws, [0.025, 0.975]), atol=0.02
+        )
+
+
+def test_every_question_takes_no_level():
+    fit = pj.Model("y ~ x | 1 | x", with_limits(), bounds=(0, 100)).fit()
+    new = {"x": [0.0]}
+    for call in (
+        fit.predict_mean,
+        lambda new, level: fit.exceedance(30, new, level),
+        lambda new, level: fit.marginal_effects(level=level),
+    ):
+        pd.testing.assert_frame_equal(call(new, level=None), call(new, level=0.9)[["estimate"]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.marginal_effects(0.5, of="mean"), "no level q"),
+        (lambda fit: fit.marginal_effects(at={"vist": 1}), "Did you mean 'visit'"),
+        (lambda fit: fit.marginal_effects(versus=0), "Pass by="),
+        (lambda fit: fit.marginal_effects(by="visit", versus=9), "Unknown versus"),
+        (lambda fit: fit.marginal_effects(by="x"), "limit is 200"),
+        (lambda fit: fit.marginal_effects(new=fit.model.data.assign(x=np.nan)), "missing value"),
+        (lambda fit: fit.contrast(fit.model.data[:2], fit.model.data[:3]), "have 2 and 3"),
+    ],
+)
+def test_bad_questions_are_named(fit, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(fit)
