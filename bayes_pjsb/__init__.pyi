@@ -19,6 +19,7 @@ from .plots.curves import plot_prior_curves as plot_prior_curves
 from .plots.curves import plot_quantile_curves as plot_quantile_curves
 from .plots.distributions import plot_densities as plot_densities
 from .plots.distributions import plot_links as plot_links
+from .plots.effects import plot_effects as plot_effects
 from .plots.influence import plot_influence as plot_influence
 from .plots.influence import plot_influence_index as plot_influence_index
 from .plots.parameters import plot_normal_approximation as plot_normal_approximation
@@ -28,6 +29,8 @@ from .plots.residuals import plot_residuals as plot_residuals
 from .plots.residuals import plot_worm as plot_worm
 from .plots.studies import plot_quantile_path as plot_quantile_path
 from .plots.studies import plot_selection as plot_selection
+from .plots.terms import plot_group_effects as plot_group_effects
+from .plots.terms import plot_smooths as plot_smooths
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.comparison import compare as compare
 from .studies.comparison import lr_test as lr_test

@@ -16,6 +16,7 @@ from bayes_pjsb.data.building import read_new_response
 from bayes_pjsb.data.clusters import read_groups
 from bayes_pjsb.data.table import as_frame, select
 from bayes_pjsb.diagnostics import residuals
+from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
@@ -322,6 +323,20 @@ class Result(ABC):
         uncertainty of its parameters.
         """
         return group_effects(self._spec, self._method(), check_probability("level", level))
+
+    def smooth_curves(self, level: float = 0.95) -> pd.DataFrame:
+        """Each smooth at 100 points over its variable's range: `smooth`, `x`, `estimate`, `lower` and `upper`.
+
+        A curve is on the scale of its predictor, has its straight part, and averages zero over its cases. That of
+        a numeric `by` is per unit of it. The intervals are pointwise.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> pj.Model("share ~ s(log(income))", pj.datasets.load_engel()).fit().smooth_curves().shape
+        (100, 5)
+        """
+        return smooth_curves(self._spec, self._method(), check_probability("level", level))
 
     def _residuals_at(self, rows: Array, rng: np.random.Generator) -> Array:
         cases = read_rows(self._spec).cases

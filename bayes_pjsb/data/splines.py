@@ -121,6 +121,19 @@ class SmoothEncoder:
             names = tuple(f"{name}.{j + 1}" for j in range(basis.size))
             matrix = basis(x) * (by / scale)[:, None]
             smooths.append(
-                Smooth(names, matrix, name, x, by, term.linear, variable, by_name, level, term.smoothness)
+                Smooth(
+                    names,
+                    matrix,
+                    name,
+                    x,
+                    by,
+                    term.linear,
+                    variable,
+                    by_name,
+                    level,
+                    term.smoothness,
+                    basis,
+                    scale,
+                )
             )
         return smooths

@@ -1,5 +1,6 @@
 """Columns with names: plain, indexed by a group, or penalised."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -55,6 +56,8 @@ class Smooth(Term):
         The variable as the formula has it; any `by` likewise; and the level of that, if it is a factor.
     smoothness
         λ, if the formula fixes it.
+    basis, scale
+        `matrix` is basis(x) times by / scale.
     """
 
     name: str
@@ -65,6 +68,8 @@ class Smooth(Term):
     by_name: str | None
     level: str | None
     smoothness: float | None
+    basis: Callable[[Array], Array]
+    scale: float
 
     def take(self, rows: slice | Array) -> Self:
         return replace(self, matrix=self.matrix[rows], x=self.x[rows], by=self.by[rows])

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import is_label, label_text
 from bayes_pjsb.errors import SpecError, first, nearest
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.labels import shortened
+from bayes_pjsb.plots.labels import name_ticks, shortened
 
 MOST_GROUPS = 12
 _MOST_TICKS = 20
@@ -126,11 +125,7 @@ class Covariate:
         ax.set_xlabel(style.plain(self.name or "") + (" (log scale)" if self.is_skewed else ""))
         if self.levels:
             ticks = range(0, len(self.levels), (len(self.levels) - 1) // _MOST_TICKS + 1)
-            names = [style.plain(shortened(label_text(self.levels[tick]))) for tick in ticks]
-            widest = max((len(left + right) / 2 + 1 for left, right in pairwise(names)), default=0)
-            crowded = widest * len(names) > 11 * ax.bbox.width / ax.figure.dpi
-            slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-            ax.set_xticks(ticks, names, **(slant if crowded else {}))
+            name_ticks(ax, ticks, [label_text(self.levels[tick]) for tick in ticks])
             ax.set_xlim(-0.6, len(self.levels) - 0.4)
         elif self.is_skewed:
             ax.set_xscale("log")

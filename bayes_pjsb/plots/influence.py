@@ -1,6 +1,6 @@
 """Which cases the result leans on: local influence, and leave-one-out beside it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayes_pjsb.data.design import Design
 from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.labels import label_cases
+from bayes_pjsb.plots.labels import case_name, label_cases, name_ticks
 from bayes_pjsb.plots.subjects import cautions, check_result, mode_of
 
 _BLOCKS = {"theta": "θ", "beta": "β", "nu": "ν"}
@@ -23,13 +23,32 @@ _BLOCKS = {"theta": "θ", "beta": "β", "nu": "ν"}
 _MOST_STEMS = 500
 
 
-def influence_table(result: Result) -> pd.DataFrame:
+def influence_table(result: Result, by: Any = None) -> pd.DataFrame:
     """`influence()` without its warning of a missing curvature, for callers that show the note themselves."""
-    return result._influence("weights", None) if isinstance(result, Posterior) else result.influence()
+    return result._influence("weights", by) if isinstance(result, Posterior) else result.influence(by=by)
 
 
-def _draw_index(ax: Axes, design: Design, values: Array, marked: Array, named: Array, labels: int) -> None:
-    position = np.flatnonzero(design.kept)
+class _Units(NamedTuple):
+    """What each point stands for: a case or a group. The index of `table` names them."""
+
+    noun: str
+    table: pd.DataFrame
+    position: Array
+    weights: Array | None
+    axis: str
+
+    @classmethod
+    def cases(cls, design: Design) -> "_Units":
+        return cls("case", design.frame, np.flatnonzero(design.kept), design.weights, "Position in the data")
+
+    @classmethod
+    def groups(cls, table: pd.DataFrame) -> "_Units":
+        name = ":".join(map(str, table.index.names))
+        return cls("group", table, np.arange(len(table)), None, name)
+
+
+def _draw_index(ax: Axes, units: _Units, values: Array, marked: Array, named: Array, labels: int) -> None:
+    position = units.position
     for series, cases in enumerate((~marked, marked)):
         if len(values) <= _MOST_STEMS:
             ax.vlines(position[cases], 0, values[cases], color=style.colour(series), linewidth=0.6, alpha=0.4)
@@ -37,27 +56,31 @@ def _draw_index(ax: Axes, design: Design, values: Array, marked: Array, named: A
         look = style.points(series, min(len(values), 2000) if series else len(values))
         ax.plot(position[cases], values[cases], gid="flagged" if series else "data", **look)
     ax.margins(y=0.1)
-    ax.set_xlabel("Position in the data")
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    label_cases(ax, position, values, design.frame.index, named, values, labels)
+    ax.set_xlabel(style.plain(units.axis))
+    if units.noun == "group":
+        ticks = position[:: (len(position) - 1) // 12 + 1]
+        name_ticks(ax, ticks, [case_name(label) for label in units.table.index[ticks]])
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    label_cases(ax, position, values, units.table, named, values, labels)
 
 
 def _draw_curvature(
-    ax: Axes, design: Design, table: pd.DataFrame, block: str, scheme: str, labels: int
+    ax: Axes, units: _Units, table: pd.DataFrame, block: str, scheme: str, labels: int
 ) -> None:
     values = table[block].to_numpy()
-    limit = threshold(values, design.weights)
+    limit = threshold(values, units.weights)
     flagged = values > limit
-    _draw_index(ax, design, values, flagged, flagged, labels)
+    _draw_index(ax, units, values, flagged, flagged, labels)
     ax.axhline(limit, gid="limit", **style.GUIDE)
     ax.set_ylabel(f"Curvature for {_BLOCKS[block]}")
-    notes = [f"{count(int(flagged.sum()), 'case')} above the line at twice the mean."]
+    notes = [f"{count(int(flagged.sum()), units.noun)} above the line at twice the mean."]
     if undefined := int(np.isnan(values).sum()):
-        notes.append(f"Undefined for {count(undefined, 'row')} at a limit.")
+        notes.append(f"Undefined for {count(undefined, 'row')} at a limit, rounded or censored.")
     style.heading(ax, f"Curvature, {scheme} perturbed", *notes)
 
 
-def _draw_comparison(ax: Axes, posterior: Posterior, table: pd.DataFrame, labels: int) -> None:
+def _draw_comparison(ax: Axes, posterior: Posterior, units: _Units, table: pd.DataFrame, labels: int) -> None:
     p_loo, curvature, k = (table[name].to_numpy() for name in ("p_loo", "theta", "pareto_k"))
     limit = posterior._chains.good_k
     high = k > limit
@@ -77,33 +100,36 @@ def _draw_comparison(ax: Axes, posterior: Posterior, table: pd.DataFrame, labels
     style.legend_below(ax)
     # Cases whose LOO is unreliable are named first.
     rank = curvature + high * curvature.max()
-    label_cases(ax, p_loo, curvature, table.index, high | table["flagged"].to_numpy(), rank, labels)
+    label_cases(ax, p_loo, curvature, units.table, high | table["flagged"].to_numpy(), rank, labels)
 
 
-def _draw_loo(ax: Axes, posterior: Posterior, table: pd.DataFrame, column: str, labels: int) -> None:
-    design, values = posterior._spec.design, table[column].to_numpy()
+def _draw_loo(
+    ax: Axes, posterior: Posterior, units: _Units, table: pd.DataFrame, column: str, labels: int
+) -> None:
+    values = table[column].to_numpy()
     if column == "p_loo":
-        limit = threshold(values, design.weights)
+        limit = threshold(values, units.weights)
         name, title, line = "p_loo", "Influence by LOO", "twice the mean"
-        why = "group effects have no mode" if design.grouped else "the MAP fit did not converge"
+        within = posterior._spec.design.grouped and units.noun == "case"
+        why = "the rows of a group are not independent" if within else "the MAP fit did not converge"
         notes = [f"No curvature: {why}."]
     else:
         limit = posterior._chains.good_k
         name, title, line = "Pareto k", "Reliability of LOO", f"{limit:.2g}"
-        notes = ["LOO cannot be trusted for a case above it."]
+        notes = [f"LOO cannot be trusted for a {units.noun} above it."]
     above = values > limit
-    _draw_index(ax, design, values, above, above, labels)
+    _draw_index(ax, units, values, above, above, labels)
     ax.axhline(limit, gid="limit", **style.GUIDE)
     ax.set_ylabel(name)
-    counted = f"{count(int(above.sum()), 'case')} above the line at {line}."
+    counted = f"{count(int(above.sum()), units.noun)} above the line at {line}."
     style.heading(ax, title, counted, *notes, *cautions(posterior))
 
 
-def plot_influence(result: Result, labels: int = 8, ax: Any = None) -> Any:
-    """The influence of each case under case weights.
+def plot_influence(result: Result, labels: int = 8, ax: Any = None, *, by: Any = None) -> Any:
+    """The influence of each case, or of each group, when its weight is perturbed.
 
     A fit gets the index plot of its curvature. A posterior gets curvature against p_loo, with high Pareto k
-    marked, beside that index plot; with group effects, index plots of p_loo and of Pareto k.
+    marked, beside that index plot; for the rows of a model with group effects, index plots of p_loo and Pareto k.
 
     Parameters
     ----------
@@ -113,6 +139,8 @@ def plot_influence(result: Result, labels: int = 8, ax: Any = None) -> Any:
         The most cases to name in a panel.
     ax
         Axes for each panel, or one Axes for the first.
+    by
+        A column, for a point for each of its groups. A fit with group effects takes its first grouping by default.
 
     Returns
     -------
@@ -126,19 +154,23 @@ def plot_influence(result: Result, labels: int = 8, ax: Any = None) -> Any:
     'Curvature for θ'
     >>> plt.close()
     """
-    design, table = check_result(result)._spec.design, influence_table(result)
+    spec = check_result(result)._spec
+    if by is None and spec.layout.groups and not isinstance(result, Posterior):
+        by = list(spec.layout.groups[0].term.by)
+    table = influence_table(result, by)
+    units = _Units.cases(spec.design) if by is None else _Units.groups(table)
     if not isinstance(result, Posterior):
-        _draw_curvature(only := style.panel(ax), design, table, "theta", "weights", labels)
+        _draw_curvature(only := style.panel(ax), units, table, "theta", "weights", labels)
         return only
     columns = style.fitting_in(ax, ["p_loo", "theta" if "theta" in table else "pareto_k"])
     axes = style.panels(ax, len(columns), size=(5.4, 4.4))
     for panel, column in zip(axes, columns, strict=True):
         if "theta" not in table:
-            _draw_loo(panel, result, table, column, labels)
+            _draw_loo(panel, result, units, table, column, labels)
         elif column == "p_loo":
-            _draw_comparison(panel, result, table, labels)
+            _draw_comparison(panel, result, units, table, labels)
         else:
-            _draw_curvature(panel, design, table, "theta", "weights", labels)
+            _draw_curvature(panel, units, table, "theta", "weights", labels)
     return style.one_or_all(axes)
 
 
@@ -150,7 +182,7 @@ def plot_influence_index(
     Parameters
     ----------
     result
-        A fit that converged, or a posterior without group effects, whose MAP is used.
+        A fit that converged, or a posterior, whose MAP is used. With group effects, use `plot_influence`.
     block
         Whose curvature: "theta" (all parameters), "beta" or "nu". d_max is always that for θ.
     schemes
@@ -173,15 +205,15 @@ def plot_influence_index(
     >>> plt.close()
     """
     fit = mode_of(result, "Local influence")
-    design, block = fit._spec.design, check_choice("block", block, _BLOCKS)
+    units, block = _Units.cases(fit._spec.design), check_choice("block", block, _BLOCKS)
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]
     axes = style.panels(ax, 1 if isinstance(ax, Axes) else 2 * len(chosen), len(chosen), (4.8, 3.4))
     for panel, scheme, table in zip(axes, chosen, tables, strict=False):
-        _draw_curvature(panel, design, table, block, scheme, labels)
+        _draw_curvature(panel, units, table, block, scheme, labels)
     for panel, scheme, table in zip(axes[len(chosen) :], chosen, tables, strict=False):
         d_max, flagged = table["d_max"].to_numpy(), table["flagged"].to_numpy()
-        _draw_index(panel, design, d_max, flagged, d_max > threshold(d_max, design.weights), labels)
+        _draw_index(panel, units, d_max, flagged, d_max > threshold(d_max, units.weights), labels)
         panel.set_ylabel("|d_max| for θ")
         style.heading(panel, f"d_max, {scheme} perturbed", "Squares are flagged by their curvature for θ.")
     return style.one_or_all(axes)

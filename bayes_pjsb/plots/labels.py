@@ -1,7 +1,7 @@
 """Names beside points, placed so that none covers another."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,15 @@ _DISTANCES = (6, 14, 24, 38, 54)
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (1, 1), (-1, 1), (1, -1), (-1, -1), (0, -1))
 
 
-def case_name(label: object) -> str:
-    """A label of the data's index as text, with the levels of a MultiIndex joined."""
+def case_name(label: object, frame: pd.DataFrame | None = None) -> str:
+    """A label of an index as text. A row of a `frame` that came from a file, with no index, is "line 12"."""
+    if (
+        frame is not None
+        and "first_line" in frame.attrs
+        and frame.index.dtype.kind == "i"
+        and not frame.index.name
+    ):
+        return f"line {label + frame.attrs['first_line']}"
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
@@ -31,6 +38,15 @@ def shortened(text: str) -> str:
     """The text on one line, with its middle left out if it is long: names tend to differ at their ends."""
     text = " ".join(text.split())
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 9]}…{text[-8:]}"
+
+
+def name_ticks(ax: Axes, ticks: Any, texts: list[str]) -> None:
+    """Names along the horizontal axis, slanted if they would run together."""
+    names = [style.plain(shortened(text)) for text in texts]
+    widest = max((len(left + right) / 2 + 1 for left, right in pairwise(names)), default=0)
+    crowded = widest * len(names) > 11 * ax.bbox.width / ax.figure.dpi
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(ticks, names, **(slant if crowded else {}))
 
 
 def _leader(anchor: Array, box: Bbox) -> Path:
@@ -92,14 +108,16 @@ class _Placer(Artist):
                 leaders.append(_leader(anchor, box))
 
 
-def label_cases(ax: Axes, x: Array, y: Array, index: pd.Index, chosen: Array, rank: Array, most: int) -> None:
-    """Name the `most` cases of highest `rank` among those that the mask `chosen` picks."""
+def label_cases(
+    ax: Axes, x: Array, y: Array, table: pd.DataFrame, chosen: Array, rank: Array, most: int
+) -> None:
+    """Name the `most` cases of highest `rank` among those that the mask `chosen` picks from `table`."""
     candidates = np.flatnonzero(chosen & np.isfinite(x) & np.isfinite(y))
     rows = candidates[np.argsort(-rank[candidates], kind="stable")][: check_count("labels", most, 0)]
     labels = []
     for row in rows:
         label = ax.annotate(
-            style.plain(shortened(case_name(index[row]))), (x[row], y[row]), xytext=(0, 0),
+            style.plain(shortened(case_name(table.index[row], table))), (x[row], y[row]), xytext=(0, 0),
             textcoords="offset points", ha="center", va="center", fontsize=8, gid="case",
             arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.5, "shrinkA": 0, "shrinkB": 3.5},
             bbox={"facecolor": ax.get_facecolor(), "alpha": 0.6, "linewidth": 0, "pad": 0.5},

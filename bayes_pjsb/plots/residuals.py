@@ -47,6 +47,7 @@ def _envelope(result: Result, samples: int | None, level: float, seed: Any) -> t
         tail = _MOST_DRAWN // 4
         middle = np.linspace(tail, size - tail - 1, 2 * tail).astype(int)
         table = table.iloc[np.r_[:tail, middle, size - tail : size]]
+    table.attrs = result._spec.design.frame.attrs
     return table, notes + _residual_notes(result)
 
 
@@ -68,7 +69,7 @@ def _draw_sorted(ax: Axes, table: pd.DataFrame, trend: Array | float, labels: in
     repeat = (
         pd.DataFrame({"label": table.index.to_flat_index(), "residual": residual}).duplicated().to_numpy()
     )
-    label_cases(ax, expected, height, table.index, (abs(residual) > EXTREME) & ~repeat, abs(residual), labels)
+    label_cases(ax, expected, height, table, (abs(residual) > EXTREME) & ~repeat, abs(residual), labels)
 
 
 def plot_qq(
@@ -187,7 +188,5 @@ def plot_residuals(
         panel.set_ylabel("Quantile residual")
         panel.margins(y=0.08)
         style.heading(panel, f"Residuals against {name or 'fitted values'}", *_residual_notes(result))
-        label_cases(
-            panel, places, residuals, design.frame.index, abs(residuals) > EXTREME, abs(residuals), labels
-        )
+        label_cases(panel, places, residuals, design.frame, abs(residuals) > EXTREME, abs(residuals), labels)
     return style.one_or_all(axes)

@@ -95,6 +95,26 @@ def panel(ax: Any, size: tuple[float, float] = SINGLE) -> Axes:
     return only
 
 
+def stacked(ax: Any, heights: list[float]) -> Array:
+    """As `panels`, one under another, with so many inches inside each."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(7.2, sum(heights) + 0.85 * len(heights) + 0.3), layout="constrained")
+        ax = figure.subplots(len(heights), height_ratios=heights)
+    return panels(ax, len(heights))
+
+
+def ranks(size: int, most: int) -> Array:
+    """Which of so many sorted values to draw. They merge in the middle, so only the tails need them all."""
+    if size <= most:
+        return np.arange(size)
+    tail = most // 4
+    return np.asarray(
+        np.r_[:tail, np.linspace(tail, size - tail - 1, 2 * tail).astype(int), size - tail : size]
+    )
+
+
 def fitting_in(ax: Any, contents: Iterable[T]) -> list[T]:
     """What each panel is to show. A single Axes has room for the first only."""
     return list(contents)[: 1 if isinstance(ax, Axes) else None]

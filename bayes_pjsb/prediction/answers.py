@@ -192,4 +192,6 @@ def contrast(
             found[:, run] = method.summarise(measured, level or 0.5)
     if average:
         rows = Rows(pd.Index(["average"]), np.ones(1, dtype=bool), rows.cases)
-    return _table(rows, values, level, list(asked) if listed else None)
+    table = _table(rows, values, level, list(asked) if listed else None)
+    table.attrs.update(response=spec.design.response_name, q=list(asked), level=level)
+    return table

@@ -24,12 +24,16 @@ _MOST_SUBGROUPS = 200
 
 
 class _Change(NamedTuple):
-    """An effect is the weighted sum of the quantity for `after`, less that for `before`."""
+    """An effect is the weighted sum of the quantity for `after`, less that for `before`.
+
+    `levels` are the two that it compares, the reference last; a slope has none.
+    """
 
     name: str
     before: Cases
     after: Cases
     weights: Array
+    levels: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,7 @@ class _Population:
             columns = {key: dense(predictor.columns) for key, predictor in rows.predictors.items()}
             for j, label in enumerate(labels, start=1):
                 shift = {key: values[:, j] - values[:, 0] for key, values in columns.items()}
-                yield _Change(label, before, replace(before, shift=shift), shares)
+                yield _Change(label, before, replace(before, shift=shift), shares, (levels[j], levels[0]))
             return
         for level, label in zip(levels[1:], labels, strict=True):
             known = np.all(
@@ -81,7 +85,7 @@ class _Population:
                 )
             if known.any():
                 before, after = (self._cases(frame[known], name, each) for each in (levels[0], level))
-                yield _Change(label, before, after, self._shares(known))
+                yield _Change(label, before, after, self._shares(known), (level, levels[0]))
 
     def changes(self, name: str) -> Iterator[_Change]:
         design = self.spec.design
@@ -158,6 +162,7 @@ def marginal_effects(
     cells = cells.merge(subgroups, how="cross")
 
     found: dict[tuple[str, float], list[Measured]] = {}
+    differences: dict[str, list[str]] = {}
     for setting in settings:
         frame = design.model_columns(table.assign(**setting), effects in ("fitted", "drawn"))
         rows = read_rows(spec, frame, effects, quiet=setting is not settings[0])
@@ -170,7 +175,9 @@ def marginal_effects(
             spec, frame, members * counts, effects, any(each.corners for each in asked.values())
         )
         before: tuple[Cases | None, dict[float, Measured]] = None, {}
-        for change in (change for name in names for change in population.changes(name)):
+        for variable, change in ((name, change) for name in names for change in population.changes(name)):
+            if change.levels:
+                differences[change.name] = [variable, *map(label_text, change.levels)]
             if change.before is not before[0]:
                 before = (
                     change.before,
@@ -198,4 +205,10 @@ def marginal_effects(
     result = result.assign(
         q=labels["q"].repeat(len(cells)).to_numpy(), **dict(zip(INTERVAL, np.vstack(values).T, strict=True))
     )
+    # What a plot of the table needs: each difference's variable, level and reference, and which effects are slopes.
+    slopes = list(dict.fromkeys(name for name, _ in found if name not in differences))
+    result.attrs = {"response": design.response_name, "q": list(asked), "level": uncertainty.level}
+    result.attrs.update(differences=differences, slopes=slopes)
+    if question.versus is not None:
+        result.attrs["versus"] = f"{cells.columns[-1]} = {label_text(question.versus)}"
     return result if uncertainty.level else result.drop(columns=INTERVAL[1:])

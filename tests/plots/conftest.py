@@ -59,3 +59,20 @@ def large_fit():
     rng = np.random.default_rng(0)
     x = rng.normal(size=100_000)
     return pj.Model("y ~ x", {"y": pj.rpgjsb2(eta=x, delta=2).rvs(random_state=rng), "x": x}).fit()
+
+
+@pytest.fixture(scope="session")
+def visits():
+    """Four scores in whole points for each of 50 subjects."""
+    rng = np.random.default_rng(1)
+    subject, month = np.repeat(np.arange(50), 4), np.tile([0, 1, 2, 3], 50)
+    eta = rng.normal(0, 0.8, 50)[subject] - 0.2 * month * (subject % 2)
+    score = 20 * pj.rpgjsb2(eta=eta, delta=3).rvs(random_state=rng)
+    columns = {"score": score.round(), "month": month, "arm": np.where(subject % 2, "drug", "placebo")}
+    return pd.DataFrame(columns | {"subject": [f"s{i}" for i in subject]})
+
+
+@pytest.fixture(scope="session")
+def visits_fit(visits):
+    formula = "score ~ arm * month + (1 | subject)"
+    return pj.Model(formula, visits, bounds=(0, 20), resolution=1, family="rpgjsb2").fit()

@@ -78,3 +78,19 @@ def test_large_data_keep_every_case_and_few_labels(large_fit, drawn, said):
     ax = pj.plot_influence(large_fit)
     assert len(by_position(ax, drawn)) == 100_000
     assert len(said(ax, "case")) == 8
+
+
+def test_a_grouped_fit_shows_its_groups(visits_fit, drawn, said):
+    table, ax = visits_fit.influence(by="subject"), pj.plot_influence(visits_fit, labels=1)
+    assert np.allclose(drawn(ax, "flagged")[0][:, 1], table.loc[table["flagged"], "theta"])
+    assert said(ax, "case") == [table["theta"].idxmax()]
+
+
+def test_cases_from_a_file_are_called_by_their_line(towns, tmp_path, said):
+    towns.assign(age=towns["age"].mask(towns.index == "town 2")).to_csv(tmp_path / "t.csv", index=False)
+    with pytest.warns(pj.DataWarning):
+        fit = pj.Model(
+            "rate ~ kind + log(size) + age", pj.read_table(tmp_path / "t.csv"), missing="drop"
+        ).fit()
+    for plot in (pj.plot_influence, pj.plot_qq, pj.plot_residuals):
+        assert said(np.ravel(plot(fit, labels=1))[0], "case") == ["line 9"]

@@ -25,7 +25,7 @@ def test_crowded_labels_stay_apart_when_the_figure_is_resized(spread):
     ax = style.panel(None)
     ax.set(xlim=(0, 1), ylim=(0, 1))
     index = pd.Index([f"a long name {i}" for i in range(20)])
-    label_cases(ax, x, y, index, np.ones(20, dtype=bool), -np.arange(20), 15)
+    label_cases(ax, x, y, pd.DataFrame(index=index), np.ones(20, dtype=bool), -np.arange(20), 15)
     for size in [(7, 5), (3, 2.5)]:
         ax.figure.set_size_inches(size)
         ax.figure.draw_without_rendering()
