@@ -35,6 +35,7 @@ from .studies.bootstrap import bootstrap as bootstrap
 from .studies.comparison import compare as compare
 from .studies.comparison import lr_test as lr_test
 from .studies.comparison import vuong_test as vuong_test
+from .studies.cross_validation import cross_validate as cross_validate
 from .studies.path import quantile_path as quantile_path
 from .studies.selection import select as select
 from .studies.simulation import simulate_study as simulate_study

@@ -14,13 +14,14 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed, one_or_several
 from bayes_pjsb.data.building import read_new_response
 from bayes_pjsb.data.clusters import read_groups
+from bayes_pjsb.data.response import Response
 from bayes_pjsb.data.table import as_frame, select
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction import answers
+from bayes_pjsb.prediction import answers, calibration
 from bayes_pjsb.prediction.cases import Rows, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.ensemble import Ensemble
@@ -342,6 +343,15 @@ class Result(ABC):
         cases = read_rows(self._spec).cases
         return quantile_residuals(self._centre(), cases, self._spec.design.response, rng, rows)
 
+    def _observed(self, new: Any, effects: str) -> tuple[Rows, Response]:
+        """The rows, of which those with a response too are complete, and that response."""
+        spec, table = self._spec, None if new is None else as_frame(new)
+        rows = read_rows(spec, table, effects)
+        if table is None:
+            return rows, spec.design.response
+        known, _, response = read_new_response(spec.design, table, rows.complete)
+        return Rows(rows.index, known, rows.cases.take(np.flatnonzero(known[rows.complete]))), response
+
     def residuals(self, random_seed: Any = 0, *, new: Any = None, effects: str = "fitted") -> pd.Series:
         """Quantile residuals, standard normal if the model is right. For `new` cases they are z-scores.
 
@@ -355,14 +365,74 @@ class Result(ABC):
         >>> fit.residuals(new={"income": [1000], "share": [0.8]}).round(1).tolist()
         [1.7]
         """
-        spec, rng = self._spec, np.random.default_rng(check_seed(random_seed))
-        table = None if new is None else as_frame(new)
-        rows, response = read_rows(spec, table, effects), spec.design.response
-        if table is not None:
-            known, _, response = read_new_response(spec.design, table, rows.complete)
-            rows = Rows(rows.index, known, rows.cases.take(np.flatnonzero(known[rows.complete])))
+        rng = np.random.default_rng(check_seed(random_seed))
+        rows, response = self._observed(new, effects)
         values = quantile_residuals(self._centre(), rows.cases, response, rng)
         return pd.Series(rows.filled(values), index=rows.index, name="residual")
+
+    def calibration(
+        self,
+        q: Any = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
+        by: str | None = None,
+        new: Any = None,
+        *,
+        bands: Any = 4,
+        level: float = 0.95,
+        effects: str = "fitted",
+    ) -> pd.DataFrame:
+        """The share of cases below their predicted q-quantile, which is q if the model is right.
+
+        A case at a point mass, rounded or censored counts by the share of its probability that lies below q.
+
+        Parameters
+        ----------
+        q
+            A level or several.
+        by
+            Any column of the data, for the shares within each of its levels or bands.
+        new
+            Cases with their responses, and with the model's column of weights if they have any. By default the
+            model's own, to which it was fitted: these lie closer to q than the interval allows for.
+        bands
+            How many bands of equal size a number is cut into, if it has more values than that; or their edges.
+        level
+            Of Wilson's interval for the share. It allows for the likeness of cases in one new group, and for the
+            clusters of a fit's own rows, but not for the uncertainty of the parameters.
+        effects
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            Any `by` as an ordered categorical, then `q`, `observed`, `lower`, `upper` and `cases`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.calibration(q=[0.1, 0.9]).round(2)
+             q  observed  lower  upper  cases
+        0  0.1      0.11   0.08   0.16    235
+        1  0.9      0.91   0.86   0.94    235
+        """
+        levels, level = check_probabilities("q", q), check_probability("level", level)
+        if not isinstance(by, str | None):
+            raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
+        table = self.model.data[self._spec.design.kept] if new is None else as_frame(new)
+        rows, response = self._observed(None if new is None else table, effects)
+        weights = (
+            self._spec.design.counts
+            if new is None
+            else calibration.new_weights(self.model.weights, table, rows)
+        )
+        used = weights > 0
+        below = calibration.shares_below(self._centre(), rows.cases, response, levels)[:, used]
+        table, weights = table[rows.complete][used], weights[used]
+        clusters = getattr(self, "_clusters", None) if new is None else None
+        if clusters is None:
+            clusters = calibration.new_groups(rows.cases, table)
+        banded = None if by is None else calibration.in_bands(select(table, [by])[by], weights, bands)
+        return calibration.calibration_table(below, levels, weights, clusters, banded, level)
 
     def normality_tests(self, bootstrap: int = 0, random_seed: Any = 0) -> pd.DataFrame:
         """Kolmogorov–Smirnov, Shapiro–Wilk, Anderson–Darling and Cramér–von Mises tests of the residuals.

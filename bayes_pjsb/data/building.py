@@ -30,7 +30,7 @@ from bayes_pjsb.options import ModelOptions
 MISSING = ("drop", "error")
 
 
-def _read_weights(weights: Any, frame: pd.DataFrame) -> Array:
+def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
     """A weight for each row, NaN where it is missing."""
     column = row_values("weights", weights, frame)
     values: Array = as_numbers(column, frame).to_numpy(copy=True)
@@ -83,7 +83,7 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
     )
     outcome = Outcome.of(formula, options)
 
-    w = None if options.weights is None else _read_weights(options.weights, table)
+    w = None if options.weights is None else read_weights(options.weights, table)
     kept = usable_rows(
         columns if w is None else {**columns, "the weights": pd.Series(w)}, table, options.missing
     )

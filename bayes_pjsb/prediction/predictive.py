@@ -1,7 +1,7 @@
 """The distribution of each row's response, in the manner of SciPy's frozen ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -207,16 +207,25 @@ class Predictive:
 
     def crps(self, y: ArrayLike) -> Array:
         """The continuous ranked probability score of the value y, in the response's units: lower is better."""
+        return self._crps(y, Recording(self._spec.design.bounds))
+
+    def _crps(self, y: ArrayLike, recording: Recording) -> Array:
+        """Of the distribution that is cut at the recording's thresholds."""
         family, (low, high) = self._spec.family, self._spec.design.bounds
         levels = log_levels(family.log_concave)
 
-        def of(mixture: Mixture, values: Array, _: slice) -> Array:
+        def of(mixture: Mixture, values: Array, run: slice) -> Array:
+            rule = replace(recording.take(run), resolution=None)
+            least, most = (rule.to_unit(rule.record(np.full(values.shape[1], end))) for end in (low, high))
             breaks = family.from_link(mixture.interior_ppf_of_log(levels))
+            breaks = np.vstack([breaks, least, most]) if rule.coarsens else breaks
 
             def score(unit: Array) -> Array:
                 # ∫ (F(z) − [z ≥ y])² dz, whose integrand is 1 from a limit to a value beyond it.
                 inner = integrate(
-                    lambda z: (mixture.cdf(family.to_link(z)) - (z >= unit)) ** 2,
+                    lambda z: (
+                        (mixture.cdf(family.to_link(z)) - (z >= unit)) ** 2 * ((z >= least) & (z <= most))
+                    ),
                     np.vstack([breaks, unit.clip(0, 1)]),
                 )
                 return np.asarray(inner + np.abs(unit - unit.clip(0, 1)))

@@ -66,6 +66,16 @@ def cdf_ranges(mixture: Mixture, observed: Observed) -> Array:
 
 
 @np.errstate(all="ignore")
+def case_ranges(ensemble: Ensemble, cases: Cases, response: Response) -> Array:
+    """`cdf_ranges` of each case, with F averaged over the points of the ensemble."""
+    observed, ranges = response.on_link(ensemble.layout.family), np.empty((4, len(cases)))
+    for run in ensemble.runs(cases):
+        some = observed.map(lambda array, run=run: array[run])  # type: ignore[misc]
+        ranges[:, run] = cdf_ranges(ensemble.mixture(cases.take(run), integrate=True).pooled(), some)[:, 0]
+    return ranges
+
+
+@np.errstate(all="ignore")
 def normal_scores(ranges: Array, spans: Array, rng: np.random.Generator) -> Array:
     """Φ⁻¹(F), from the log of the nearer tail. Where a case `spans` a range of F, it gets a random place in it."""
     below, above = ranges[0].copy(), ranges[1].copy()
@@ -90,8 +100,5 @@ def quantile_residuals(
     rows: Array | slice = slice(None),
 ) -> Array:
     """For the cases at the positions `rows`, with F averaged over the points of the ensemble."""
-    observed, ranges = response.on_link(ensemble.layout.family), np.empty((4, len(cases)))
-    for run in ensemble.runs(cases):
-        some = observed.map(lambda array, run=run: array[run])  # type: ignore[misc]
-        ranges[:, run] = cdf_ranges(ensemble.mixture(cases.take(run), integrate=True).pooled(), some)[:, 0]
-    return normal_scores(ranges[:, rows], np.broadcast_to(~observed.where(Kind.EXACT), len(cases))[rows], rng)
+    spans = np.broadcast_to(~response.on_link(ensemble.layout.family).where(Kind.EXACT), len(cases))
+    return normal_scores(case_ranges(ensemble, cases, response)[:, rows], spans[rows], rng)

@@ -1,6 +1,7 @@
 """Whether two models describe the same observations, and whether one lies inside the other."""
 
 import numpy as np
+import pandas as pd
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array, dense
@@ -12,8 +13,8 @@ from bayes_pjsb.estimation.predictor import build_predictors
 from bayes_pjsb.family.observed import INTERVALS, Kind
 
 
-def _row_difference(a: Design, b: Design) -> str:
-    ours, theirs = a.frame.index.to_flat_index(), b.frame.index.to_flat_index()
+def _row_difference(a: pd.DataFrame, b: pd.DataFrame) -> str:
+    ours, theirs = a.index.to_flat_index(), b.index.to_flat_index()
     if ours.equals(theirs):
         return ""
     odd = [*ours[~ours.isin(theirs)][:3], *theirs[~theirs.isin(ours)][:3]]
@@ -53,10 +54,46 @@ def _value_difference(a: Design, b: Design) -> str:
 
 def require_same_data(a: Model, b: Model, names: str) -> None:
     """Raise unless the two likelihoods are of the same observations."""
-    if difference := _row_difference(a._spec.design, b._spec.design) or _value_difference(
+    if difference := _row_difference(a._spec.design.frame, b._spec.design.frame) or _value_difference(
         a._spec.design, b._spec.design
     ):
         raise DataError(f"Cannot compare {names}: they {difference}.")
+
+
+def scoring_difference(a: pd.DataFrame, b: pd.DataFrame, score: str) -> str:
+    """Why a score of two results of `cross_validate` cannot be paired; empty if it can."""
+    if difference := _row_difference(a, b):
+        return difference
+
+    def differ(*columns: str) -> Array:
+        ours, theirs = (table[list(columns)].to_numpy(float) for table in (a, b))
+        return np.asarray(~np.isclose(ours, theirs, rtol=1e-12, atol=0).all(axis=1))
+
+    other = 'Give both the same boundary=, resolution= and censor=, or use criterion="crps"'
+    checks = [
+        (
+            differ("y"),
+            "have different responses",
+            "Fit both to one response, with the same units and censor=",
+        ),
+        (differ("weight"), "have different weights", "Give both the same weights"),
+        (
+            pd.factorize(a["fold"])[0] != pd.factorize(b["fold"])[0],
+            "have different folds",
+            "Give both the same folds=, groups= and random_seed=",
+        ),
+    ]
+    if score == "log_score":
+        checks += [
+            (differ("density"), "give a probability in one and a density in the other", other),
+            (differ("y_lower", "y_upper"), "round, censor or squeeze the response differently", other),
+        ]
+    for rows, fault, remedy in checks:
+        if rows.any():
+            return f"{fault} in {count(int(rows.sum()), 'row')} {name_rows(a, rows)}. {remedy}"
+    if score == "pinball" and a.attrs.get("q") != b.attrs.get("q"):
+        return "take the pinball loss at different levels. Give both the same q="
+    return ""
 
 
 def _outside_span(columns: Array, matrix: Array) -> Array:

@@ -1,6 +1,6 @@
 """Which of several results describes the same data best."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.fitting import laplace_llf
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood
 from bayes_pjsb.studies.comparability import added_sds, require_same_data, why_not_nested
+from bayes_pjsb.studies.held_out import compare_held_out
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import criteria
 from bayes_pjsb.studies.selection import CRITERIA
@@ -61,15 +62,22 @@ def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
     )
 
 
-def compare(results: Mapping[Any, Fit | Posterior], criterion: str | None = None) -> pd.DataFrame:
-    """Rank fits by AIC or BIC, or posteriors by PSIS-LOO. All must be of the same rows and response.
+def _ranked(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    table.index = pd.Index(list(names), name="model", tupleize_cols=False)
+    table.insert(0, "rank", table["difference"].rank(method="min").astype("Int64"))
+    return table
+
+
+def compare(results: Mapping[Any, Any], criterion: str | None = None) -> pd.DataFrame:
+    """Rank fits by AIC or BIC, posteriors by PSIS-LOO, or models by held-out scores, all of the same rows and response.
 
     Parameters
     ----------
     results
-        A dict from names to fits, or to posteriors.
+        A dict from names to fits, to posteriors, or to results of `cross_validate` with the same folds.
     criterion
-        For fits "aic" (the default) or "bic"; for posteriors "loo".
+        For fits "aic" (the default) or "bic"; for posteriors "loo"; for held-out scores "log_score" (the default),
+        "crps" or "pinball". Only the last two can set a model with densities against one with probabilities.
 
     Returns
     -------
@@ -77,6 +85,10 @@ def compare(results: Mapping[Any, Fit | Posterior], criterion: str | None = None
         A row for each name, best first, with its `rank` and its `difference` from the best. Fits have `llf`,
         `aic` and `bic`. Posteriors have `elpd_loo` with its `se`, `p_loo`, `difference_se`, and `high_k`, the
         number of rows whose LOO is unreliable. A result that did not converge comes last and has no rank.
+
+        Held-out results have the mean of each score for one case, the criterion's `se`, and the `difference_se` of
+        the paired differences. Both are over groups if whole groups were held out. Rows that one result could not
+        score are left out of all, with a warning, and `unscored` counts each result's own.
 
     Examples
     --------
@@ -88,9 +100,14 @@ def compare(results: Mapping[Any, Fit | Posterior], criterion: str | None = None
     """
     if not isinstance(results, Mapping) or not results:
         raise SpecError('compare needs a dict from names to results, such as {"small": fit1, "large": fit2}.')
+    if all(isinstance(result, pd.DataFrame) for result in results.values()):
+        return _ranked(compare_held_out(results, criterion), results).sort_values("difference", kind="stable")
     for name, result in results.items():
         if not isinstance(result, Fit | Posterior):
-            raise SpecError(f"{name!r} is a {type(result).__name__}. Pass the result of fit() or sample().")
+            raise SpecError(
+                f"{name!r} is a {type(result).__name__}. Pass the result of fit() or sample(), or of cross_validate "
+                "for every model."
+            )
     fits = [result for result in results.values() if isinstance(result, Fit)]
     posteriors = [result for result in results.values() if isinstance(result, Posterior)]
     if fits and posteriors:
@@ -101,9 +118,7 @@ def compare(results: Mapping[Any, Fit | Posterior], criterion: str | None = None
 
     choices = CRITERIA if fits else ("loo",)
     criterion = check_choice("criterion", choices[0] if criterion is None else criterion, choices)
-    table = _by_criterion(fits, criterion) if fits else _by_loo(posteriors)
-    table.index = pd.Index(list(results), name="model", tupleize_cols=False)
-    table.insert(0, "rank", table["difference"].rank(method="min").astype("Int64"))
+    table = _ranked(_by_criterion(fits, criterion) if fits else _by_loo(posteriors), results)
     table["converged"] = [result.converged for result in results.values()]
     table["failure"] = [fit.failure for fit in fits] or [" ".join(p.warnings) for p in posteriors]
     if (failed := ~table["converged"]).any():

@@ -1,0 +1,122 @@
+"""How many cases lie below each predicted quantile, against how many should."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtrit
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_count
+from bayes_pjsb.data.building import read_weights
+from bayes_pjsb.data.clusters import read_groups
+from bayes_pjsb.data.response import Response
+from bayes_pjsb.data.table import find_column
+from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.prediction.cases import Cases, Rows
+from bayes_pjsb.prediction.ensemble import Ensemble
+from bayes_pjsb.prediction.scores import case_ranges
+
+_COLUMNS = ("q", "observed", "lower", "upper", "cases")
+
+
+def new_weights(weights: Any, table: pd.DataFrame, rows: Rows) -> Array:
+    """Of the complete new rows: the model's column of weights if they have it, or ones. A missing one is zero."""
+    named = isinstance(weights, str) and find_column(weights, table.columns) in table
+    values = np.nan_to_num(read_weights(weights, table)) if named else np.ones(len(table))
+    if not (values := values[rows.complete]).any():
+        raise DataError(
+            "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
+        )
+    return np.asarray(values)
+
+
+def new_groups(cases: Cases, table: pd.DataFrame) -> Array | None:
+    """Each row's code in the coarsest grouping whose effects are unknown, if the table says."""
+    named = (list(term.by) for term in cases.unknown.values() if set(term.by) <= set(table.columns))
+    codes = (
+        table[by].reset_index(drop=True).groupby(by, observed=True, dropna=False).ngroup() for by in named
+    )
+    return min((each.to_numpy() for each in codes), key=np.max, default=None)
+
+
+def in_bands(column: pd.Series, weights: Array, bands: Any) -> pd.Series:
+    """An ordered categorical: a number's bands, given by their count or their edges; otherwise the levels."""
+    if np.ndim(bands):
+        try:
+            banded = pd.cut(column, list(bands), include_lowest=True)
+        except (TypeError, ValueError):
+            raise SpecError(f"bands must be a count, or rising edges for a number, not {bands!r}.") from None
+        if (banded.isna() & column.notna()).any():
+            raise DataError(
+                f"{column.name!r} runs from {column.min()} to {column.max()}, beyond the edges in bands. Widen them."
+            )
+        return banded
+    if column.nunique() <= check_count("bands", bands) or column.dtype.kind not in "iufM":
+        return column.astype("category").cat.as_ordered()
+    known = column.notna().to_numpy()
+    order = column[known].argsort().to_numpy()
+    total = weights[known][order].cumsum()
+    places = total.searchsorted(np.linspace(0, 1, bands + 1) * total[-1]).clip(max=len(order) - 1)
+    return pd.cut(column, column[known].iloc[order[places]].unique(), include_lowest=True)
+
+
+@np.errstate(all="ignore")
+def shares_below(ensemble: Ensemble, cases: Cases, response: Response, q: Sequence[float]) -> Array:
+    """Levels by cases. A case that spans a range of F counts by the share of that range which is below the level.
+
+    That is the mean of its randomised residual's indicator (Czado, Gneiting and Held, 2009).
+    """
+    bottom, top = np.exp(case_ranges(ensemble, cases, response)[[0, 2]])
+    levels = np.array(q)[:, None]
+    return np.asarray(
+        np.where(top > bottom, np.clip((levels - bottom) / (top - bottom), 0, 1), top <= levels)
+    )
+
+
+def _wilson(below: Array, weights: Array, clusters: Array | None, level: float) -> dict[str, Any]:
+    """The share at each level, with Wilson's interval for as many independent cases as would give its variance."""
+    cases = weights.sum()
+    share = np.clip(below @ weights / cases, 0, 1)
+    gaps, z = below - share[:, None], ndtri(0.5 + level / 2)
+    squares = gaps**2 @ weights
+    if clusters is not None:
+        sums = np.array([np.bincount(pd.factorize(clusters)[0], row * weights) for row in gaps])
+        df = sums.shape[1] - 1 or np.nan
+        squares, z = (sums**2).sum(axis=1) * (df + 1) / df, stdtrit(df, 0.5 + level / 2)
+    # The halves make it the plain interval where all the cases lie on one side.
+    n = cases * (cases * share * (1 - share) + 0.5) / (squares + 0.5)
+    reach = z * np.sqrt(n * share * (1 - share) + z**2 / 4)
+    lower, upper = (np.clip((n * share + z**2 / 2 + side * reach) / (n + z**2), 0, 1) for side in (-1, 1))
+    return {
+        "observed": share,
+        "lower": lower.clip(max=share),
+        "upper": upper.clip(share),
+        "cases": int(cases) if cases.is_integer() else cases,
+    }
+
+
+def calibration_table(
+    below: Array,
+    q: Sequence[float],
+    weights: Array,
+    clusters: Array | None,
+    by: pd.Series | None,
+    level: float,
+) -> pd.DataFrame:
+    """A row for each level of q, within each category of `by`."""
+    if by is None:
+        return pd.DataFrame({"q": q, **_wilson(below, weights, clusters, level)})
+    if by.name in _COLUMNS:
+        raise SpecError(f"The result has a column {by.name!r} of its own. Rename that column of the data.")
+    codes, labels = read_groups(by.to_frame(), [by.name])
+    tables = [
+        calibration_table(
+            below[:, rows], q, weights[rows], clusters if clusters is None else clusters[rows], None, level
+        )
+        for rows in (codes == code for code in range(len(labels)))
+    ]
+    table = pd.concat(tables, ignore_index=True)
+    table.insert(0, by.name, labels.remove_unused_categories().repeat(len(q)))
+    return table

@@ -1,0 +1,246 @@
+"""A model's scores on rows that were held out of its fit."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api import routes
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice, check_count, check_probabilities, check_seed
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.data.table import is_label, name_rows, row_values
+from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.prediction.held_out import SCORES, score_rows
+from bayes_pjsb.studies.execution import run_all
+from bayes_pjsb.studies.options import check_model
+
+INTERVAL_NOTE = (
+    "An interval(lo, hi) response has no recorded value to compare with, so crps and pinball are NaN."
+)
+
+
+def _labels(option: str, values: Any, model: Model) -> pd.Series:
+    design = model._spec.design
+    labels = row_values(option, values, model.data)[design.kept]
+    if (lacking := labels.isna().to_numpy()).any():
+        raise DataError(
+            f"{option} is missing in {count(int(lacking.sum()), 'row')} {name_rows(design.frame, lacking)}. "
+            "Give every row one, or drop those rows."
+        )
+    if labels.nunique() < 2:
+        raise DataError(f"{option} has only one value, so nothing can be held out. Use two or more.")
+    return labels
+
+
+def _split(model: Model, folds: Any, groups: Any, rng: np.random.Generator) -> dict[str, Any]:
+    """Each row's `fold`, and its `group` if whole groups are held out."""
+    columns = {} if groups is None else {"group": _labels("groups", groups, model).array}
+    units = pd.factorize(columns["group"])[0] if columns else np.arange(len(model._spec.design.y))
+    if not (isinstance(folds, str) or np.ndim(folds)):
+        if check_count("folds", folds, 2) > (size := units.max() + 1):
+            raise SpecError(
+                f"{folds} folds need as many {'groups' if columns else 'rows'}, but there are {size}. Use fewer."
+            )
+        return {"fold": (rng.permutation(size) % folds)[units], **columns}
+    fold = _labels("folds", folds, model)
+
+    def holds_whole(codes: Array) -> bool:
+        return bool(fold.groupby(codes).nunique().max() == 1)
+
+    if not holds_whole(units):
+        raise DataError(
+            "Some of the groups lie in several folds. Give each group one fold, or leave out groups=."
+        )
+    for block in model._spec.layout.groups:
+        if not columns and holds_whole(block.term.codes):
+            columns = {"group": block.term.levels[block.term.codes].array}
+    return {"fold": fold.array, **columns}
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The model has warned of its data already, and a fold's troubles are reported with its rows."""
+    with warnings.catch_warnings():
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def _unseen(whole: Design, trained: Design, held: Array) -> Array:
+    """For each held-out row, a level or a limit that it has and the training rows lack; else empty text."""
+    causes = np.full(len(held), "", dtype=object)
+    for name in whole.explanatory:
+        if is_label(column := whole.frame[name].iloc[held]):
+            new = ~column.isin(trained.frame[name].unique()).to_numpy()
+            causes[new] = f"No training row has this row's level of {name!r}. Merge rare levels."
+    for kind, limit in zip(sorted(MASSES), whole.bounds, strict=True):
+        if kind in whole.masses and kind not in trained.masses:
+            causes[whole.response.where(kind)[held]] = (
+                f"No training row is exactly {limit:g}, so the fit has no point mass there. Use more folds, or censor=."
+            )
+    return causes
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What all folds share."""
+
+    model: Model
+    method: str
+    q: list[float]
+    sampler: dict[str, Any]
+
+    def _trained(self, held: Array, seed: int) -> Result:
+        model = self.model
+        rows = np.delete(np.flatnonzero(model._spec.design.kept), held)
+        weights = model.weights if isinstance(model.weights, str | None) else model.weights[rows]
+        model = model.replace(data=model.data.iloc[rows], weights=weights)
+        if self.method == "nuts":
+            return model.sample(random_seed=seed, **{"progressbar": False, **self.sampler})
+        fit = Fit(model, self.method, routes.estimate(model._spec, self.method))
+        fit._require_maximum("Scoring")
+        return fit
+
+    @_quiet()
+    def run(self, held: Array, seed: int) -> tuple[Array, Array, str]:
+        """The scores of the rows at these positions, why any has none, and the sampler's warnings."""
+        design, rng = self.model._spec.design, np.random.default_rng(seed)
+        scores = np.full((len(held), len(SCORES)), np.nan)
+        try:
+            result = self._trained(held, seed)
+        except (DataError, SpecError) as error:
+            return scores, np.full(len(held), f"Without this fold: {error}", dtype=object), ""
+        causes = _unseen(design, result._spec.design, held)
+        pending = [np.flatnonzero(causes == "")]
+        while pending:
+            if not len(rows := pending.pop()):
+                continue
+            try:
+                scores[rows] = score_rows(
+                    result._spec, result._centre(), design.frame.iloc[held[rows]], self.q, rng
+                )
+            except (DataError, SpecError) as error:
+                # Halving finds the rows that cannot be predicted, such as those in an empty cell.
+                if len(rows) > 1 and isinstance(error, DataError):
+                    pending += np.array_split(rows, 2)
+                else:
+                    causes[rows] = str(error)
+        return scores, causes, "" if result.converged else " ".join(getattr(result, "warnings", ()))
+
+
+def _observed(design: Design) -> dict[str, Array]:
+    """What was scored, by which `compare` knows that two results belong together."""
+    recording, response = design.recording, design.response
+    return {
+        "y": recording.record(design.y),
+        "y_lower": recording.from_unit(response.lower),
+        "y_upper": recording.from_unit(response.upper),
+        "density": response.where(Kind.EXACT),
+        "weight": design.counts,
+    }
+
+
+def cross_validate(
+    model: Model,
+    folds: Any = 5,
+    groups: Any = None,
+    method: str = "map",
+    q: Any = (0.1, 0.5, 0.9),
+    *,
+    random_seed: Any = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+    **sampler: Any,
+) -> pd.DataFrame:
+    """Fit the model without each fold in turn, and score its predictions for that fold. `compare` takes the results.
+
+    Parameters
+    ----------
+    model
+        Its knots, centres, smoothness and default priors are found again from each set of training rows.
+    folds
+        How many, dealt at random; or a column's name, or a label for each row. A weighted row is held out whole.
+    groups
+        A column's name or a label for each row, to hold out whole groups. Under group effects, a row whose group
+        is not among the training rows is scored as a case in a new group.
+    method
+        "map", "ml", or "nuts" for the posterior predictive distribution.
+    q
+        The levels of the pinball loss.
+    random_seed
+        Fixes the folds, so that models of the same rows get the same ones; also any sampling, and `pit`.
+    executor, progress
+        As for `select`.
+    **sampler
+        For "nuts", passed to `Model.sample`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each of the model's, with its `fold`, any `group`, and the scores of one copy of it.
+
+        - `log_score`, where higher is better: the log density or, for a row at a point mass, rounded, censored or
+          in an interval, the log probability.
+        - `crps` and `pinball` (the mean over q), in the response's units, where lower is better. They judge the
+          forecast of the value as it is recorded, that is rounded or cut at the thresholds. For an
+          ``interval(lo, hi)`` response, which has no such value, they are NaN.
+        - `pit`, uniform if the model is right. It is randomised within the range of a row that has no density.
+        - `failure`, the cause where the scores are NaN: the fold had no fit, or the row has a level or lies at a
+          limit that no training row does.
+        - What was scored: `y`, the range from `y_lower` to `y_upper` that it stands for, whether it has a
+          `density`, and its `weight`.
+
+    Examples
+    --------
+    >>> import bayes_pjsb as pj
+    >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
+    >>> pj.cross_validate(model)[["log_score", "crps"]].mean().round(2).tolist()
+    [1.02, 0.05]
+    """
+    design = check_model("cross_validate", model)._spec.design
+    task = _Task(
+        model, check_choice("method", method, ("map", "ml", "nuts")), check_probabilities("q", q), sampler
+    )
+    if sampler and method != "nuts":
+        raise SpecError(f'Unknown option {first(map(repr, sampler))}. Those of sample() need method="nuts".')
+    rng = np.random.default_rng(check_seed(random_seed))
+    split = _split(model, folds, groups, rng)
+    codes, labels = pd.factorize(split["fold"])
+    held = [np.flatnonzero(codes == code) for code in range(len(labels))]
+    batches = [partial(task.run, rows, check_seed(rng)) for rows in held]
+    # Threads share their filters, so these are also put back once all have finished.
+    with _quiet():
+        scores, causes, doubts = zip(*run_all(batches, "Cross-validating", executor, progress), strict=True)
+
+    order = np.concatenate(held).argsort()
+    columns = dict(zip(SCORES, np.vstack(scores)[order].T, strict=True))
+    table = pd.DataFrame(
+        {**split, **columns, "failure": np.concatenate(causes)[order], **_observed(design)},
+        index=design.frame.index,
+    )
+    table.attrs = {"q": task.q} | ({} if design.has_rule else {"note": INTERVAL_NOTE})
+    if len(failed := table[table["failure"] != ""]):
+        warn(
+            f"No scores for {count(len(failed), 'row')} of {len(table):,}, "
+            f"in {count(failed['fold'].nunique(), 'fold')} "
+            f"(first: {first(failed['fold'].unique())}). The column 'failure' gives each cause. The first is: "
+            f"{failed['failure'].iloc[0]}",
+            ConvergenceWarning,
+        )
+    for label, doubt in zip(labels, doubts, strict=True):
+        if doubt:
+            warn(
+                f"The scores of fold {label} come from a run that failed its checks. {doubt}",
+                ConvergenceWarning,
+            )
+    return table

@@ -1,0 +1,71 @@
+"""Paired differences between the results of `cross_validate`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, count, first, warn
+from bayes_pjsb.estimation.covariance import se_of_total
+from bayes_pjsb.studies.comparability import scoring_difference
+from bayes_pjsb.studies.cross_validation import INTERVAL_NOTE
+
+# What turns each score into a loss.
+_SIGNS = {"log_score": -1, "crps": 1, "pinball": 1}
+_COLUMNS = (*_SIGNS, "fold", "failure", "y", "y_lower", "y_upper", "density", "weight")
+
+
+def _se_of_mean(values: Array, weights: Array, groups: Array | None) -> float:
+    """Over independent cases or, given each row's code, over independent groups."""
+    total = weights.sum()
+    if groups is None:
+        units, se = total, se_of_total(values, weights)
+    else:
+        sums = np.bincount(groups, weights * (values - weights @ values / total))
+        units, se = len(sums), float(np.sqrt(sums @ sums))
+    return float(se / total * np.sqrt(units / (units - 1))) if units > 1 else np.nan
+
+
+def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None) -> pd.DataFrame:
+    """A row for each result, in their order, over the rows that all have scored."""
+    criterion = check_choice("criterion", "log_score" if criterion is None else criterion, _SIGNS)
+    (first_name, reference), *_ = results.items()
+    for name, result in results.items():
+        if lacking := [column for column in _COLUMNS if column not in result]:
+            raise SpecError(
+                f"{name!r} has no column {lacking[0]!r}. Pass the whole result of cross_validate."
+            )
+        if difference := scoring_difference(reference, result, criterion):
+            raise DataError(f"Cannot compare {first_name!r} and {name!r}: they {difference}.")
+        if criterion != "log_score" and result[criterion].isna().all() and result["log_score"].notna().any():
+            raise SpecError(f'{INTERVAL_NOTE} Use criterion="log_score".')
+    tables = list(results.values())
+    scored = np.array([table[criterion].notna() for table in tables])
+    usable = scored.any(axis=1)
+    if not (usable.any() and (rows := scored[usable].all(axis=0)).any()):
+        raise DataError("No row has a score in all the results. Their column 'failure' gives the causes.")
+    if not scored.all():
+        warn(
+            f"{first(repr(name) for name, some in zip(results, scored, strict=True) if not some.all())} could not "
+            f"score every row, so all are compared on {count(int(rows.sum()), 'row')} of {len(rows):,}, which may "
+            "flatter them. The column 'failure' gives the first cause.",
+            ConvergenceWarning,
+        )
+    weights = reference["weight"].to_numpy()[rows]
+    groups = next((pd.factorize(table["group"][rows])[0] for table in tables if "group" in table), None)
+    values = {score: np.array([table[score][rows] for table in tables]) for score in _SIGNS}
+    losses = _SIGNS[criterion] * values[criterion]
+    with np.errstate(invalid="ignore"):
+        gaps = losses - losses[np.nanargmin(losses @ weights)]
+        columns = {score: each @ weights / weights.sum() for score, each in values.items()}
+        columns["se"] = [_se_of_mean(row, weights, groups) for row in losses]
+        columns["difference"] = gaps @ weights / weights.sum()
+        columns["difference_se"] = [_se_of_mean(row, weights, groups) for row in gaps]
+    table = pd.DataFrame(columns)
+    table["unscored"] = (~scored).sum(axis=1)
+    table["failure"] = [next(filter(None, each["failure"].fillna("")), "") for each in tables]
+    unlike = [score for score in _SIGNS if any(scoring_difference(reference, each, score) for each in tables)]
+    return table.drop(columns=unlike)
