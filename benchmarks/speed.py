@@ -12,12 +12,14 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bayes_pjsb import ConvergenceWarning
-from benchmarks import bayes_speed, ml_speed
+from benchmarks import bayes_speed, flexible_speed, ml_speed, waits
 
 SECTIONS = {
     section.__name__: section
     for section in (
         ml_speed.fits, ml_speed.r_packages, ml_speed.refits, ml_speed.growth, ml_speed.studies, ml_speed.start_up,
+        flexible_speed.smooths, flexible_speed.groups, flexible_speed.rounded,
+        waits.everyday_work, waits.wide_models, waits.questions, waits.side_by_side,
         bayes_speed.find_map, bayes_speed.nuts,
     )
 }  # fmt: skip

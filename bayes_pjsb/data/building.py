@@ -26,6 +26,7 @@ from bayes_pjsb.data.table import (
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, warn
 from bayes_pjsb.family.observed import MASSES
 from bayes_pjsb.options import ModelOptions
+from bayes_pjsb.threads import one_blas_thread
 
 MISSING = ("drop", "error")
 
@@ -67,6 +68,7 @@ def _factor(name: str, part: Part, encoder: PartEncoder) -> Array:
     return full_rank_factor(part.matrix, part.names, name, encoder.fixed.remedies)
 
 
+@one_blas_thread()
 def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Design:
     """Check the data against the formula and the options, and encode them."""
     check_choice("missing", options.missing, MISSING)

@@ -17,6 +17,7 @@ from bayes_pjsb.family.derivatives import Derivatives
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.observed import MASSES, Kind, Observed
+from bayes_pjsb.threads import one_blas_thread
 
 # Values in one chunk of cases: the temporaries of a chunk then stay in the processor's cache.
 CHUNK = 16384
@@ -101,6 +102,7 @@ class Problem:
     nodes: int = 1
 
     @classmethod
+    @one_blas_thread()
     def of(cls, layout: Layout, design: Design) -> "Problem":
         factor, basis = np.eye(layout.size), np.eye(layout.size)
         predictors, start = build_predictors(layout, design.parts), 0

@@ -1,16 +1,19 @@
 """Profile likelihoods, and the intervals that come from them."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import cho_factor, cho_solve, null_space
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.newton import newton
-from bayes_pjsb.estimation.optimum import objective_of, rules_for
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.newton import Objective, newton
+from bayes_pjsb.estimation.optimum import ONLY, objective_of, rules_for
+from bayes_pjsb.estimation.problem import Evaluation, Problem
+from bayes_pjsb.progress import track
+from bayes_pjsb.threads import one_blas_thread
 
 
 class Profile:
@@ -75,10 +78,38 @@ class Profile:
         return float(np.copysign(np.inf, step))
 
 
+def _end_by_newton(objective: Objective, theta: Array, top: Evaluation, row: Array, z: float) -> float | None:
+    """Where the profile of row′θ has fallen by z² / 2 on the side of z; None unless it is close to a parabola.
+
+    Each step goes to that point of the objective's quadratic approximation (Venzon and Moolgavkar, 1988).
+    """
+    here, longest = top, np.inf
+    for _ in range(6):
+        (value,), (score,), (information,) = here
+        try:
+            to_top, ridge = cho_solve(cho_factor(information), np.column_stack([score, row])).T
+        except ValueError:
+            return None
+        room = 2 * (value - top.value[0]) + score @ to_top + z**2
+        step = to_top + np.sign(z) * np.sqrt(max(room, 0) / (row @ ridge)) * ridge
+        theta, length = theta + step, np.sqrt(step @ information @ step)
+        if room <= 0 or length > longest:
+            return None
+        if length < 1e-3:
+            return float(row @ theta)
+        here, longest = objective(theta[None], ONLY), 0.5
+    return None
+
+
+@one_blas_thread()
 def profile_intervals(problem: Problem, estimate: Estimate, level: float) -> Array:
     """The two ends for each plain coefficient."""
-    z, ends = estimate.critical_value(level), []
-    for j, se in enumerate(standard_errors(estimate.root[: len(problem.layout.names)])):
-        profile = Profile(problem, estimate.theta, j)
-        ends.append([profile.limit(-se, z), profile.limit(se, z)])
-    return np.array(ends)
+    z, errors = estimate.critical_value(level), standard_errors(estimate.root[: len(problem.layout.names)])
+    objective, point = objective_of(problem), problem.factor @ estimate.theta
+    top, ends = objective(point[None], ONLY), np.empty((len(errors), 2))
+    for j, side in track(product(range(len(errors)), (-1, 1)), "Profiling", ends.size):
+        end = _end_by_newton(objective, point, top, problem.basis[j], side * z)
+        ends[j, int(side > 0)] = (
+            Profile(problem, estimate.theta, j).limit(side * errors[j], z) if end is None else end
+        )
+    return ends

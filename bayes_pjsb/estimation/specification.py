@@ -42,5 +42,5 @@ class Specification:
         weights, total = self.design.weights, 0.0
         for cases in chunks(len(self.design.y), CHUNK):
             values = self.log_jacobian(cases)
-            total += values.sum() if weights is None else values @ weights[cases]
+            total += values.sum() if weights is None else (values * weights[cases]).sum()
         return float(total)

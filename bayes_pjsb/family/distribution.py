@@ -77,7 +77,7 @@ class Distribution:
         if not self.logits:
             return np.asarray(self.continuous.ppf_of_log(log_p))
         within = self._level_within(log_p)
-        u = np.asarray(self.continuous.ppf_of_log(np.log(np.clip(within, 1e-300, 1 - 1e-16))))
+        u = np.asarray(self.continuous.ppf_of_log(np.log(within.clip(1e-300, 1 - 1e-16))))
         np.copyto(u, -np.inf, where=within <= 0)
         np.copyto(u, np.inf, where=within >= 1)
         return u

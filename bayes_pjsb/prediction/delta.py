@@ -21,9 +21,9 @@ _STEP = 1e-4
 _DRAWS, _DRAWS_WITH_GROUPS = 4000, 1000
 
 
-def _weighted(weights: Array | None, slope: Array, matrix: Matrix) -> Matrix:
-    """diag(slope) times a matrix that has a row for each case, summed with any weights (answers by cases)."""
-    return matrix * slope[:, None] if weights is None else (weights * slope) @ matrix
+def _weighted(weights: Array | None, slope: Array, columns: Matrix) -> Matrix:
+    """Each case's column times its slope, summed with any weights (answers by cases): a row for each answer."""
+    return (columns * slope if weights is None else columns @ (weights * slope).T).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class DeltaMethod:
         value = value if weights is None else weights @ value
         by_theta = np.zeros((len(value), layout.size))
         for name, predictor in cases.predictors.items():
-            by_theta[:, predictor.where] = dense(_weighted(weights, slopes.means[name], predictor.columns.T))
+            by_theta[:, predictor.where] = dense(_weighted(weights, slopes.means[name], predictor.columns))
         for name, row in cases.shift.items():
             total = slopes.means[name] if weights is None else weights @ slopes.means[name]
             by_theta[:, cases.predictors[name].where] += np.outer(total, row)
@@ -139,17 +139,17 @@ class DeltaMethod:
                 # A known group adds z′Λv to the predictor.
                 index = self.modes.columns.places[block.name][term.codes]
                 pseudo = (term.matrix @ block.basis)[:, rows] * self.modes.v[index][:, columns]
-                by_theta[:, block.where] += _weighted(weights, slopes.means[name], pseudo)
+                by_theta[:, block.where] += _weighted(weights, slopes.means[name], pseudo.T)
                 places = np.repeat(np.arange(len(index)), block.size), index.ravel()
                 loadings = sparse.csr_array(
                     ((term.matrix @ root).ravel(), places), (len(index), len(self.modes.v))
                 )
-                by_effects = by_effects + sparse.csr_array(_weighted(weights, slopes.means[name], loadings))
+                by_effects = by_effects + sparse.csr_array(_weighted(weights, slopes.means[name], loadings.T))
             if (term := cases.unknown.get(block.name)) is not None and name in inputs.sds:
                 # A new one adds |Λ′z|² to its variance.
                 pseudo = (term.matrix @ block.basis)[:, rows] * (term.matrix @ root)[:, columns]
                 slope = slopes.sds[name] / (inputs.sds[name][0] + 1e-300)
-                by_theta[:, block.where] += _weighted(weights, slope, pseudo)
+                by_theta[:, block.where] += _weighted(weights, slope, pseudo.T)
         return value[:, None], by_theta, by_effects
 
     def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:

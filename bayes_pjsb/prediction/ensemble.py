@@ -50,12 +50,15 @@ class GroupDraws:
 
 
 def _percentiles(values: Array, levels: list[float], back: Back) -> Array:
-    """Of each row. Only the neighbours of each percentile are mapped back, which is most of the time saved."""
-    ordered = np.sort(values, axis=1).T
-    position = np.array(levels) * (len(ordered) - 1)
-    below, above = back(ordered[np.floor(position).astype(int)]), back(ordered[np.ceil(position).astype(int)])
-    found = below + (position % 1)[:, None] * (above - below)
-    return np.where(np.isnan(ordered[-1]), np.nan, found)
+    """Of each row. Only the two neighbours of each percentile are found and mapped back."""
+    work, found = np.array(values, order="C"), []
+    for position in np.array(levels) * (work.shape[1] - 1):
+        rank = int(position)
+        work.partition(rank)
+        # A NaN is put last, and so makes the neighbour above NaN.
+        below, above = back(work[:, rank]), back(work[:, min(rank + 1, work.shape[1] - 1) :].min(axis=1))
+        found.append(below + (position - rank) * (above - below))
+    return np.array(found)
 
 
 @dataclass(frozen=True, eq=False)
