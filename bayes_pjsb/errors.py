@@ -1,14 +1,21 @@
 """The package's errors and warnings, and the phrases that their messages share."""
 
 import difflib
+import json
+import shlex
 import sys
 import warnings
 from collections.abc import Iterable
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from types import FrameType
+from typing import Literal
 
 _PACKAGE = str(Path(__file__).parent)
+
+# How the reader of a message writes an option. The command line sets it.
+SPELLING: ContextVar[Literal["python", "flags", "toml"]] = ContextVar("spelling", default="python")
 
 
 class DataError(ValueError):
@@ -51,3 +58,31 @@ def nearest(word: object, known: Iterable[str]) -> str:
     spelling = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(str(word).casefold(), spelling, n=1)
     return f" Did you mean {spelling[close[0]]!r}?" if close else ""
+
+
+def option(name: str, value: object = "") -> str:
+    """An option as the reader would write it: bounds=(0, 100), --bounds 0 100 or bounds = [0, 100]."""
+    given = value if isinstance(value, tuple) else () if value == "" else (value,)
+    values = [int(each) if isinstance(each, float) and each.is_integer() else each for each in given]
+    if SPELLING.get() == "flags":
+        words = (shlex.quote("none" if each is None else str(each)) for each in values)
+        return " ".join([f"--{name.replace('_', '-')}", *words])
+    python = SPELLING.get() == "python"
+    text = ", ".join(
+        ("None" if python else '"none"') if each is None else json.dumps(each, ensure_ascii=False)
+        for each in values
+    )
+    if len(values) > 1:
+        text = f"({text})" if python else f"[{text}]"
+    return f"{name}={text}" if python else f"{name} = {text}".removesuffix(" = ")
+
+
+def in_python(advice: str, otherwise: str = "") -> str:
+    """Advice that only Python can follow, or what a user of the command line gets instead."""
+    return advice if SPELLING.get() == "python" else otherwise
+
+
+def by_method(method: str) -> str:
+    """How the reader asks for a method of estimation: "ml", "map" or "nuts"."""
+    calls = {"ml": "fit()", "map": 'fit(method="map")', "nuts": "sample()"}
+    return in_python(calls[method], option("method", method))

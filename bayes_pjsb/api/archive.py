@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.files.archives import check_unpacked_size
-from bayes_pjsb.errors import DataError
+from bayes_pjsb.errors import DataError, in_python
 from bayes_pjsb.output import atomic
 
 FORMAT = "bayes-pjsb"
@@ -43,7 +43,7 @@ def write(path: str | os.PathLike[str], version: int, record: dict[str, Any]) ->
 def damaged(path: str | os.PathLike[str], cause: object) -> DataError:
     detail = f"it lacks {cause}" if isinstance(cause, KeyError) else str(cause).rstrip(".")
     return DataError(
-        f"Cannot load '{path}': it is damaged, or was not written by save() ({detail}). "
+        f"Cannot load '{path}': it is damaged, or is no saved result ({detail}). "
         "Use another copy, or fit and save again."
     )
 
@@ -75,7 +75,9 @@ def read(path: str | os.PathLike[str], newest: int) -> tuple[int, Any]:
     """The file's format version, which may be up to `newest`, and its record."""
     file = Path(path).expanduser()
     if not file.is_file():
-        raise DataError(f"There is no file '{path}'. Give the path of a file that save() wrote.")
+        raise DataError(
+            f"There is no file '{path}'. Give the path of a file that {in_python('save()', '--out')} wrote."
+        )
     try:
         with zipfile.ZipFile(file) as archive:
             check_unpacked_size(archive, str(path))

@@ -20,7 +20,16 @@ from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
 from bayes_pjsb.diagnostics.influence import SCHEMES, group_influence, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
 from bayes_pjsb.diagnostics.smooths import small_bases, smooth_table
-from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    SpecError,
+    by_method,
+    count,
+    first,
+    warn,
+)
 from bayes_pjsb.estimation.covariance import standard_errors, weighted_scores
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import maximised_problem
@@ -118,7 +127,7 @@ class Fit(Result):
         if (error := self._estimate.quadrature_error) > 0.1:
             return (
                 f"The integral over the group effects is rough: its last refinement moved the estimates by {error:.1f} "
-                "standard errors. Check them with sample().",
+                f"standard errors. Check them with {by_method('nuts')}.",
             )
         return ()
 
@@ -283,7 +292,7 @@ class Fit(Result):
         if self.nobs < 5 * self.edf:
             notes.append(
                 "With fewer than 5 cases for each parameter, these standard errors are likely too small. "
-                "sample() does not rely on a large sample."
+                f"{by_method('nuts')} does not rely on a large sample."
             )
         if self.uses_priors and cautions.shape_is_the_priors(spec, estimate):
             notes.append(

@@ -18,7 +18,7 @@ from bayes_pjsb.checks import check_choice, check_count, check_probability, chec
 from bayes_pjsb.data.building import build_design
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import as_frame, snapshot
-from bayes_pjsb.errors import DataWarning, SpecError
+from bayes_pjsb.errors import DataWarning, SpecError, option
 from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors
 from bayes_pjsb.estimation.priors import PriorChoice, Priors
 from bayes_pjsb.estimation.specification import Specification
@@ -95,7 +95,7 @@ class Model(ModelOptions):
         if unused := design.parts.keys() - {parameter.part for parameter in family.parameters}:
             raise SpecError(
                 f"{self.family.upper()} has no parameter for the {unused.pop()} part: it fixes α. Leave out "
-                'alpha_formula, or use family="rpgjsb1".'
+                f"alpha_formula, or use {option('family', 'rpgjsb1')}."
             )
         priors = MappingProxyType(dict(self.priors)) if isinstance(self.priors, Mapping) else self.priors
         spec = Specification(design, family, priors, saved_priors)

@@ -19,7 +19,7 @@ from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.influence import SCHEMES
 from bayes_pjsb.diagnostics.sampler import check_chains, check_pareto
 from bayes_pjsb.diagnostics.smooths import posterior_smooth_table
-from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, in_python, warn
 from bayes_pjsb.estimation.chains import Chains, pooled
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.groups import group_log_likelihoods
@@ -118,7 +118,7 @@ class Posterior(Result):
             warnings, passed = warnings + high, passed + low
         else:
             passed += (
-                "Pareto k is not checked, since the data are large; loo() and influence() compute it.",
+                f"Pareto k is not checked, since the data are large{in_python('; loo() and influence() compute it')}.",
             )
         interval = f"lower and upper bound a {100 * level:g}% credible interval."
         warnings += (*self._data_warnings, *self._prior_warnings)

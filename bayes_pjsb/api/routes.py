@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.clusters import read_clusters
-from bayes_pjsb.errors import SpecError
+from bayes_pjsb.errors import SpecError, by_method, option
 from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate, rough_posterior
@@ -39,8 +39,8 @@ def estimate(spec: Specification, method: str, warm: Array | None = None) -> Est
     layout = spec.layout
     if layout.groups and method == "find_map":
         raise SpecError(
-            "This model has group effects, and their joint mode is no estimate of a variance. Use fit() or "
-            'fit(method="map"), which integrate them out, or sample().'
+            "This model has group effects, and their joint mode is no estimate of a variance. Use "
+            f"{by_method('ml')} or {by_method('map')}, which integrate them out, or {by_method('nuts')}."
         )
     problem = problem_for(spec, method)
     other = problem.penalty is not None and problem.penalty.other is not None
@@ -60,14 +60,16 @@ def clusters_for(spec: Specification, data: pd.DataFrame, cov: str, groups: Any)
     """Each row's cluster, if the covariance needs one."""
     if (check_choice("cov", cov, COVARIANCES) == "cluster") != (groups is not None):
         raise SpecError(
-            'cov="cluster" and groups= go together. Pass both, with the column of clusters as groups.'
+            f"{option('cov', 'cluster')} and {option('groups')} go together. Pass both, with the column "
+            "of clusters as groups."
         )
     clusters = None if groups is None else read_clusters(groups, data, spec.design)
     for block in spec.layout.groups if cov != "observed" else ():
         if clusters is None or pd.Series(clusters).groupby(block.term.codes).nunique().max() > 1:
             raise SpecError(
                 f"The rows of a group of {block.term.name!r} are not independent, so a sandwich needs clusters that "
-                'hold whole groups. Pass cov="cluster" with such a column as groups=, or leave cov out.'
+                f"hold whole groups. Pass {option('cov', 'cluster')} with such a column as "
+                f"{option('groups')}, or leave cov out."
             )
     return clusters
 

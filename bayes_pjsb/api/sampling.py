@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pjsb.api import routes
 from bayes_pjsb.api.posterior import Posterior
-from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, option, warn
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.prediction.answers import quantities
@@ -21,8 +21,8 @@ def _check_proper(spec: Specification) -> None:
     if any(layout.parameter_at(j) is LOG_ALPHA for j in flat):
         raise SpecError(
             "A flat prior on log_alpha makes the posterior improper: the likelihood levels off as α runs to 0 or "
-            '∞, so a sampler would drift for ever. Keep its default, as in priors={"beta": "flat", "nu": "flat"}, '
-            'or use family="rpgjsb2".'
+            '∞, so a sampler would drift for ever. Keep its default, with "flat" priors for beta and nu only, '
+            f"or use {option('family', 'rpgjsb2')}."
         )
     half_normal = all(prior.name == "HalfNormal" for prior in priors.sd_priors.values())
     if flat and half_normal and not priors.other_terms and routes.estimate(spec, "map").failure:

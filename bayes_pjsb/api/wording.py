@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_pjsb.data.design import Design
-from bayes_pjsb.errors import count, first
+from bayes_pjsb.errors import by_method, count, first
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.observed import Kind
@@ -100,6 +100,6 @@ def group_notes(spec: Specification, estimate: Estimate) -> list[str]:
     if estimate.nodes == 1 and min(sizes, default=np.inf) < _SMALL_GROUP:
         notes.append(
             f"Some groups are small (a median of {min(sizes):g} cases), where Laplace's approximation can be off by a "
-            "standard error or more. Check it with sample()."
+            f"standard error or more. Check it with {by_method('nuts')}."
         )
     return notes

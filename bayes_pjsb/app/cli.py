@@ -1,9 +1,9 @@
 """The command line. The numerical layers load only once a command needs them."""
 
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import click
 
 from bayes_pjsb.app.signals import clean_exit
 from bayes_pjsb.app.simulate import simulate
-from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.errors import SPELLING, DataError, SpecError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
@@ -89,6 +89,7 @@ def cli() -> None:
 
     The exit status is 0, 2 for bad input, or 3 for a fit that did not converge.
     """
+    SPELLING.set("flags")
 
 
 @cli.command()
@@ -186,6 +187,7 @@ def run(analysis: Path, as_json: bool, out: Path | None) -> None:
     """
     from bayes_pjsb.app.analysis_file import read_settings
 
+    SPELLING.set("toml")
     _analyse(read_settings(analysis), analysis.parent, out, as_json)
 
 
@@ -222,14 +224,6 @@ def predict(
 cli.add_command(simulate)
 
 
-def _as_flags(message: str) -> str:
-    """The options that a message suggests in Python's spelling, in the command line's."""
-    names = "bounds|boundary|missing|cov|family|sep|decimal|thousands|encoding|sheet"
-    found = re.findall(rf"""\b({names})=(?:\(([-\d., ]+)\)|("[^"]*"|'[^']*'))""", message)
-    flags = dict.fromkeys(f"--{name} {pair.replace(',', '') or text}" for name, pair, text in found)
-    return f" As options of fit: {'; '.join(flags)}." if flags else ""
-
-
 def main(args: list[str] | None = None) -> None:
     """Run a command, and turn what goes wrong into one message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -238,7 +232,8 @@ def main(args: list[str] | None = None) -> None:
     with clean_exit(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
-            cli.main(args, prog_name="bayes-pjsb", standalone_mode=False)
+            # In a context of its own, so that a caller in Python keeps its spelling.
+            copy_context().run(cli.main, args, prog_name="bayes-pjsb", standalone_mode=False)
         except click.ClickException as error:
             error.show()
             sys.exit(BAD_INPUT)
@@ -246,5 +241,5 @@ def main(args: list[str] | None = None) -> None:
             click.echo("Interrupted.", err=True)
             sys.exit(INTERRUPTED)
         except (DataError, SpecError, OSError) as error:
-            click.echo(f"Error: {error}{_as_flags(str(error))}", err=True)
+            click.echo(f"Error: {error}", err=True)
             sys.exit(BAD_INPUT)

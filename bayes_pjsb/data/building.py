@@ -23,7 +23,7 @@ from bayes_pjsb.data.table import (
     row_values,
     select,
 )
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, warn
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, option, warn
 from bayes_pjsb.family.observed import MASSES
 from bayes_pjsb.options import ModelOptions
 from bayes_pjsb.threads import one_blas_thread
@@ -101,7 +101,7 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
     if outcome.boundary == "squeeze" and w is not None:
         warn(
             f"Squeezing takes n as the sum of the weights, {outcome.cases:,.10g}, so their unit changes the fit. "
-            'Unless they count cases, use boundary="inflate" or resolution=.',
+            f"Unless they count cases, use {option('boundary', 'inflate')} or {option('resolution')}.",
             DataWarning,
         )
     y, response, recording = outcome.read(frame)

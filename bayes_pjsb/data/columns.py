@@ -20,7 +20,7 @@ from bayes_pjsb.data.table import (
     name_rows,
     select,
 )
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 
 # Quoted text, or a name that is neither a function's nor an option's.
 _NAME = re.compile(rf"{QUOTED.pattern}|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=(?!=))")
@@ -114,7 +114,7 @@ def usable_rows(columns: dict[str, pd.Series], table: pd.DataFrame, missing: str
         where = first((repr(name) for name, column in columns.items() if column.hasnans), 10)
         found = f"{count(int(lacking.sum()), 'row')} of {len(table):,} with a missing value in {where}"
         if missing == "error" or lacking.all():
-            remedy = "Fill them in" if lacking.all() else 'Fill them in, or pass missing="drop"'
+            remedy = "Fill them in" if lacking.all() else f"Fill them in, or pass {option('missing', 'drop')}"
             raise DataError(f"The data have {found} {name_rows(table, lacking)}. {remedy}.")
         warn(f"Dropped {found} {name_rows(table, lacking)}.", DataWarning)
     return ~lacking

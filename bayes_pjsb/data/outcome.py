@@ -13,7 +13,7 @@ from bayes_pjsb.data.encoding import evaluate_numbers
 from bayes_pjsb.data.formula import Formula
 from bayes_pjsb.data.response import Recording, Response
 from bayes_pjsb.data.table import as_decimals, name_rows, select
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, warn
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, in_python, option, warn
 from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.options import ModelOptions
 
@@ -67,7 +67,8 @@ def _check_resolution(resolution: Any, bounds: tuple[float, float]) -> float | N
     ):
         raise SpecError(
             f"resolution must be the step between recorded values, above 0 and at most {np.ptp(bounds) / 2:g} for the "
-            f"bounds {bounds[0]:g} and {bounds[1]:g}, not {resolution!r}. Pass the scale's limits as bounds=(a, b)."
+            f"bounds {bounds[0]:g} and {bounds[1]:g}, not {resolution!r}. Pass the scale's limits as "
+            f"{in_python('bounds=(a, b)', option('bounds'))}."
         )
     return float(resolution)
 
@@ -96,24 +97,24 @@ class Outcome:
             if boundary == "squeeze":
                 raise SpecError(
                     "A formula's third part models point masses, and does not go with "
-                    'boundary="squeeze". Leave one of them out.'
+                    f"{option('boundary', 'squeeze')}. Leave one of them out."
                 )
             boundary = "inflate"
         ruled = resolution is not None or censor != (None, None)
         if formula.ends and ruled:
             raise SpecError(
-                "interval(lo, hi) already says what is known of each row. Leave out resolution= and censor=, and "
-                "write a censored row with the bound as its open end."
+                f"interval(lo, hi) already says what is known of each row. Leave out {option('resolution')} "
+                f"and {option('censor')}, and write a censored row with the bound as its open end."
             )
         if boundary == "squeeze" and (ruled or formula.ends):
             raise SpecError(
-                'boundary="squeeze" moves exact values, and has no meaning for rounded, censored or interval ones. '
-                "Leave it out."
+                f"{option('boundary', 'squeeze')} moves exact values, and has no meaning for rounded, "
+                "censored or interval ones. Leave it out."
             )
         if boundary == "inflate" and resolution is not None:
             raise SpecError(
-                "With resolution=, a value at a limit is an ordinary class, so there is no point mass to model. "
-                'Leave out boundary="inflate" and the formula\'s third part.'
+                f"With {option('resolution')}, a value at a limit is an ordinary class, so there is no point "
+                f"mass to model. Leave out {option('boundary', 'inflate')} and the formula's third part."
             )
         return cls(formula, bounds, boundary, resolution, censor)
 
@@ -156,13 +157,15 @@ class Outcome:
         (low, high), least, most = self.bounds, y.min(), y.max()
         if least >= low and most <= high:
             return
-        outside = (y < low) | (y > high)
+        outside, limits = (y < low) | (y > high), in_python("bounds=(a, b)", option("bounds"))
         if self.bounds == (0, 1) and least >= 0 and 1.5 < most <= 100 and outside.mean() > 0.1:
-            remedy = "If these are percentages, pass bounds=(0, 100); otherwise correct those rows."
+            remedy = (
+                f"If these are percentages, pass {option('bounds', (0, 100))}; otherwise correct those rows."
+            )
         elif outside.mean() > 0.1:
-            remedy = "Pass its limits as bounds=(a, b); otherwise correct those rows."
+            remedy = f"Pass its limits as {limits}; otherwise correct those rows."
         else:
-            remedy = "Correct or drop those rows; if the scale has other limits, pass them as bounds=(a, b)."
+            remedy = f"Correct or drop those rows; if the scale has other limits, pass them as {limits}."
         raise DataError(
             f"{name!r} must lie between {low:g} and {high:g}, but it runs from {least:.10g} to {most:.10g}: "
             f"{_are(outside)} outside {name_rows(frame, outside)}. {remedy}"
@@ -195,7 +198,7 @@ class Outcome:
             return y, Response(unit, unit), recording
         if self.resolution is not None and (off := _off_grid(recording, y)).any():
             raise DataError(
-                f"With resolution={self.resolution:g}, {self.name!r} must move in steps of that size, but "
+                f"With a resolution of {self.resolution:g}, {self.name!r} must move in steps of that size, but "
                 f"{_are(off)} off that grid {name_rows(frame, off)}, such as {y[off][0]:.10g}. Pass the step that it "
                 "was rounded to; for steps that differ, write interval(lo, hi) ~ …."
             )
@@ -211,8 +214,9 @@ class Outcome:
         if found:
             raise DataError(
                 f"{self.name!r} must lie strictly between {self.bounds[0]:g} and {self.bounds[1]:g}, but "
-                f'{" and ".join(found)}. Pass boundary="inflate" to model them as a point mass, resolution= if the '
-                'values are rounded, censor= for a detection limit, or boundary="squeeze" to move all values inward.'
+                f"{' and '.join(found)}. Pass {option('boundary', 'inflate')} to model them as a point mass, "
+                f"{option('resolution')} if the values are rounded, {option('censor')} for a detection limit, or "
+                f"{option('boundary', 'squeeze')} to move all values inward."
             )
 
     def check_sample(self, y: Array, response: Response, frame: pd.DataFrame) -> tuple[Kind, ...]:
@@ -267,19 +271,19 @@ class Outcome:
                 warn(
                     f"In {self.name!r}, {_are(near)} within rounding of a limit {name_rows(frame, near)}. The link "
                     "puts them far out, where they move the whole fit. If they stand for the limit, set them to it and "
-                    'pass boundary="inflate"; or pass censor=.',
+                    f"pass {option('boundary', 'inflate')}; or pass {option('censor')}.",
                     DataWarning,
                 )
         # A continuous distribution fits a heap at the end of the data by collapsing onto it.
-        for end, censor in ((y.min(), "({:g}, None)"), (y.max(), "(None, {:g})")):
+        for end, censor in ((y.min(), (y.min(), None)), (y.max(), (None, y.max()))):
             if end not in self.bounds and (tied := int(np.count_nonzero((y == end) & exact))) > max(
                 10, len(y) / 5
             ):
                 warn(
                     f"{self.name!r} is exactly {end:g} in {tied:,} of {len(y):,} rows, at one end of its range, which "
                     f"a continuous distribution cannot describe. For a top code or a detection limit, pass "
-                    f"censor={censor.format(end)}; for a rounded score, resolution=; and if that is a limit of the "
-                    'scale, put it in bounds and pass boundary="inflate".',
+                    f"{option('censor', censor)}; for a rounded score, {option('resolution')}; and if that is a "
+                    f"limit of the scale, put it in bounds and pass {option('boundary', 'inflate')}.",
                     DataWarning,
                 )
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import option
 from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.default_priors import default_penalty, first_smoothness
@@ -51,10 +52,12 @@ def coarse_grid(spec: Specification, theta: Array) -> list[str]:
     sd = np.median(np.diff(spec.family.from_link(quartiles), axis=0)) * np.ptp(design.bounds) / 1.349
     if not step > _COARSE * sd:
         return []
-    instead = " in place of boundary= and any third part" if design.outcome.boundary != "error" else ""
+    instead = (
+        f" in place of {option('boundary')} and any third part" if design.outcome.boundary != "error" else ""
+    )
     return [
         f"{design.response_name!r} moves in steps of {step:g}, which is coarse beside its fitted spread (an SD of "
-        f"about {sd:.2g}), yet it is fitted as exact. Pass resolution={step:.9g}{instead}."
+        f"about {sd:.2g}), yet it is fitted as exact. Pass {option('resolution', float(f'{step:.9g}'))}{instead}."
     ]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.errors import count, first
+from bayes_pjsb.errors import count, first, in_python, option
 from bayes_pjsb.estimation.chains import Chains
 
 MOST_RHAT = 1.01
@@ -17,7 +17,8 @@ def check_chains(chains: Chains) -> Verdict:
     if chains.divergences:
         failed.append(
             f"{chains.divergences:,} of {chains.size:,} draws ended in a divergence: the sampler could not follow "
-            "part of the posterior, so the results may be biased. Pass target_accept=0.99, or use tighter priors."
+            f"part of the posterior, so the results may be biased. Pass {option('target_accept', 0.99)}, "
+            "or use tighter priors."
         )
     else:
         passed.append("no divergence")
@@ -26,7 +27,7 @@ def check_chains(chains: Chains) -> Verdict:
     limits = {name: MOST_RHAT if values.shape[1] <= 100 else 1.02 for name, values in chains.mixing.items()}
     worst = max(rhat, key=lambda name: rhat[name] - limits[name])
     if chains.shape[0] == 1:
-        failed.append("R-hat compares chains, so one chain cannot be checked. Use chains=4.")
+        failed.append(f"R-hat compares chains, so one chain cannot be checked. Use {option('chains', 4)}.")
     elif rhat[worst] > limits[worst]:
         failed.append(
             f"The chains disagree about {worst}: R-hat is {rhat[worst]:.3f}, and should be at most {limits[worst]}. "
@@ -52,7 +53,6 @@ def check_pareto(k: pd.Series, limit: float, unit: str = "case") -> Verdict:
         return (), (f"Pareto k is at most {k.max():.2f}, within {limit:.2g}, so LOO can be trusted.",)
     message = (
         f"Pareto k is above {limit:.2g} for {count(len(high), unit)} (highest: {first(high.index)}). Leaving such "
-        f"a {unit} out changes the posterior so much that its LOO value is unreliable. "
-        "loo(refit=True) computes it exactly."
-    )
+        f"a {unit} out changes the posterior so much that its LOO value is unreliable."
+    ) + in_python(" loo(refit=True) computes it exactly.")
     return (message,), ()

@@ -5,20 +5,23 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import name_rows
-from bayes_pjsb.errors import count, first
+from bayes_pjsb.errors import by_method, count, first, option
 from bayes_pjsb.estimation.newton import ITERATIONS
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.family.parameters import NU
 
-_PRIORS = 'fit(method="map") or sample() with proper priors, such as the defaults'
 # Rows of these kinds leave the quantile free to run off to one side, or say nothing of it.
 _ONE_SIDED = {
     "at a limit": tuple(MASSES),
     "in the lowest class or censored below": (Kind.BELOW, Kind.ANYWHERE, *MASSES),
     "in the highest class or censored above": (Kind.ABOVE, Kind.ANYWHERE, *MASSES),
 }
+
+
+def _with_priors() -> str:
+    return f"{by_method('map')} or {by_method('nuts')} with proper priors, such as the defaults"
 
 
 def _where(design: Design, rows: Array) -> str:
@@ -46,7 +49,7 @@ def _level_without_information(design: Design, problem: Problem) -> str:
                 return (
                     f"Level {first(map(repr, column[rows].drop_duplicates().tolist()))} of {name!r} is always {state}, "
                     f"in {_where(design, rows)}, so the data do not determine its coefficients. Merge it with another "
-                    f"level, or use {_PRIORS}."
+                    f"level, or use {_with_priors()}."
                 )
     return ""
 
@@ -68,12 +71,12 @@ def _collapsed(problem: Problem, distribution: Distribution) -> Array:
 def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> str:
     """The cause and the remedy, from the point at which the optimiser stopped."""
     family, distribution = problem.family, problem.distribution(theta[None])
-    other_family = ' or family="rpgjsb2";' if family.free_alpha else ""
-    remedy = f"Use {_PRIORS};{other_family} or another kernel."
+    other_family = f" or {option('family', 'rpgjsb2')};" if family.free_alpha else ""
+    remedy = f"Use {_with_priors()};{other_family} or another kernel."
     if (collapsed := _collapsed(problem, distribution)).any():
         return (
             f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, so the "
-            f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_PRIORS}."
+            f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_with_priors()}."
         )
     if problem.penalty is None and (cause := _level_without_information(design, problem)):
         return cause
@@ -85,7 +88,7 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             return (
                 f"The point mass at {design.bounds[parameter.mass == Kind.ONE]:g} is certain or impossible for "
                 f"{_describe(design, parameter.part, certain)}, so its coefficients diverge. "
-                f"Use fewer terms in the formula's third part, or {_PRIORS}."
+                f"Use fewer terms in the formula's third part, or {_with_priors()}."
             )
     log_alpha = np.ravel(distribution.continuous.log_alpha)
     log_alpha = log_alpha[np.abs(log_alpha - 2.5).argmax()]
@@ -97,12 +100,13 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
     if problem.penalty is not None and problem.penalty.other is not None:
         return (
             "The optimiser found no smooth maximum. With these priors the mode may be at an edge or a kink of one, "
-            "where a Hessian means nothing. Use sample(), or smooth priors that allow what the data suggest."
+            f"where a Hessian means nothing. Use {by_method('nuts')}, or smooth priors that allow what "
+            "the data suggest."
         )
     if problem.layout.groups and not family.log_concave:
         return (
             f"The {family.kernel} kernel gives the group effects several modes, so they could not be integrated out. "
-            "Use another kernel, or sample()."
+            f"Use another kernel, or {by_method('nuts')}."
         )
     if exhausted:
         return f"The optimiser reached its iteration limit, {ITERATIONS}, without a maximum. {remedy}"

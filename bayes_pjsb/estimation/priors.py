@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import SpecError
+from bayes_pjsb.errors import SpecError, by_method
 from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.problem import Penalty, Problem
 
@@ -121,7 +121,7 @@ class Priors:
         if prior.name != "HalfNormal" or not set(prior.parameters) <= {"sigma"}:
             raise SpecError(
                 f'A MAP fit takes only Prior("HalfNormal", sigma=…) for an SD, and {name} has {prior}. '
-                "Use that, or sample()."
+                f"Use that, or {by_method('nuts')}."
             )
         return float(prior.parameters.get("sigma", 1.0))
 

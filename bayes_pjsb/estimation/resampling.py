@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.response import Recording
-from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.observed import Observed
@@ -34,7 +34,7 @@ def require_rule(problem: Problem) -> Recording:
     if problem.recording is None:
         raise SpecError(
             "Simulating needs the rule that made the intervals, and interval(lo, hi) does not say it. Use "
-            "resolution= or censor= if they describe the data; or resample cases."
+            f"{option('resolution')} or {option('censor')} if they describe the data; or resample cases."
         )
     return problem.recording
 

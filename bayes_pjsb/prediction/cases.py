@@ -11,7 +11,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.parts import Part
 from bayes_pjsb.data.terms import Grouping
-from bayes_pjsb.errors import DataWarning, count, first, warn
+from bayes_pjsb.errors import DataWarning, count, first, option, warn
 from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.specification import Specification
@@ -100,7 +100,8 @@ def _warn_of_new_groups(layout: Layout, parts: Mapping[str, Part]) -> None:
     if named:
         warn(
             f"The model has not seen {' or '.join(named.values())}. Those rows are taken as new cases in new "
-            'groups, with the spread between groups included. If that is meant, pass effects="marginal".',
+            "groups, with the spread between groups included. If that is meant, pass "
+            f"{option('effects', 'marginal')}.",
             DataWarning,
         )
 

@@ -12,7 +12,7 @@ from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.checks import check_choice, check_choices, one_or_several
 from bayes_pjsb.data.clusters import read_groups
 from bayes_pjsb.data.table import label_text, name_rows, select
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.answers import INTERVAL, combine, weighted_sums
 from bayes_pjsb.prediction.cases import Cases, read_rows
@@ -106,7 +106,7 @@ def _subgroups(table: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, Array]
     if len(labels) > _MOST_SUBGROUPS:
         raise DataError(
             f"by={first(map(repr, by))} has {len(labels):,} values, and the limit is {_MOST_SUBGROUPS}. Make a column "
-            "of bands, or use at=."
+            f"of bands, or use {option('at')}."
         )
     return labels.to_frame(index=False), codes == np.arange(len(labels))[:, None]
 
@@ -114,7 +114,10 @@ def _subgroups(table: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, Array]
 def _reference(cells: pd.DataFrame, versus: Any) -> Array:
     """For each cell, the position of the cell that has `versus` in the last column and agrees in the others."""
     if not cells.shape[1]:
-        raise SpecError("versus= compares effects between subgroups. Pass by=, or at= with several values.")
+        raise SpecError(
+            f"{option('versus')} compares effects between subgroups. Pass {option('by')}, or "
+            f"{option('at')} with several values."
+        )
     *others, last = cells.columns
     keys = [tuple(row) for row in cells.assign(**{last: cells[last].map(label_text)}).to_numpy()]
     check_choice("versus", label_text(versus), list(dict.fromkeys(key[-1] for key in keys)))

@@ -9,7 +9,7 @@ from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.parts import Part
 from bayes_pjsb.data.table import name_rows
-from bayes_pjsb.errors import DataError, DataWarning, count, warn
+from bayes_pjsb.errors import DataError, DataWarning, count, in_python, warn
 
 # In SDs of the variable: how far each way a difference reaches where a quantile can run into a point mass.
 WIDE_STEP = 0.25
@@ -72,13 +72,14 @@ def slope_ends(design: Design, frame: pd.DataFrame, name: str, wide: bool) -> Ar
     if (steep := (disagreement > 0.5) & (step > 1e-10 * np.abs(x))).any():
         raise DataError(
             f"The slope in {name!r} is infinite in {count(int(steep.sum()), 'row')} {name_rows(frame, steep)}, as that "
-            "of sqrt(x) is at 0. Use contrast() for a stated change, or pass variables= without it."
+            "of sqrt(x) is at 0."
+            + in_python(" Use contrast() for a stated change, or pass variables= without it.")
         )
     depends = (columns(np.sort(x)) != columns(np.sort(x)[::-1])).any(axis=0)
     if (depends & (columns(chosen[0]) == columns(chosen[1])).all(axis=0)).any():
         warn(
             f"{name!r} enters the model through a step. Its marginal effect is the slope between steps and "
-            "leaves out the jumps; to see those, use contrast().",
+            f"leaves out the jumps{in_python('; to see those, use contrast()')}.",
             DataWarning,
         )
     return chosen

@@ -18,7 +18,16 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_count, check_probabilities, check_seed
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import is_label, name_rows, row_values
-from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, count, first, warn
+from bayes_pjsb.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    SpecError,
+    count,
+    first,
+    option,
+    warn,
+)
 from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.prediction.held_out import SCORES, score_rows
 from bayes_pjsb.studies.execution import run_all
@@ -59,7 +68,7 @@ def _split(model: Model, folds: Any, groups: Any, rng: np.random.Generator) -> d
 
     if not holds_whole(units):
         raise DataError(
-            "Some of the groups lie in several folds. Give each group one fold, or leave out groups=."
+            f"Some of the groups lie in several folds. Give each group one fold, or leave out {option('groups')}."
         )
     for block in model._spec.layout.groups:
         if not columns and holds_whole(block.term.codes):
@@ -86,7 +95,8 @@ def _unseen(whole: Design, trained: Design, held: Array) -> Array:
     for kind, limit in zip(sorted(MASSES), whole.bounds, strict=True):
         if kind in whole.masses and kind not in trained.masses:
             causes[whole.response.where(kind)[held]] = (
-                f"No training row is exactly {limit:g}, so the fit has no point mass there. Use more folds, or censor=."
+                f"No training row is exactly {limit:g}, so the fit has no point mass there. Use more folds, or "
+                f"{option('censor')}."
             )
     return causes
 

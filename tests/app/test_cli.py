@@ -98,6 +98,12 @@ def test_bad_input_is_one_message_and_status_2(run, args, message):
     assert message in err
 
 
+def test_python_keeps_its_own_spelling_after_a_command(run):
+    assert "pass --bounds 0 100;" in run("fit", "d.csv", "--formula", "100 * y ~ x")[2]
+    with pytest.raises(pj.DataError, match=r"pass bounds=\(0, 100\);"):
+        pj.Model("100 * y ~ x", "d.csv")
+
+
 @pytest.mark.filterwarnings("always")
 def test_no_convergence_is_status_3_with_the_warning_on_standard_error(run):
     pj.datasets.load_food().to_csv("d.csv", index=False)
@@ -125,6 +131,7 @@ def test_no_convergence_is_status_3_with_the_warning_on_standard_error(run):
         ('formula = "y ~ x"\ndata = "d.csv"\nq = "half"', "q: input should be a valid number"),
         ('formula = "y ~ x"\ndataset = "engle"', "Did you mean 'engel'"),
         ('formula = "y ~ x"', "Name the table"),
+        ('formula = "100 * y ~ x"\ndata = "d.csv"', "pass bounds = [0, 100];"),
         ('data = "d.csv"', "formula: field required"),
         ("formula = \"y ~ I(open('made', 'w'))\"\ndata = \"d.csv\"", "cannot use"),
     ],

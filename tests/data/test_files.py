@@ -302,7 +302,7 @@ REFUSED = {
     "damaged workbook. Open": edited(BOOK, (b"</sheetData>", b"")),
     "Parquet file": SPELLINGS["Parquet"][:-20],
     "Stata file": SPELLINGS["Stata 118"][:200],
-    "several of its sheets.*sheet='a'": workbook(a=ROWS, b=ROWS),
+    'several of its sheets.*sheet="a"': workbook(a=ROWS, b=ROWS),
     "1,048,576 rows by 16,384": edited(BOOK, (b"A1:C4", b"A1:XFD1048576")),
     "1,000,000 rows by 79": edited(BOOK, (b'"C4"', b'"CA1000000"'), (b'<row r="4"', b'<row r="1000000"')),
     "1,000,004 rows by 91": open_document(

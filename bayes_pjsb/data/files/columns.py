@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from bayes_pjsb.data.files.numerals import Number, parse_number
 from bayes_pjsb.data.files.options import Options
-from bayes_pjsb.errors import DataError, DataWarning, warn
+from bayes_pjsb.errors import DataError, DataWarning, option, warn
 
 TEXT = pd.StringDtype("pyarrow")
 # Among words, case counts: "None" is a dose, "Nan" a province and "Na" an element.
@@ -75,7 +75,10 @@ def convert_columns(
             typed[label] = words(pd.Series(cells, dtype=object))
     for label, numerals in undecided.items():
         if mark and numerals.votes() and mark not in numerals.votes():
-            warn(f"{name}: cells of {label!r} do not fit decimal={mark!r}, and stay text.", DataWarning)
+            warn(
+                f"{name}: cells of {label!r} do not fit {option('decimal', mark)}, and stay text.",
+                DataWarning,
+            )
         chosen = mark or _choose_mark(numerals, shown, sep)
         if chosen is None:
             cell = numerals.doubtful()[0]
@@ -83,7 +86,8 @@ def convert_columns(
             point, comma = (numerals.readings[each][cell].value for each in ".,")
             raise DataError(
                 f"{name}: {cell!r} in column {label!r}, line {line}, can be read "
-                f'in two ways. Pass decimal="." if it means {point}, or decimal="," if it means {comma}.'
+                f"in two ways. Pass {option('decimal', '.')} if it means {point}, or {option('decimal', ',')} "
+                f"if it means {comma}."
             )
         typed[label] = _numbers(numerals, chosen, options.codes(label))
     return {label: typed[label] for label in columns}

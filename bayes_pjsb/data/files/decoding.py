@@ -6,11 +6,11 @@ import unicodedata
 
 from charset_normalizer import from_bytes
 
-from bayes_pjsb.errors import DataError, DataWarning, warn
+from bayes_pjsb.errors import DataError, DataWarning, option, warn
 
 # In order of preference. Given every encoding, charset_normalizer misreads short Western tables.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
-_OTHERS = 'such as encoding="cp1250" (Central European) or encoding="cp1251" (Cyrillic)'
+_OTHERS = 'such as "cp1250" (Central European) or "cp1251" (Cyrillic)'
 
 
 def decode(raw: bytes, name: str, encoding: str | None) -> str:
@@ -30,13 +30,13 @@ def decode(raw: bytes, name: str, encoding: str | None) -> str:
     if not tables:
         raise DataError(
             f"{name} is damaged, or is not a CSV, TSV, workbook, Parquet or Stata file. Export it again. If it "
-            f"is text in neither Unicode nor Windows-1252, pass its encoding, {_OTHERS}."
+            f"is text in neither Unicode nor Windows-1252, pass its {option('encoding')}, {_OTHERS}."
         )
     match = min(tables, key=lambda match: _ENCODINGS.index(match.encoding))
     if match.encoding == "cp1252" and (word := re.search(r"\w{0,9}[^\0-\x7f]\w{0,9}", str(match))):
         warn(
             f"{name} is not Unicode, and was read as Windows-1252. If {word[0]!r} is right, pass "
-            f'encoding="cp1252" to say so. If not, pass the true one, {_OTHERS}.',
+            f"{option('encoding', 'cp1252')} to say so. If not, pass the true one, {_OTHERS}.",
             DataWarning,
         )
     return str(match)

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_pjsb.data.files.columns import convert_columns, is_missing
 from bayes_pjsb.data.files.numerals import is_number
 from bayes_pjsb.data.files.options import Options
-from bayes_pjsb.errors import DataError, DataWarning, count, first, warn
+from bayes_pjsb.errors import DataError, DataWarning, count, first, option, warn
 
 # Stripped text, or a workbook's own numbers and dates. An empty cell is "".
 Row = tuple[Any, ...]
@@ -96,14 +96,14 @@ def find_header(rows: list[Row], lines: list[int], name: str) -> int:
         elif at == top + 1 and len(numeric) > 1 and len(rows) > at + 1:
             raise DataError(
                 f"{name}: lines {lines[top]} and {lines[at]} both look like column names. Pass "
-                f"header={lines[at]} if the first is a title; if the second holds units, delete it."
+                f"{option('header', lines[at])} if the first is a title; if the second holds units, delete it."
             )
     cells = numbers_in(top)
     years = len(cells) > 1 and all(re.fullmatch(r"(19|20)\d\d", str(cell)) for cell in cells)
     if cells and all(map(is_number, cells)) and not years:
         raise DataError(
             f"{name}: line {lines[top]} holds numbers where the column names should be. Add a line of names, "
-            "or pass the line that has them, such as header=1. If cells are split wrongly, pass sep."
+            f"or pass the line that has them, such as {option('header', 1)}. If cells are split wrongly, pass sep."
         )
     return top
 

@@ -12,7 +12,7 @@ from bayes_pjsb.data.files.layout import Row, build_table
 from bayes_pjsb.data.files.numerals import is_number
 from bayes_pjsb.data.files.options import Options
 from bayes_pjsb.data.files.sheets import check_book, survey_sheet
-from bayes_pjsb.errors import DataError, first, nearest
+from bayes_pjsb.errors import DataError, first, nearest, option
 
 
 def read_workbook(file: Path, options: Options) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def _choose(book: CalamineWorkbook, file: Path, wanted: str | None) -> tuple[str
     if len(tables) != 1:
         raise DataError(
             f"{file} has numbers on {'several' if tables else 'none'} of its sheets ({listed}). "
-            f"Name the one to read, such as sheet={next(iter(tables or sheets))!r}."
+            f"Name the one to read, such as {option('sheet', next(iter(tables or sheets)))}."
         )
     return tables.popitem()
 
