@@ -54,7 +54,7 @@ def select(
     executor
         A `concurrent.futures` executor or a Dask client. The result is the same without one.
     progress
-        Whether to show a bar on standard error; by default, if that is a terminal.
+        Whether to show a bar on standard error; by default in a terminal, once the work proves slow.
 
     Returns
     -------

@@ -1,0 +1,57 @@
+import io
+import sys
+import time
+
+import pytest
+
+from bayes_pjsb import progress
+from bayes_pjsb.progress import track, waiting
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture
+def screen(monkeypatch):
+    """Makes standard error a terminal. That must happen in the test, after pytest has set its own."""
+
+    def attach(patience):
+        monkeypatch.setenv("TERM", "xterm")
+        monkeypatch.setattr(progress, "_PATIENCE", patience)
+        monkeypatch.setattr(sys, "stderr", Terminal())
+        return sys.stderr
+
+    return attach
+
+
+def wait_until_shown(text, terminal):
+    deadline = time.monotonic() + 30
+    while text not in terminal.getvalue():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_quick_work_draws_nothing(screen):
+    terminal = screen(60)
+    assert list(track(range(3), "Counting", 3)) == [0, 1, 2]
+    assert terminal.getvalue() == ""
+
+
+def test_a_bar_appears_during_one_long_step_and_work_inside_it_draws_none(screen):
+    terminal = screen(0.01)
+    with waiting("Fitting [b]"):
+        wait_until_shown("Fitting [b]", terminal)
+        assert list(track(range(3), "Inner", 3, True)) == [0, 1, 2]
+    assert "Inner" not in terminal.getvalue()
+
+
+def test_an_error_gives_the_screen_back(screen):
+    terminal = screen(0.01)
+    with pytest.raises(KeyError), waiting("First"):
+        wait_until_shown("First", terminal)
+        raise KeyError
+    assert sys.stderr is terminal
+    with waiting("Second"):
+        wait_until_shown("Second", terminal)
