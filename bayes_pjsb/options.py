@@ -1,16 +1,20 @@
 """A model's options, listed once for Python, saved files, TOML analyses and the command line."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 
-def _option(
-    default: Any, text: str, written: Any = str, metavar: str | None = None, encodes: bool = True
-) -> Any:
-    """`text` is its help, and `written` its type in a file. Unless it `encodes`, a change keeps the design."""
-    return field(
-        default=default, metadata={"help": text, "type": written, "metavar": metavar, "encodes": encodes}
-    )
+class Setting(NamedTuple):
+    """An option outside Python: its help, its type as `written` in a file, and what stands for its value."""
+
+    help: str
+    written: Any = str
+    metavar: str | None = None
+
+
+def _option(default: Any, *setting: Any, encodes: bool = True) -> Any:
+    """Unless an option `encodes`, a change of it keeps the design."""
+    return field(default=default, metadata={"setting": Setting(*setting), "encodes": encodes})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,17 +29,17 @@ class ModelOptions:
     )
     priors: Any = _option(
         None,
-        """flat, or a TOML table: '{log_alpha = {dist = "Normal", mu = 0, sigma = 1}}'.""",
+        """flat, or a TOML table: '{beta_slopes = {dist = "Normal", mu = 0, sigma = 1}}'.""",
         str | dict[str, Any],
         encodes=False,
     )
-    weights: Any = _option(None, "Frequency weights.", metavar="COLUMN")
+    weights: Any = _option(None, "Frequency weights.", str, "COLUMN")
     bounds: tuple[float, float] = _option(
         (0, 1), "The response's limits.  [default: 0 1]", tuple[float, float], "LOW HIGH"
     )
     boundary: str = _option("error", "For a response at a limit: error (the default), inflate or squeeze.")
     missing: str = _option("drop", "For a row with a missing value: drop (the default) or error.")
-    alpha_formula: str | None = _option(None, "Terms for log alpha, the shape.", metavar="TERMS")
+    alpha_formula: str | None = _option(None, "Terms for log alpha, the shape.", str, "TERMS")
     resolution: float | None = _option(None, "The step that the response is rounded to.", float, "STEP")
     censor: tuple[float | str | None, float | str | None] | None = _option(
         None,

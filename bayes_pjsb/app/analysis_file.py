@@ -1,21 +1,21 @@
 """Reading an analysis from a TOML file."""
 
 import tomllib
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from bayes_pjsb.app.analysis import Analysis
+from bayes_pjsb.app.settings import ANALYSIS
 from bayes_pjsb.data.formula import check_listed
 from bayes_pjsb.errors import SpecError, nearest
 
 LARGEST = 1_000_000
+_TYPES = {"data": Path, "dataset": str} | {name: setting.written for name, setting in ANALYSIS.items()}
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """The fields of an `Analysis`, checked. The formula is checked too, before anything evaluates it."""
+    """The settings of an analysis, checked. So are its formulas, before anything evaluates them."""
     if not path.is_file():
         raise SpecError(
             f"There is no file '{path}'. Give the path of a TOML analysis, such as models/engel.toml."
@@ -32,18 +32,20 @@ def read_settings(path: Path) -> dict[str, Any]:
         raise SpecError(
             f"'{path}' is not valid TOML: {error}. Write each setting as key = \"value\"."
         ) from None
-    known = [field.name for field in fields(Analysis)]
-    for key in settings:
-        if key not in known:
+    for key, value in settings.items():
+        if key not in _TYPES:
             raise SpecError(
-                f"Unknown key {key!r} in '{path}'.{nearest(key, known)} The keys are: {', '.join(known)}."
+                f"Unknown key {key!r} in '{path}'.{nearest(key, _TYPES)} The keys are: {', '.join(_TYPES)}."
             )
-    try:
-        analysis = TypeAdapter(Analysis).validate_python(settings)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise SpecError(
-            f"In '{path}', {problem['loc'][0]}: {problem['msg'].lower()}. Correct that key."
-        ) from None
-    check_listed(analysis.formula)
-    return vars(analysis)
+        try:
+            settings[key] = TypeAdapter(_TYPES[key]).validate_python(value)
+        except ValidationError as error:
+            raise SpecError(
+                f"In '{path}', {key}: {error.errors()[0]['msg'].lower()}. Correct that key."
+            ) from None
+    if "formula" not in settings:
+        raise SpecError(f"""'{path}' has no formula. Add one, such as formula = "y ~ x".""")
+    check_listed(settings["formula"], settings.get("alpha_formula"))
+    if "data" in settings:
+        settings["data"] = path.parent / settings["data"].expanduser()
+    return settings

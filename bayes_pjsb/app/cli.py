@@ -2,79 +2,24 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable
 from contextvars import copy_context
 from pathlib import Path
 from typing import Any
 
 import click
 
+from bayes_pjsb.app.choosing import cross_validate, select
+from bayes_pjsb.app.flags import BAD_INPUT, FILE, FOLDER, INTERRUPTED, NOT_CONVERGED, Command, flags
+from bayes_pjsb.app.questions import effects, predict
+from bayes_pjsb.app.settings import ANALYSIS
 from bayes_pjsb.app.signals import clean_exit
 from bayes_pjsb.app.simulate import simulate
 from bayes_pjsb.errors import SPELLING, DataError, SpecError
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-
-_FILE = click.Path(dir_okay=False, path_type=Path)
-_out = click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="Folder for the report, the tables and the saved result.",
-)
+_out = click.option("--out", type=FOLDER, help="Folder for the report, the tables and the saved result.")
 _json = click.option(
     "--json", "as_json", is_flag=True, help="Print params, bse, llf, nobs and converged as JSON."
 )
-
-
-def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = {
-        "sheet": "The workbook's sheet, by name.",
-        "header": "The line that holds the column names, from 1.",
-        "encoding": "The file's encoding, such as utf-8 or cp1252.",
-        "thousands": "The file's thousands separator.",
-        "decimal": "The file's decimal mark.",
-        "sep": "The file's column separator.",
-    }
-    command = click.option(
-        "--na-values",
-        multiple=True,
-        callback=lambda _context, _option, values: values or None,
-        help="A further word or code for a missing value, such as -999. Repeat it for several.",
-    )(command)
-    for name, text in options.items():
-        command = click.option(f"--{name}", type=int if name == "header" else str, help=text)(command)
-    return command
-
-
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
-class _SeveralNumbers(click.Command):
-    """Lets `--q 0.1 0.5` and `--q 0.1,0.5` stand for a repeated option, and `--bounds 0,100` for two values."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        words: list[str] = []
-        option = None
-        for word in (
-            piece
-            for arg in args
-            for piece in (arg.split("=", 1) if arg.startswith(("--q=", "--bounds=")) else [arg])
-        ):
-            if option and _all_numbers(word.split(",")):
-                for number in word.split(","):
-                    words += [option, number] if option == "--q" and words[-1] != option else [number]
-            else:
-                words.append(word)
-                option = word if word in ("--q", "--bounds") else None
-        return super().parse_args(ctx, words)
-
-
-def _all_numbers(words: Iterable[str]) -> bool:
-    try:
-        return bool([float(word) for word in words])
-    except ValueError:
-        return False
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -95,7 +40,7 @@ def cli() -> None:
 @cli.command()
 @click.option(
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     default="bayes-pjsb-demo",
     show_default=True,
     help="Folder for the plots and the report.",
@@ -112,70 +57,42 @@ def demo(out: Path) -> None:
     sys.exit(0 if run_demo(out) else NOT_CONVERGED)
 
 
-def _analyse(settings: dict[str, Any], folder: Path, out: Path | None, as_json: bool) -> None:
+def _analyse(settings: dict[str, Any], out: Path | None, as_json: bool) -> None:
     from bayes_pjsb.app import analysis, results
 
-    described = analysis.Analysis(**settings)
     if out is not None:
-        results.check_writable(out, described.formula)
-    result = described.run(folder)
+        results.check_writable(out, settings["formula"], settings.get("alpha_formula"))
+    result = analysis.result_of(settings)
     if out is not None:
         results.write_folder(out, results.standard_files(result))
     click.echo(results.as_json(result) if as_json else result.summary())
     sys.exit(0 if result.converged else NOT_CONVERGED)
 
 
-@cli.command(cls=_SeveralNumbers)
-@click.argument("data", type=_FILE)
-@click.option("--formula", required=True, help="y ~ quantile terms | dispersion terms | boundary terms.")
-@click.option("--q", type=float, multiple=True, help="The quantile's level.  [default: 0.5]")
-@click.option("--family", help="rpgjsb1 (the default) or rpgjsb2.")
-@click.option("--kernel", help="Such as logistic (the default), normal or cauchy.")
-@click.option("--link", help="Such as logit (the default), probit, cauchit, loglog or cloglog.")
-@click.option(
-    "--priors", help="flat, or a TOML table: '{log_alpha = {dist = \"Normal\", mu = 0, sigma = 1}}'."
-)
-@click.option("--weights", metavar="COLUMN", help="Frequency weights.")
-@click.option(
-    "--bounds", type=float, nargs=2, metavar="LOW HIGH", help="The response's limits.  [default: 0 1]"
-)
-@click.option("--boundary", help="For a response at a limit: error (the default), inflate or squeeze.")
-@click.option("--missing", help="For a row with a missing value: drop (the default) or error.")
-@click.option("--method", help="ml (the default), map, find_map or nuts.")
-@click.option("--cov", help="observed (the default), robust or cluster.")
-@click.option("--groups", metavar="COLUMN", help="The clusters, for --cov cluster.")
-@click.option("--draws", type=int, help="For nuts: draws in each chain.  [default: 1000]")
-@click.option("--tune", type=int, help="For nuts: warm-up draws.  [default: 1000]")
-@click.option("--chains", type=int, help="For nuts: chains.  [default: 4]")
-@click.option("--target-accept", type=float, help="For nuts: raise it to 0.99 against divergences.")
-@click.option("--seed", "--random-seed", "random_seed", type=int, help="For nuts: the seed.")
-@click.option("--index", metavar="COLUMN", help="The column that names the rows.")
-@_reading_options
+@cli.command(cls=Command)
+@click.argument("data", type=FILE)
+@flags(ANALYSIS, several=["q"])
 @_json
 @_out
-def fit(out: Path | None, as_json: bool, q: tuple[float, ...], priors: str | None, **options: Any) -> None:
+def fit(out: Path | None, as_json: bool, q: tuple[float, ...], **settings: Any) -> None:
     """Fit a model to the table in the file DATA.
+
+    The formula may hold smooths, s(x), and group effects, (1 | g). Its response may be interval(lo, hi).
 
     \b
     Examples:
       bayes-pjsb fit engel.csv --formula "share ~ log(income)" --q 0.9
       bayes-pjsb fit plans.xlsx --formula "prate ~ mrate | 1 | mrate" --bounds 0 100 --out results
+      bayes-pjsb fit trial.csv --formula "score ~ s(age) + (1 | id)" --bounds 0 20 --resolution 1
       bayes-pjsb fit engel.csv --formula "share ~ log(income)" --method nuts --seed 1 --json
     """
-    from bayes_pjsb.app.analysis import priors_from_text
-
     if len(q) > 1:
         raise click.UsageError("A fit has one --q. Save it with --out, then ask predict for any levels.")
-    _analyse(
-        _given({**options, "q": q[0] if q else None, "priors": priors_from_text(priors)}),
-        Path(),
-        out,
-        as_json,
-    )
+    _analyse(settings | {"q": q[0] if q else None}, out, as_json)
 
 
 @cli.command()
-@click.argument("analysis", type=_FILE)
+@click.argument("analysis", type=FILE)
 @_json
 @_out
 def run(analysis: Path, as_json: bool, out: Path | None) -> None:
@@ -188,40 +105,11 @@ def run(analysis: Path, as_json: bool, out: Path | None) -> None:
     from bayes_pjsb.app.analysis_file import read_settings
 
     SPELLING.set("toml")
-    _analyse(read_settings(analysis), analysis.parent, out, as_json)
+    _analyse(read_settings(analysis), out, as_json)
 
 
-@cli.command(cls=_SeveralNumbers)
-@click.argument("saved", type=_FILE)
-@click.argument("new_data", type=_FILE)
-@click.option("--q", type=float, multiple=True, help="One level or several.  [default: the model's]")
-@click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
-@click.option(
-    "--index", metavar="COLUMN", help="A column that names the rows.  [default: their numbers, from 0]"
-)
-@_reading_options
-def predict(
-    saved: Path, new_data: Path, q: tuple[float, ...], level: float, index: str | None, **reading: Any
-) -> None:
-    """Print quantiles for the rows of NEW_DATA as CSV, from the result in SAVED.
-
-    \b
-    Example:
-      bayes-pjsb predict results/result.pjsb new.csv --q 0.1 0.5 0.9 > quantiles.csv
-    """
-    from bayes_pjsb.api.loading import load
-    from bayes_pjsb.app.analysis import indexed
-    from bayes_pjsb.app.results import table_text
-    from bayes_pjsb.data.files import read_table
-
-    result = load(saved)
-    table = result.predict(indexed(read_table(new_data, **reading), index), q=list(q) or None, level=level)
-    # Bytes, so that names survive whatever the terminal's encoding is.
-    click.echo(table_text(table, "row").encode(), nl=False)
-    sys.exit(0 if result.converged else NOT_CONVERGED)
-
-
-cli.add_command(simulate)
+for _command in (predict, effects, select, cross_validate, simulate):
+    cli.add_command(_command)
 
 
 def main(args: list[str] | None = None) -> None:

@@ -1,50 +1,17 @@
 """The command `bayes-pjsb simulate`."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from bayes_pjsb.errors import SpecError
+from bayes_pjsb.app.flags import FILE, FOLDER
+from bayes_pjsb.app.workers import executor_for, worker_flags
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_CONNECT_SECONDS = 10
 _SHOWN = ["cell", "method", "parameter", "truth", "bias", "sd", "mean_se", "coverage", "converged"]
-
-
-@contextmanager
-def _process_pool(workers: int) -> Iterator[Any]:
-    import multiprocessing
-    import signal
-    from concurrent.futures import ProcessPoolExecutor
-
-    # Ctrl-C reaches every process of the terminal, and only this one should answer it.
-    deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), **deaf) as pool:  # type: ignore
-        yield pool
-
-
-@contextmanager
-def _dask_client(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise SpecError('--scheduler needs Dask. Install it with pip install "bayes-pjsb[dask]".') from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise SpecError(
-            f"No Dask scheduler answers at {address!r} ({error}). Start one with `dask scheduler`, and pass "
-            "the address that it prints."
-        ) from None
-    with client:
-        if not client.nthreads():
-            click.echo(f"Waiting for workers. Start some with `dask worker {address}`.", err=True)
-        yield client
 
 
 def _as_text(table: "pd.DataFrame") -> str:
@@ -64,16 +31,15 @@ def _as_text(table: "pd.DataFrame") -> str:
 @click.option("--fit-kernel", metavar="NAME", help="Fit this kernel in place of the true one.")
 @click.option("--fit-link", metavar="NAME", help="Fit this link in place of the true one.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Fixes every sample.")
-@click.option("--workers", type=click.IntRange(1), help="Run on so many processes of this machine.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+@worker_flags
 @click.option(
     "--resume",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     help="Keep finished cells in this folder, and skip those that it already has.",
 )
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Write the whole table, with Monte Carlo errors, to this CSV file.",
 )
 def simulate(
@@ -88,23 +54,11 @@ def simulate(
     Example:
       bayes-pjsb simulate --replicates 500 --n 100 --workers 2 --out study.csv
     """
-    from bayes_pjsb.output import atomic, csv_text
+    from bayes_pjsb.app.results import csv_file
     from bayes_pjsb.studies.simulation import simulate_study
 
-    if workers is not None and scheduler is not None:
-        raise SpecError("--workers runs on this machine and --scheduler on a cluster. Pass only one of them.")
     options = {name: value for name, value in study.items() if value != ()}
-    with ExitStack() as stack:
-        # The file is opened first, so that a path that cannot be written costs no study.
-        try:
-            file = None if out is None else stack.enter_context(stack.enter_context(atomic(out)).open("wb"))
-        except OSError as error:
-            raise SpecError(f"Cannot write '{out}': {error.strerror}. Choose another file.") from None
-        if workers is not None:
-            options["executor"] = stack.enter_context(_process_pool(workers))
-        if scheduler is not None:
-            options["executor"] = stack.enter_context(_dask_client(scheduler))
-        table = simulate_study(**options, random_seed=seed, folder=resume, progress=True)
-        if file is not None:
-            file.write(csv_text(table).encode())
+    with csv_file(out) as write, executor_for(workers, scheduler) as executor:
+        table = simulate_study(**options, random_seed=seed, folder=resume, executor=executor, progress=True)
+        write(table)
     click.echo(_as_text(table))

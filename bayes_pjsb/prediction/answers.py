@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from bayes_pjsb.arrays import Array, Matrix
 from bayes_pjsb.checks import check_choice, check_probabilities
 from bayes_pjsb.data.table import as_frame
-from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.cases import Cases, Rows, read_rows
 from bayes_pjsb.prediction.delta import DeltaMethod
@@ -49,7 +49,7 @@ def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
     """The mean, under the key NaN, or the quantile at each level, on the user's scale."""
     if check_choice("of", of, ("quantile", "mean")) == "mean":
         if q is not None:
-            raise SpecError('A mean has no level q. Leave out q, or pass of="quantile".')
+            raise SpecError(f"A mean has no level q. Leave out q, or pass {option('of', 'quantile')}.")
         return {np.nan: Quantity(lambda mixture: spec.design.recording.from_unit(mixture.moment()))}
 
     def quantile(level: float, mixture: Mixture) -> Array:

@@ -105,7 +105,7 @@ def _subgroups(table: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, Array]
     codes, labels = read_groups(pd.DataFrame(select(table, by)), by)
     if len(labels) > _MOST_SUBGROUPS:
         raise DataError(
-            f"by={first(map(repr, by))} has {len(labels):,} values, and the limit is {_MOST_SUBGROUPS}. Make a column "
+            f"{first(map(repr, by))} has {len(labels):,} values, and the limit is {_MOST_SUBGROUPS}. Make a column "
             f"of bands, or use {option('at')}."
         )
     return labels.to_frame(index=False), codes == np.arange(len(labels))[:, None]

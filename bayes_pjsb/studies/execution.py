@@ -5,7 +5,7 @@ from concurrent.futures import Future, as_completed
 from contextlib import closing
 from typing import Any, TypeVar
 
-from bayes_pjsb.errors import SpecError
+from bayes_pjsb.errors import SPELLING, SpecError
 from bayes_pjsb.progress import track
 from bayes_pjsb.threads import one_blas_thread
 
@@ -15,9 +15,14 @@ T = TypeVar("T")
 BATCH_VALUES = 2_000_000
 
 
-def _run(batch: Callable[[], T]) -> T:
-    with one_blas_thread():
-        return batch()
+def _run(batch: Callable[[], T], spelling: Any) -> T:
+    """A batch on a worker, with the caller's spelling of options in its messages."""
+    before = SPELLING.set(spelling)
+    try:
+        with one_blas_thread():
+            return batch()
+    finally:
+        SPELLING.reset(before)
 
 
 def _as_executor(executor: Any) -> Any:
@@ -44,7 +49,7 @@ def as_finished(
                 # A pool forks on its first batch, which must come before the bar starts a thread.
                 pool = _as_executor(executor)
                 for position, batch in enumerate(batches):
-                    pending[pool.submit(_run, batch)] = position
+                    pending[pool.submit(_run, batch, SPELLING.get())] = position
                 results = ((pending.pop(future), future.result()) for future in as_completed(pending))
             yield from track(results, label, len(batches), progress)
         finally:

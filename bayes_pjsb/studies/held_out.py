@@ -8,14 +8,14 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, count, first, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.studies.comparability import scoring_difference
 from bayes_pjsb.studies.cross_validation import INTERVAL_NOTE
 
 # What turns each score into a loss.
-_SIGNS = {"log_score": -1, "crps": 1, "pinball": 1}
-_COLUMNS = (*_SIGNS, "fold", "failure", "y", "y_lower", "y_upper", "density", "weight")
+LOSS_SIGNS = {"log_score": -1, "crps": 1, "pinball": 1}
+_COLUMNS = (*LOSS_SIGNS, "fold", "failure", "y", "y_lower", "y_upper", "density", "weight")
 
 
 def _se_of_mean(values: Array, weights: Array, groups: Array | None) -> float:
@@ -31,7 +31,7 @@ def _se_of_mean(values: Array, weights: Array, groups: Array | None) -> float:
 
 def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None) -> pd.DataFrame:
     """A row for each result, in their order, over the rows that all have scored."""
-    criterion = check_choice("criterion", "log_score" if criterion is None else criterion, _SIGNS)
+    criterion = check_choice("criterion", "log_score" if criterion is None else criterion, LOSS_SIGNS)
     (first_name, reference), *_ = results.items()
     for name, result in results.items():
         if lacking := [column for column in _COLUMNS if column not in result]:
@@ -41,7 +41,7 @@ def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None)
         if difference := scoring_difference(reference, result, criterion):
             raise DataError(f"Cannot compare {first_name!r} and {name!r}: they {difference}.")
         if criterion != "log_score" and result[criterion].isna().all() and result["log_score"].notna().any():
-            raise SpecError(f'{INTERVAL_NOTE} Use criterion="log_score".')
+            raise SpecError(f"{INTERVAL_NOTE} Use {option('criterion', 'log_score')}.")
     tables = list(results.values())
     scored = np.array([table[criterion].notna() for table in tables])
     usable = scored.any(axis=1)
@@ -56,8 +56,8 @@ def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None)
         )
     weights = reference["weight"].to_numpy()[rows]
     groups = next((pd.factorize(table["group"][rows])[0] for table in tables if "group" in table), None)
-    values = {score: np.array([table[score][rows] for table in tables]) for score in _SIGNS}
-    losses = _SIGNS[criterion] * values[criterion]
+    values = {score: np.array([table[score][rows] for table in tables]) for score in LOSS_SIGNS}
+    losses = LOSS_SIGNS[criterion] * values[criterion]
     with np.errstate(invalid="ignore"):
         gaps = losses - losses[np.nanargmin(losses @ weights)]
         columns = {score: each @ weights / weights.sum() for score, each in values.items()}
@@ -67,5 +67,7 @@ def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None)
     table = pd.DataFrame(columns)
     table["unscored"] = (~scored).sum(axis=1)
     table["failure"] = [next(filter(None, each["failure"].fillna("")), "") for each in tables]
-    unlike = [score for score in _SIGNS if any(scoring_difference(reference, each, score) for each in tables)]
+    unlike = [
+        score for score in LOSS_SIGNS if any(scoring_difference(reference, each, score) for each in tables)
+    ]
     return table.drop(columns=unlike)

@@ -10,29 +10,14 @@ import pandas as pd
 import pytest
 
 import bayes_pjsb as pj
-from bayes_pjsb.app.cli import cli, main
-from tests.samples import simulate, with_limits
+from bayes_pjsb.app.cli import cli
+from tests.samples import grouped, simulate, with_limits
 
 MODELS = Path(__file__).parents[2] / "models"
 
 
 def files_in(folder):
     return sorted(path.name for path in Path(folder).iterdir())
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    simulate().to_csv("d.csv", index=False)
-
-    def call(*args):
-        try:
-            status = main(list(map(str, args))) or 0
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
 
 
 def test_every_model_option_has_a_flag(run):
@@ -64,6 +49,46 @@ def test_every_model_option_has_a_flag(run):
     }
 
 
+def scores():
+    """Whole numbers between 0 and 20 in groups, with each row's detection limit and a range that holds its score."""
+    data = grouped(30, 6)
+    y = (20 * data["y"]).round().clip(1, 19)
+    return data.assign(y=y, limit=4.0 + data["g"] % 2, lo=(y - 1).clip(0), hi=(y + 2).clip(upper=20))
+
+
+SLOPES = {"beta_slopes": pj.Prior("Normal", sigma=0.05)}
+
+
+@pytest.mark.filterwarnings("ignore::bayes_pjsb.DataWarning")
+@pytest.mark.parametrize(
+    ("formula", "flags", "toml", "options"),
+    [
+        ("y ~ s(x) + (1 | g)", "--resolution 1", "resolution = 1", {"resolution": 1}),
+        ("y ~ x", "--censor 3 16", "censor = [3, 16]", {"censor": (3, 16)}),
+        ("y ~ x", "--censor=limit,none", 'censor = ["limit", "none"]', {"censor": ("limit", None)}),
+        ("y ~ x", "--censor none 16", 'censor = ["none", 16]', {"censor": (None, 16)}),
+        ("interval(lo, hi) ~ x", "--alpha-formula z", 'alpha_formula = "z"', {"alpha_formula": "z"}),
+        (
+            "y ~ x + (1 | g)",
+            '--priors {beta_slopes={dist="Normal",sigma=0.05}}',
+            'priors.beta_slopes = {dist = "Normal", sigma = 0.05}',
+            {"priors": SLOPES},
+        ),
+    ],
+)
+def test_flags_and_toml_keys_give_the_fit_of_python(run, formula, flags, toml, options):
+    scores().to_csv("d.csv", index=False)
+    Path("a.toml").write_text(
+        f'data = "d.csv"\nformula = "{formula}"\nbounds = [0, 20]\nmethod = "map"\n{toml}'
+    )
+    expected = pj.Model(formula, scores(), bounds=(0, 20), **options).fit("map")
+    common = ["--formula", formula, "--bounds=0,20", "--method", "map"]
+    for command in (["fit", "d.csv", *common, *flags.split()], ["run", "a.toml"]):
+        printed = json.loads(run(*command, "--json")[1])
+        assert printed["params"] == pytest.approx(expected.params.to_dict(), abs=1e-6)
+        assert printed["llf"] == pytest.approx(expected.llf)
+
+
 def test_fit_then_predict_with_text_that_a_spreadsheet_would_run(run):
     data = simulate().assign(name=[f"=cmd|{i}" for i in range(200)])
     data.to_csv("d.csv", index=False)
@@ -87,6 +112,11 @@ def test_fit_then_predict_with_text_that_a_spreadsheet_would_run(run):
         (["fit", "d.csv", "--formula", "y ~ x", "--q", "2"], "q must be"),
         (["fit", "d.csv", "--formula", "y ~ x", "--draws", "9"], "draws has no effect"),
         (["fit", "d.csv", "--formula", "y ~ x", "--out", "d.csv/x"], "Cannot write"),
+        (["fit", "d.csv", "--formula", "y ~ x", "--priors", "{nu"], "Write flat"),
+        (["fit", "d.csv", "--formula", "y ~ x", "--censor", "limt", "none"], "'limt'"),
+        (["select", "d.csv", "--formula", "y ~ x", "--link", "logt"], "Did you mean 'logit'"),
+        (["cross-validate", "d.csv", "--formula", "y ~ x", "--folds", "1"], "at least 2"),
+        (["cross-validate", "d.csv", "--formula", "y ~ x", "--out", "none/s.csv"], "Cannot write"),
         (["fit", "d.csv"], "Missing option '--formula'"),
         (["predict", "d.csv", "d.csv"], "damaged"),
         (["run", "d.csv"], "not valid TOML"),
@@ -132,8 +162,10 @@ def test_no_convergence_is_status_3_with_the_warning_on_standard_error(run):
         ('formula = "y ~ x"\ndataset = "engle"', "Did you mean 'engel'"),
         ('formula = "y ~ x"', "Name the table"),
         ('formula = "100 * y ~ x"\ndata = "d.csv"', "pass bounds = [0, 100];"),
-        ('data = "d.csv"', "formula: field required"),
+        ('data = "d.csv"', "has no formula"),
         ("formula = \"y ~ I(open('made', 'w'))\"\ndata = \"d.csv\"", "cannot use"),
+        ("formula = 'y ~ x'\nalpha_formula = \"I(open('made', 'w'))\"\ndata = 'd.csv'", "cannot use"),
+        ('formula = "y ~ x"\ndata = "d.csv"\ncensor = 0.2', "censor: input should be a valid tuple"),
     ],
 )
 def test_a_bad_analysis_is_refused_before_it_runs(run, text, message):

@@ -54,7 +54,7 @@ def test_workers_and_a_scheduler_do_not_go_together():
 
 def test_a_scheduler_that_does_not_answer(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(command, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("bayes_pjsb.app.workers._CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(pj.SpecError, match="No Dask scheduler answers"):
