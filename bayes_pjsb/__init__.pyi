@@ -15,6 +15,7 @@ from .errors import SpecError as SpecError
 from .estimation.priors import Prior as Prior
 from .family.frozen import rpgjsb1 as rpgjsb1
 from .family.frozen import rpgjsb2 as rpgjsb2
+from .plots.calibration import plot_calibration as plot_calibration
 from .plots.curves import plot_prior_curves as plot_prior_curves
 from .plots.curves import plot_quantile_curves as plot_quantile_curves
 from .plots.distributions import plot_densities as plot_densities

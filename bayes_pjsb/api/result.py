@@ -372,7 +372,7 @@ class Result(ABC):
 
     def calibration(
         self,
-        q: Any = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
+        q: Any = calibration.LEVELS,
         by: str | None = None,
         new: Any = None,
         *,
@@ -471,29 +471,24 @@ class Result(ABC):
         DataFrame
             Columns `expected`, `residual`, `lower` and `upper`. A row with a whole-number weight is repeated.
         """
+        level = check_probability("level", level)
+        rows, observed, simulated = self._residual_samples(samples, random_seed)
+        table = residuals.envelope(observed, simulated, level)
+        return table.set_axis(self._spec.design.frame.index[rows[table.index]])
+
+    def _residual_samples(self, samples: int, random_seed: Any) -> tuple[Array, Array, Array]:
+        """Each case's row and its residual, and a row of residuals for each simulated sample that had a fit."""
         design, rng = self._spec.design, np.random.default_rng(check_seed(random_seed))
-        tail = (1 - check_probability("level", level)) / 2
         once = not check_count("samples", samples, 0) and not is_countable(design.weights)
         rows = copies(None if once else design.weights, len(design.y))
         observed = self._residuals_at(rows, rng)
-        simulated = [np.sort(sample) for sample in self._refitted_residuals(samples, rng)] if samples else []
+        simulated = list(self._refitted_residuals(samples, rng)) if samples else []
         if len(simulated) < samples / 2:
             warn(
                 f"Only {len(simulated)} of {samples} simulated samples had a fit; the band is rough.",
                 ConvergenceWarning,
             )
-        if simulated:
-            lower, upper = np.quantile(simulated, [tail, 1 - tail], axis=0, method="weibull")
-        else:
-            lower, upper = residuals.normal_envelope(len(rows), level)
-        order = observed.argsort()
-        columns = {
-            "expected": residuals.normal_positions(len(rows)),
-            "residual": observed[order],
-            "lower": lower,
-            "upper": upper,
-        }
-        return pd.DataFrame(columns, index=design.frame.index[rows[order]])
+        return rows, observed, np.reshape(simulated, (len(simulated), len(rows)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads back. It holds the model's columns of the data."""

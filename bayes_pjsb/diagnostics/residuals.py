@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, chunks
@@ -33,15 +34,24 @@ def refitted_residuals(
         yield from normal_scores(ranges, ~fitted.observed.where(Kind.EXACT), rng)
 
 
-def normal_positions(size: int) -> Array:
-    """Blom's approximation to the expected order statistics of a normal sample."""
-    return np.asarray(ndtri((np.arange(1, size + 1) - 0.375) / (size + 0.25)))
+def envelope(observed: Array, simulated: Array, level: float, ranks: Array | None = None) -> pd.DataFrame:
+    """The sorted residuals at these ranks, by default all, with a central band. The index holds their positions.
 
-
-def normal_envelope(size: int, level: float) -> Array:
-    """The exact central band of each order statistic of a normal sample: two rows."""
+    The band is that of the rows of `simulated`; without any, the exact one of a normal sample.
+    """
     from scipy.special import betaincinv
 
-    rank = np.arange(1, size + 1)
-    lower = ndtri(betaincinv(rank, size + 1 - rank, 0.5 - level / 2))
-    return np.array([lower, -lower[::-1]])
+    size, tail = len(observed), (1 - level) / 2
+    ranks = np.arange(size) if ranks is None else ranks
+    if len(simulated):
+        lower, upper = np.quantile(np.sort(simulated)[:, ranks], [tail, 1 - tail], axis=0, method="weibull")
+    else:
+        # Φ of the k-th of n is Beta(k, n + 1 − k). Its upper end mirrors the lower end of the k-th from the top.
+        needed, where = np.unique([ranks, size - 1 - ranks], return_inverse=True)
+        lower, upper = ndtri(betaincinv(needed + 1, size - needed, tail))[where.reshape(2, -1)] * [[1], [-1]]
+    order = observed.argsort()[ranks]
+    # Blom's approximation to the expected order statistics.
+    expected = ndtri((ranks + 0.625) / (size + 0.25))
+    return pd.DataFrame(
+        {"expected": expected, "residual": observed[order], "lower": lower, "upper": upper}, order
+    )

@@ -1,4 +1,4 @@
-"""Which covariate goes along an axis or splits the cases, and where the others are held."""
+"""Which covariate goes along an axis or splits the cases."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +11,13 @@ from matplotlib.axes import Axes
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import is_label, label_text
+from bayes_pjsb.data.table import label_text
 from bayes_pjsb.errors import SpecError, first, nearest
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.labels import name_ticks, shortened
+from bayes_pjsb.plots.labels import name_ticks
 
 MOST_GROUPS = 12
 _MOST_TICKS = 20
-_MOST_HELD = 6
 _GRID = 100
 
 
@@ -32,7 +31,7 @@ def _in_terms(design: Design) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.columns(design.frame.columns)))
 
 
-def _grouping(design: Design) -> set[str]:
+def only_grouping(design: Design) -> set[str]:
     """The covariates that only name the groups of a group effect."""
     terms = (term for part in design.formula.parts.values() for term in part.groups)
     return {name for term in terms for name in term.by} - set(_in_terms(design))
@@ -41,7 +40,7 @@ def _grouping(design: Design) -> set[str]:
 def ranked(design: Design) -> list[str]:
     """The covariates, the most telling along an axis first: numbers with a coefficient, then factors."""
     terms = _in_terms(design)
-    others = [name for name in design.covariates if name not in {*terms, *_grouping(design)}]
+    others = [name for name in design.covariates if name not in {*terms, *only_grouping(design)}]
     return [name for names in (terms, others) for name in sorted(names, key=design.is_factor)]
 
 
@@ -105,20 +104,22 @@ class Covariate:
             return False
         return _skewness(self.values) > max(2, 2 * abs(_skewness(np.log(self.values))))
 
-    def grid(self, cases: Array) -> Array:
-        """Places along the axis that span the cases of this mask, and go no further."""
-        values = self.values[cases]
-        if self.levels or values.min() == values.max():
-            return np.unique(values)
+    def grid(self, low: float, high: float) -> Array:
+        """Evenly spaced places on the axis of a number."""
         return np.asarray(
-            (np.geomspace if self.is_skewed else np.linspace)(values.min(), values.max(), _GRID)
+            (np.geomspace if self.is_skewed else np.linspace)(low, high, _GRID if low < high else 1)
         )
 
-    def rows(self, grid: Array, held: dict[str, Any]) -> pd.DataFrame:
-        """New rows at these places, with the other covariates at the values `held`."""
-        values = [self.levels[position] for position in grid] if self.levels else grid
-        varied = {} if self.name is None else {self.name: values}
-        return pd.DataFrame(held | varied, index=range(len(grid)))
+    def given(self, places: Any) -> Any:
+        """The values that the data would have at these places."""
+        return [self.levels[position] for position in places] if self.levels else places
+
+    def typical(self, cases: Array) -> Any:
+        """The place of the median or the commonest level of the cases at these positions, counting weights."""
+        weights = None if self.design.weights is None else self.design.weights[cases]
+        if self.levels:
+            return np.bincount(self.values[cases], weights).argmax()
+        return np.quantile(self.values[cases], 0.5, weights=weights, method="inverted_cdf")
 
     def label(self, ax: Axes) -> None:
         """Give the horizontal axis its name, scale and ticks."""
@@ -153,37 +154,16 @@ def split(design: Design, by: object) -> list[tuple[Any, Array]]:
     return [(level, (column == level).to_numpy()) for level in levels]
 
 
-def _typical(design: Design, name: str) -> Any:
-    column = design.frame[name]
-    if design.is_factor(name):
-        codes, levels = pd.factorize(column, sort=True)
-        return levels[np.bincount(codes, design.weights).argmax()]
-    return np.quantile(column.to_numpy(dtype=float), 0.5, weights=design.weights, method="inverted_cdf")
-
-
-def _unseen(column: pd.Series) -> Any:
-    if is_label(column):
-        return max(map(label_text, column.unique()), key=len) + " (new)"
-    return float(column.max()) + 1
-
-
-def held_values(design: Design, *varied: object) -> tuple[dict[str, Any], list[str]]:
-    """A value for each other covariate, and notes that say which.
-
-    A number is held at its median and a factor at its commonest level. A group effect is that of a new group.
-    """
-    others, grouping = [name for name in design.covariates if name not in varied], _grouping(design)
-    typical = {name: _typical(design, name) for name in others if name not in grouping}
-    unseen = {name: _unseen(design.frame[name]) for name in others if name in grouping}
-    notes = []
-    if len(typical) > _MOST_HELD:
-        notes.append(f"{len(typical)} other covariates held at their median or commonest level.")
-    elif typical:
-        stated = (
-            f"{name} = {shortened(label_text(value)) if design.is_factor(name) else format(value, 'g')}"
-            for name, value in typical.items()
+def band_names(banded: pd.Series) -> list[str]:
+    """A title for each category of a column that `in_bands` made."""
+    bands, name = banded.cat.categories, banded.name
+    if len(bands) > MOST_GROUPS:
+        raise SpecError(
+            f"by={name!r} gives {len(bands):,} bands or levels, and a plot has room for {MOST_GROUPS}. Ask for "
+            "fewer bands, or choose a column with fewer levels."
         )
-        notes.append(f"Held at typical values: {', '.join(stated)}.")
-    if unseen:
-        notes.append(f"For a new {' and '.join(unseen)}: includes the spread between groups.")
-    return typical | unseen, notes
+    if not isinstance(bands, pd.IntervalIndex):
+        return [f"{name} = {label_text(level)}" for level in bands]
+    ends = [(label_text(band.left), label_text(band.right)) for band in bands]
+    # The first band holds its lower end too.
+    return [f"{low} < {name} ≤ {high}" if j else f"{name} ≤ {high}" for j, (low, high) in enumerate(ends)]

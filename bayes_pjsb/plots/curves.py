@@ -1,5 +1,8 @@
 """Quantile curves over the data, from a result or from the priors."""
 
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +13,30 @@ from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_probabilities, check_probability
+from bayes_pjsb.data.design import Design
 from bayes_pjsb.data.table import label_text
+from bayes_pjsb.errors import DataWarning
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.covariates import Covariate, held_values, split
-from bayes_pjsb.plots.subjects import cautions, check_result, model_of
+from bayes_pjsb.plots.cases import draw_responses, response_notes
+from bayes_pjsb.plots.covariates import Covariate, split
+from bayes_pjsb.plots.held import Held
+from bayes_pjsb.plots.subjects import cautions, check_result, effects_notes, model_of
 
 
 def _draw_cases(ax: Axes, along: Covariate, cases: Array, **look: Any) -> None:
-    ax.plot(along.spread_out[cases], along.design.y[cases], gid="data", **look)
     along.label(ax)
+    draw_responses(ax, along.design, along.spread_out, cases, look)
     ax.set_ylabel(style.plain(along.design.response_name))
+
+
+def _predicted(
+    design: Design, rows: pd.DataFrame, predict: Callable[[pd.DataFrame], pd.DataFrame]
+) -> pd.DataFrame:
+    """The answers for the rows that lie in no empty cell of an interaction."""
+    with warnings.catch_warnings():
+        # The new groups are the plot's own, and its note says so.
+        warnings.simplefilter("ignore", DataWarning)
+        return predict(rows[design.estimable(rows)])
 
 
 def _draw_curve(ax: Axes, x: Array, curve: pd.DataFrame, joined: bool, **look: Any) -> None:
@@ -33,13 +50,6 @@ def _draw_curve(ax: Axes, x: Array, curve: pd.DataFrame, joined: bool, **look: A
     ax.plot(x, curve["estimate"].to_numpy(), gid="curve", zorder=3, **look)
 
 
-def _share_limits(axes: Array) -> None:
-    # Axes of different figures cannot be linked, so each is given the same limits.
-    x, y = np.array([ax.get_xlim() for ax in axes]), np.array([ax.get_ylim() for ax in axes])
-    for ax in axes:
-        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-
-
 def plot_quantile_curves(
     result: Result,
     x: str | None = None,
@@ -47,10 +57,13 @@ def plot_quantile_curves(
     q: Any = None,
     level: float = 0.95,
     ax: Any = None,
+    *,
+    effects: str = "fitted",
 ) -> Any:
     """Quantiles of the response against a covariate, with their intervals, over the data.
 
-    Other covariates are held at their median or commonest level, and group effects are those of a new group.
+    Other covariates are held at their median or commonest level. Where the cases of a panel or level lack
+    those values, it is drawn at its own, and a note says so.
 
     Parameters
     ----------
@@ -67,6 +80,9 @@ def plot_quantile_curves(
         Of the pointwise interval around each curve.
     ax
         Axes for each panel, or one Axes to lay all groups over each other.
+    effects
+        As for `predict`. With "fitted", a grouping that is neither `x` nor `by` is integrated out, so the curves
+        are for a case in a new group.
 
     Returns
     -------
@@ -84,22 +100,23 @@ def plot_quantile_curves(
     design = model._spec.design
     levels = sorted(set(check_probabilities("q", (0.1, 0.5, 0.9, model.q) if q is None else q)), reverse=True)
     groups, along = split(design, by), Covariate.choose(design, x, by)
-    held, notes = held_values(design, along.name, by)
-    grids = [along.grid(cases) for _, cases in groups]
-    rows = [
-        along.rows(grid, held if by is None else held | {by: value})
-        for (value, _), grid in zip(groups, grids, strict=True)
-    ]
-    table = result.predict(pd.concat(rows, keys=range(len(rows))), q=levels, level=level, effects="drawn")
-    notes = cautions(result) + notes
-    if table["lower"].notna().any():
-        notes.insert(0, f"With {100 * level:g}% intervals for the quantiles.")
+    held = Held(along, by)
+    notes = effects_notes(design, effects, held.new_groups) + response_notes(design) + cautions(result)
+    rows, stated = zip(*(held.rows(np.flatnonzero(cases)) for _, cases in groups), strict=True)
+    asked = pd.concat(rows, keys=range(len(rows)))
+    table = _predicted(design, asked, partial(result.predict, q=levels, level=level, effects=effects))
+    curves = {quantile: table[table["q"] == quantile].reindex(asked.index) for quantile in levels}
+    if len(table) < len(asked) * len(levels):
+        notes.append("A gap is a combination that the data lack.")
+    intervals = (
+        [f"With {100 * level:g}% intervals for the quantiles."] if table["lower"].notna().any() else []
+    )
 
     solid = levels.index(model.q) if model.q in levels else len(levels) // 2
     overlaid = isinstance(ax, Axes) and len(groups) > 1
     axes = style.panels(ax, 1 if overlaid else len(groups), size=style.PANEL if by else style.SINGLE)
-    for g, ((value, cases), grid) in enumerate(zip(groups, grids, strict=True)):
-        panel, curves = axes[0 if overlaid else g], table.loc[g]
+    for g, (value, cases) in enumerate(groups):
+        panel, grid = axes[0 if overlaid else g], rows[g].index.to_numpy()
         dots = style.points(g if overlaid else 0, len(design.y) if overlaid else int(cases.sum()))
         if overlaid:
             _draw_cases(panel, along, cases, **dots, label=style.plain(f"{by} = {label_text(value)}"))
@@ -112,17 +129,19 @@ def plot_quantile_curves(
             look |= {} if overlaid and g else {"label": f"q = {quantile:g}"}
             slot, slots = (g * len(levels) + j, len(groups) * len(levels)) if overlaid else (j, len(levels))
             places = grid + 0.5 * ((slot + 0.5) / slots - 0.5) if along.levels else grid
-            _draw_curve(
-                panel, places, curves[curves["q"] == quantile], len(grid) > 1 and not along.levels, **look
-            )
+            _draw_curve(panel, places, curves[quantile].loc[g], len(grid) > 1 and not along.levels, **look)
         if g == 0 or not overlaid:
             whole = overlaid or by is None
+            differ = overlaid and any(each != stated[0] for each in stated)
+            own = [f"Other covariates held at values typical of each {by}."] if differ else stated[g]
             style.heading(
                 panel,
                 f"Quantiles of {design.response_name}" if whole else f"{by} = {label_text(value)}",
+                *intervals,
+                *own,
                 *notes,
             )
-    _share_limits(axes)
+    style.share_limits(axes)
     for panel in axes:
         style.legend_below(panel)
     return style.one_or_all(axes)
@@ -135,6 +154,8 @@ def plot_prior_curves(
     draws: int = 50,
     random_seed: Any = 0,
     ax: Any = None,
+    *,
+    effects: str = "fitted",
 ) -> Axes:
     """Quantile curves that the priors allow before the response is seen, over the data.
 
@@ -142,7 +163,7 @@ def plot_prior_curves(
     ----------
     model
         A model with proper priors, or a result of one.
-    x
+    x, effects
         As for `plot_quantile_curves`.
     q
         The level of the curves; by default the model's.
@@ -160,11 +181,13 @@ def plot_prior_curves(
     model = model_of(model)
     design, quantile = model._spec.design, check_probability("q", model.q if q is None else q)
     along, everyone = Covariate.choose(design, x), np.ones(len(design.y), dtype=bool)
-    held, notes = held_values(design, along.name)
-    grid = along.grid(everyone)
-    curves = model.prior_quantiles(
-        along.rows(grid, held), quantile, draws, random_seed, effects="drawn"
-    ).to_numpy()
+    held = Held(along)
+    rows, notes = held.rows(np.flatnonzero(everyone))
+    notes += effects_notes(design, effects, held.new_groups) + response_notes(design)
+    from_priors = partial(
+        model.prior_quantiles, q=quantile, draws=draws, random_seed=random_seed, effects=effects
+    )
+    grid, curves = rows.index.to_numpy(), _predicted(design, rows, from_priors).reindex(rows.index).to_numpy()
 
     panel = style.panel(ax)
     _draw_cases(

@@ -12,7 +12,9 @@ from bayes_pjsb.data.table import label_text
 from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.family.frozen import Frozen, check_parameter, rpgjsb1, rpgjsb2
 from bayes_pjsb.family.links import LINKS
+from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.plots import style
+from bayes_pjsb.plots.cases import draw_responses, response_notes
 from bayes_pjsb.plots.covariates import Covariate, split
 from bayes_pjsb.plots.subjects import model_of
 
@@ -59,7 +61,7 @@ def plot_densities(
     middle = {name: listed[len(listed) // 2] for name, listed in values.items()}
     varied = style.fitting_in(ax, [name for name in values if len(values[name]) > 1] or ["psi"])
     family: Any = rpgjsb2 if alpha is None else rpgjsb1
-    laws: dict[str, list[Frozen]] = {
+    distributions: dict[str, list[Frozen]] = {
         name: [family(**(middle | {name: value}), kernel=kernel, link=link) for value in values[name]]
         for name in varied
     }
@@ -67,12 +69,12 @@ def plot_densities(
     axes, y = style.panels(ax, len(varied)), np.linspace(0, 1, 801)[1:-1]
     for panel, name in zip(axes, varied, strict=True):
         top = 0.0
-        for j, (value, law) in enumerate(zip(values[name], laws[name], strict=True)):
-            density, quantile = law.pdf(y), value if name == "psi" else middle["psi"]
+        for j, (value, distribution) in enumerate(zip(values[name], distributions[name], strict=True)):
+            density, quantile = distribution.pdf(y), value if name == "psi" else middle["psi"]
             panel.plot(y, density, label=f"{_SYMBOLS[name]} = {value:g}", gid="curve", **style.line(j))
-            panel.plot(quantile, law.pdf(quantile), "o", color=style.colour(j), markersize=5)
+            panel.plot(quantile, distribution.pdf(quantile), "o", color=style.colour(j), markersize=5)
             # A density may be infinite at a limit, which must not flatten the rest.
-            top = max(top, density[15:-15].max(), law.pdf(quantile))
+            top = max(top, density[15:-15].max(), distribution.pdf(quantile))
         panel.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel="y", ylabel="Density")
         held = ", ".join(f"{_SYMBOLS[other]} = {value:g}" for other, value in middle.items() if other != name)
         title = f"{family.__name__.upper()} over {_SYMBOLS[name]}"
@@ -115,19 +117,20 @@ def plot_links(
     design = model._spec.design
     chosen = check_choices("link", [model.link, *LINKS] if links is None else links, LINKS)
     groups, along = split(design, by), Covariate.choose(design, x, by)
-    inside = (design.response.middle > 0) & (design.response.middle < 1)
     notes = [] if design.bounds == (0, 1) else ["Scaled from ({:g}, {:g}) to (0, 1).".format(*design.bounds)]
-    if not inside.all():
-        notes.append(f"Not shown: {count(int((~inside).sum()), 'row')} at a limit, where a link is infinite.")
+    if hidden := int(design.response.where(*MASSES, Kind.ANYWHERE).sum()):
+        notes.append(f"Not shown: {count(hidden, 'row')} at a limit, where a link is infinite.")
+    notes += response_notes(design, on_link=True)
 
     chosen = style.fitting_in(ax, chosen)
     axes = style.panels(ax, len(chosen))
     for panel, link in zip(axes, chosen, strict=True):
-        u = replace(model._spec.layout.family, link=link).to_link(design.response.middle)
-        for g, (value, cases) in enumerate(groups):
-            look = style.points(g, len(u)) | {"label": style.plain(label_text(value)), "gid": "data"}
-            panel.plot(along.spread_out[cases & inside], u[cases & inside], **look)
         along.label(panel)
+        for g, (value, cases) in enumerate(groups):
+            look = style.points(g, len(cases)) | {"label": style.plain(label_text(value))}
+            draw_responses(
+                panel, design, along.spread_out, cases, look, replace(model._spec.family, link=link)
+            )
         panel.set_ylabel(style.plain(f"{link} of {design.response_name}"))
         style.heading(panel, link + (" (the model's link)" if link == model.link else ""), *notes)
         if by is not None:

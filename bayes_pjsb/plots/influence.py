@@ -204,7 +204,7 @@ def plot_influence_index(
     ['Curvature for β', '|d_max| for θ']
     >>> plt.close()
     """
-    fit = mode_of(result, "Local influence")
+    fit = mode_of(result)
     units, block = _Units.cases(fit._spec.design), check_choice("block", block, _BLOCKS)
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]

@@ -54,7 +54,7 @@ def plot_profile(
     'log α'
     >>> plt.close()
     """
-    fit = mode_of(result, "A profile")
+    fit = mode_of(result)
     layout, drop = fit._spec.layout, ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
     if parameter == "log_alpha" and not layout.family.free_alpha:
         raise SpecError(
@@ -89,7 +89,7 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
     Parameters
     ----------
     posterior
-        A posterior without group effects.
+        A posterior.
     parameters
         A name in `params` or a list of them; by default all.
     ax
@@ -110,7 +110,7 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
             f"The normal approximation is drawn over a Posterior's draws, and a {type(posterior).__name__} "
             "has none. Pass model.sample()."
         )
-    mode = mode_of(posterior, "The normal approximation")
+    mode = mode_of(posterior)
     mode._require_maximum("The normal approximation")
     draws = posterior.draws
     names = check_choices("parameter", parameters, list(draws))

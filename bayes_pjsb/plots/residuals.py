@@ -8,11 +8,19 @@ from matplotlib.axes import Axes
 
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_probability
+from bayes_pjsb.data.clusters import read_groups
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.diagnostics.residuals import envelope
+from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.resampling import is_countable
+from bayes_pjsb.family.observed import INTERVALS, MASSES, Kind
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.covariates import Covariate, check_covariate, ranked
+from bayes_pjsb.plots.cases import draw_points
+from bayes_pjsb.plots.covariates import Covariate, band_names, check_covariate, ranked
 from bayes_pjsb.plots.labels import label_cases
-from bayes_pjsb.plots.subjects import cautions, check_result, mode_of
+from bayes_pjsb.plots.subjects import cautions, check_result, effects_notes, mode_of
+from bayes_pjsb.prediction.calibration import in_bands
 
 # A residual further from zero than this is named.
 EXTREME = 3
@@ -30,35 +38,56 @@ def _why_not_simulate(result: Result) -> str:
         return "weights that are not small counts; each row is shown once"
     if design.total > _MOST_REFITTED:
         return "large data"
-    return "" if mode_of(result, "Refitting").converged else "no maximum to simulate from"
+    if not design.has_rule:
+        return "intervals cannot be simulated"
+    return "" if mode_of(result).converged else "no maximum to simulate from"
 
 
-def _envelope(result: Result, samples: int | None, level: float, seed: Any) -> tuple[pd.DataFrame, list[str]]:
-    """The rows of `residual_envelope` to draw, and notes that say what its band is."""
-    reason = _why_not_simulate(check_result(result)) if samples is None else ""
+def _residual_notes(result: Result, effects: str = "fitted") -> list[str]:
+    design = result._spec.design
+    kinds = [
+        name
+        for name, kind in (("at a limit", MASSES), ("known only as a range", INTERVALS))
+        if design.response.where(*kind).any()
+    ]
+    notes = [f"Residuals of responses {' or '.join(kinds)} are randomised."] if kinds else []
+    return notes + effects_notes(design, effects) + cautions(result)
+
+
+def _outlying(design: Design, residuals: Array, rows: Array | slice = slice(None)) -> Array:
+    """Which residuals of these rows to name. A randomised one may be extreme by the luck of its draw."""
+    return np.asarray((abs(residuals) > EXTREME) & design.response.where(Kind.EXACT)[rows])
+
+
+def _envelopes(
+    result: Result, samples: int | None, level: float, seed: Any, subsets: list[Array]
+) -> tuple[list[pd.DataFrame], list[str]]:
+    """The sorted residuals to draw for each mask of rows, indexed by their rows; and notes on the band."""
+    level = check_probability("level", level)
+    reason = _why_not_simulate(result) if samples is None else ""
     samples = (0 if reason else _SAMPLES) if samples is None else samples
-    table = result.residual_envelope(samples, level, seed)
-    if samples:
-        notes = [f"{100 * level:g}% pointwise band from {samples:,} simulated refits."]
+    rows, observed, simulated = result._residual_samples(samples, seed)
+    tables = []
+    for subset in subsets:
+        own = subset[rows]
+        table = envelope(observed[own], simulated[:, own], level, style.ranks(int(own.sum()), _MOST_DRAWN))
+        tables.append(table.set_axis(rows[own][table.index]))
+    if len(simulated):
+        note = f"{100 * level:g}% pointwise band from {len(simulated):,} simulated refits."
     else:
-        notes = [f"Exact {100 * level:g}% normal band, without refits{reason and f' ({reason})'}."]
-    if (size := len(table)) > _MOST_DRAWN:
-        # Sorted points merge into a line in the middle, so only the tails need them all.
-        tail = _MOST_DRAWN // 4
-        middle = np.linspace(tail, size - tail - 1, 2 * tail).astype(int)
-        table = table.iloc[np.r_[:tail, middle, size - tail : size]]
-    table.attrs = result._spec.design.frame.attrs
-    return table, notes + _residual_notes(result)
+        note = f"Exact {100 * level:g}% normal band, without refits{reason and f' ({reason})'}."
+    return tables, [note, *_residual_notes(result)]
 
 
-def _residual_notes(result: Result) -> list[str]:
-    return ["Residuals at a limit are randomised."] * bool(result._spec.design.masses) + cautions(result)
-
-
-def _draw_sorted(ax: Axes, table: pd.DataFrame, trend: Array | float, labels: int) -> None:
-    """The sorted residuals and their band, less a trend."""
-    expected, residual = table["expected"].to_numpy(), table["residual"].to_numpy()
+def _draw_sorted(ax: Axes, design: Design, table: pd.DataFrame, slope: float, labels: int) -> None:
+    """The sorted residuals and their band, less a line of this slope."""
+    expected, residual, rows = (
+        table["expected"].to_numpy(),
+        table["residual"].to_numpy(),
+        table.index.to_numpy(),
+    )
     outside = ((table["residual"] < table["lower"]) | (table["residual"] > table["upper"])).to_numpy()
+    trend = slope * expected
     ax.fill_between(expected, table["lower"] - trend, table["upper"] - trend, color=style.BLUE, **style.BAND)
     ax.plot(expected, expected - trend, **style.GUIDE)
     height = residual - trend
@@ -66,10 +95,20 @@ def _draw_sorted(ax: Axes, table: pd.DataFrame, trend: Array | float, labels: in
         ax.plot(expected[cases], height[cases], gid=name, **style.points(series, min(len(table), 500)))
     ax.set_xlabel("Normal quantile")
     # Copies of a weighted row are named once.
-    repeat = (
-        pd.DataFrame({"label": table.index.to_flat_index(), "residual": residual}).duplicated().to_numpy()
-    )
-    label_cases(ax, expected, height, table, (abs(residual) > EXTREME) & ~repeat, abs(residual), labels)
+    named = _outlying(design, residual, rows) & ~table.index.duplicated()
+    label_cases(ax, expected, height, design.frame.iloc[rows], named, abs(residual), labels)
+
+
+def _in_bands(result: Result, by: Any, bands: Any) -> dict[str, Array]:
+    """The title of each band of a column of the data, with the mask of its rows."""
+    design = result._spec.design
+    if by is None:
+        return {"": np.ones(len(design.y), dtype=bool)}
+    if not isinstance(by, str):
+        raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
+    banded = in_bands(result._columns(by, design.frame)[by], design.counts, bands)
+    codes, labels = read_groups(banded.to_frame(), [by])
+    return {name: codes == code for code, name in enumerate(band_names(labels.to_series()))}
 
 
 def plot_qq(
@@ -88,13 +127,14 @@ def plot_qq(
         A fit or a posterior.
     samples
         How many data sets to simulate and refit for the band; 0 gives the exact band of a normal sample. By
-        default 199, but 0 for over 5,000 cases, group effects, fractional weights or a fit that failed.
+        default 199, but 0 for over 5,000 cases, group effects, fractional weights, ``interval()`` or a fit
+        that failed.
     level
         Of the band at each point.
     labels
-        The most cases to name, of those beyond ±3.
+        The most cases to name, of those beyond ±3. A randomised residual is never named.
     random_seed
-        For the simulations, and the residuals at a limit.
+        For the simulations, and the randomised residuals.
 
     Examples
     --------
@@ -104,8 +144,9 @@ def plot_qq(
     'Quantile residual'
     >>> plt.close()
     """
-    table, notes = _envelope(result, samples, level, random_seed)
-    _draw_sorted(panel := style.panel(ax), table, 0.0, labels)
+    design = check_result(result)._spec.design
+    (table,), notes = _envelopes(result, samples, level, random_seed, [np.ones(len(design.y), dtype=bool)])
+    _draw_sorted(panel := style.panel(ax), design, table, 0, labels)
     panel.set_ylabel("Quantile residual")
     style.heading(panel, "Normal QQ plot", *notes)
     return panel
@@ -118,8 +159,24 @@ def plot_worm(
     labels: int = 5,
     random_seed: Any = 0,
     ax: Any = None,
-) -> Axes:
-    """The QQ plot less its diagonal, which magnifies departures. The arguments are those of `plot_qq`.
+    *,
+    by: str | None = None,
+    bands: Any = 4,
+) -> Any:
+    """The QQ plot less its diagonal, which magnifies departures.
+
+    Parameters
+    ----------
+    result, samples, level, labels, random_seed
+        As for `plot_qq`.
+    ax
+        Axes for each panel, or one Axes for the first.
+    by, bands
+        Any column of the data, for a panel for each of its levels or bands, as for `calibration`.
+
+    Returns
+    -------
+    Axes, or an array of them
 
     Examples
     --------
@@ -129,15 +186,25 @@ def plot_worm(
     'Normal quantile'
     >>> plt.close()
     """
-    table, notes = _envelope(result, samples, level, random_seed)
-    _draw_sorted(panel := style.panel(ax), table, table["expected"].to_numpy(), labels)
-    panel.set_ylabel("Residual − normal quantile")
-    style.heading(panel, "Worm plot", *notes)
-    return panel
+    subsets = dict(style.fitting_in(ax, _in_bands(check_result(result), by, bands).items()))
+    tables, notes = _envelopes(result, samples, level, random_seed, list(subsets.values()))
+    axes = style.panels(ax, len(tables), size=style.SINGLE if by is None else style.PANEL)
+    for panel, name, table in zip(axes, subsets, tables, strict=True):
+        _draw_sorted(panel, result._spec.design, table, 1, labels)
+        panel.set_ylabel("Residual − normal quantile")
+        style.heading(panel, f"Worm plot, {name}" if name else "Worm plot", *notes)
+    style.share_limits(axes)
+    return style.one_or_all(axes)
 
 
 def plot_residuals(
-    result: Result, x: Any = None, labels: int = 5, random_seed: Any = 0, ax: Any = None
+    result: Result,
+    x: Any = None,
+    labels: int = 5,
+    random_seed: Any = 0,
+    ax: Any = None,
+    *,
+    effects: str = "fitted",
 ) -> Any:
     """Residuals against the fitted quantile and against covariates. A right model leaves no pattern.
 
@@ -149,11 +216,13 @@ def plot_residuals(
         A covariate or a list of them, with a panel for each and no other. By default the fitted quantile and
         up to 8 covariates.
     labels
-        The most cases to name in a panel, of those beyond ±3.
+        The most cases to name in a panel, of those beyond ±3. A randomised residual is never named.
     random_seed
-        For the residuals at a limit.
+        For the randomised residuals.
     ax
         Axes for each panel, or one Axes for the first.
+    effects
+        What stands for the group effects, as for `predict`.
 
     Returns
     -------
@@ -172,21 +241,23 @@ def plot_residuals(
     names: list[str | None] = [None, *ranked(design)[:MOST_COVARIATES]]
     if x is not None:
         names = [check_covariate(design, "x", name) for name in (x if np.ndim(x) and len(x) else [x])]
-    names, residuals = style.fitting_in(ax, names), result.residuals(random_seed).to_numpy()
+    names, residuals = style.fitting_in(ax, names), result.residuals(random_seed, effects=effects).to_numpy()
+    named, notes = _outlying(design, residuals), _residual_notes(result, effects)
 
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         along = Covariate(design, name)
-        places = result.predict(level=None)["estimate"].to_numpy() if name is None else along.spread_out
-        panel.plot(places, residuals, gid="data", **style.points(0, len(residuals)))
-        for height, dashes in ((-2, ":"), (0, "--"), (2, ":")):
-            panel.axhline(height, **(style.GUIDE | {"linestyle": dashes}))
         if name is None:
+            places = result.predict(level=None, effects=effects)["estimate"].to_numpy()
             panel.set_xlabel(style.plain(f"Fitted {model.q:g} quantile of {design.response_name}"))
         else:
+            places = along.spread_out
             along.label(panel)
+        draw_points(panel, places, residuals, gid="data", **style.points(0, len(residuals)))
+        for height, dashes in ((-2, ":"), (0, "--"), (2, ":")):
+            panel.axhline(height, **(style.GUIDE | {"linestyle": dashes}))
         panel.set_ylabel("Quantile residual")
         panel.margins(y=0.08)
-        style.heading(panel, f"Residuals against {name or 'fitted values'}", *_residual_notes(result))
-        label_cases(panel, places, residuals, design.frame, abs(residuals) > EXTREME, abs(residuals), labels)
+        style.heading(panel, f"Residuals against {name or 'fitted values'}", *notes)
+        label_cases(panel, places, residuals, design.frame, named, abs(residuals), labels)
     return style.one_or_all(axes)

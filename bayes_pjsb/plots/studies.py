@@ -14,7 +14,7 @@ from bayes_pjsb.plots import style
 from bayes_pjsb.studies.selection import CRITERIA
 
 _LEVEL_LABEL = "Quantile level q"
-_LAW = ["family", "kernel", "link"]
+_MODEL = ["family", "kernel", "link"]
 
 
 def _check_table(table: Any, columns: Collection[str], maker: str) -> None:
@@ -104,11 +104,11 @@ def plot_selection(table: pd.DataFrame, top: int = 6, ax: Any = None) -> Axes:
     >>> pj.plot_selection(table).get_ylabel()
     'AIC above the best model'
     """
-    _check_table(table, (*_LAW, "q", "difference", "converged"), "select")
+    _check_table(table, (*_MODEL, "q", "difference", "converged"), "select")
     if not table["converged"].any():
         raise SpecError("No fit converged, so there is nothing to plot. The column 'failure' says why.")
     criterion = check_choice("criterion", table.attrs.get("criterion", "aic"), CRITERIA).upper()
-    gaps = table.pivot(index="q", columns=_LAW, values="difference")
+    gaps = table.pivot(index="q", columns=_MODEL, values="difference")
     standing = pd.DataFrame({"loses": gaps.min() > 0, "median": gaps.median()}).dropna()
     leaders = standing.sort_values(["loses", "median"]).index[: check_count("top", top)]
     labels = [f"{family.upper()}, {kernel}, {link}" for family, kernel, link in leaders]
@@ -119,8 +119,8 @@ def plot_selection(table: pd.DataFrame, top: int = 6, ax: Any = None) -> Axes:
         axes.set(xlabel=measure, ylim=(len(labels) - 0.5, -0.5))
         title = f"Models at q = {gaps.index[0]:g}"
     else:
-        for position, (law, label) in enumerate(zip(leaders, labels, strict=True)):
-            axes.plot(gaps.index, gaps[law], **style.points(position) | style.line(position), label=label)
+        for position, (model, label) in enumerate(zip(leaders, labels, strict=True)):
+            axes.plot(gaps.index, gaps[model], **style.points(position) | style.line(position), label=label)
         axes.set(xlim=(0, 1), xlabel=_LEVEL_LABEL, ylabel=measure)
         if gaps[leaders].max(axis=None) > 10:
             # A model that is far behind at one q would flatten the differences that matter.

@@ -120,6 +120,13 @@ def fitting_in(ax: Any, contents: Iterable[T]) -> list[T]:
     return list(contents)[: 1 if isinstance(ax, Axes) else None]
 
 
+def share_limits(axes: Array) -> None:
+    """Give all the panels the same limits. Those of different figures could not be linked."""
+    x, y = np.array([ax.get_xlim() for ax in axes]), np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+
 def one_or_all(axes: Array) -> Any:
     """What a plot returns: its Axes, or an array of them if there are several."""
     return axes[0] if len(axes) == 1 else axes

@@ -1,10 +1,15 @@
 """What a plot is given to draw: a model, a fit or a posterior, and which parts of it."""
 
+from collections.abc import Collection
+from typing import Any
+
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model
-from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.data.design import Design
 from bayes_pjsb.errors import SpecError
+from bayes_pjsb.prediction.cases import EFFECTS
 
 
 def check_result(result: object) -> Result:
@@ -23,17 +28,32 @@ def model_of(subject: object) -> Model:
     raise SpecError(f"This needs a Model or its result, not a {type(subject).__name__}. Pass pj.Model(…).")
 
 
-def mode_of(result: object, purpose: str) -> Fit:
+def mode_of(result: object) -> Fit:
     """A fit itself, or the MAP of a posterior."""
-    if isinstance(checked := check_result(result), Fit):
-        return checked
-    assert isinstance(checked, Posterior)
-    if checked._spec.design.grouped:
-        raise SpecError(
-            f"{purpose} needs a mode, and the joint mode of group effects is no estimate. "
-            "Read the posterior's own summary() and influence() instead."
-        )
-    return checked.map
+    checked: Any = check_result(result)
+    mode: Fit = checked if isinstance(checked, Fit) else checked.map
+    return mode
+
+
+def groupings(design: Design) -> dict[str, tuple[str, ...]]:
+    """The name of each grouping that has effects, with its columns."""
+    return {":".join(term.by): term.by for part in design.parts.values() for term in part.groups}
+
+
+def effects_notes(design: Design, effects: str, unseen: Collection[str] = ()) -> list[str]:
+    """What stands for the group effects, in words. The labels in the columns `unseen` are new to the model."""
+    check_choice("effects", effects, EFFECTS)
+    names = groupings(design)
+    if effects == "zero":
+        return [f"For a typical {' and '.join(names)}, whose effects are zero."] if names else []
+    new = [name for name, by in names.items() if effects == "marginal" or set(by) & set(unseen)]
+    known = [name for name in names if name not in new]
+    notes = [f"Each {' and '.join(known)} has its own fitted effects."] if known else []
+    if new and effects == "drawn":
+        notes.append(f"For a new {' and '.join(new)} with drawn effects: intervals span the groups.")
+    elif new:
+        notes.append(f"For a case in a new {' and '.join(new)}: includes the spread between groups.")
+    return notes
 
 
 def cautions(result: Result) -> list[str]:

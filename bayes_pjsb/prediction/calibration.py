@@ -18,6 +18,7 @@ from bayes_pjsb.prediction.cases import Cases, Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import case_ranges
 
+LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _COLUMNS = ("q", "observed", "lower", "upper", "cases")
 
 

@@ -1,0 +1,106 @@
+"""Cases as points, ranges and arrows."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.data.design import Design
+from bayes_pjsb.family.family import Family
+from bayes_pjsb.family.observed import INTERVALS, Kind
+
+_MOST_POINTS = 20_000
+_MOST_RANGES = 4000
+
+
+def _cells(values: Array, number: int) -> Array:
+    """Which of so many equal parts of their range the values lie in. Those that are not finite get one more."""
+    finite = np.isfinite(values)
+    low, high = values.min(where=finite, initial=np.inf), values.max(where=finite, initial=-np.inf)
+    with np.errstate(invalid="ignore"):
+        return np.where(finite, (values - low) * ((number - 1) / (high - low or 1)), number).astype(np.intp)
+
+
+def thinned(ax: Axes, x: Array, *heights: Array, most: int = _MOST_POINTS, cells: int = 250) -> Array:
+    """Which cases to draw. Of a crowd: a sample, which shows its density, and a case from each cell of a grid.
+
+    So a case that stands apart from the others is always drawn. The axes must have their scale already.
+    """
+    if len(x) <= most:
+        return np.arange(len(x))
+    kept = np.zeros(len(x), dtype=bool)
+    kept[np.random.default_rng(0).integers(len(x), size=most)] = True
+    column = _cells(ax.xaxis.get_transform().transform(x.astype(float)), cells)
+    for y in heights:
+        occupant = np.full((cells + 1, cells + 1), -1)
+        occupant[column, _cells(y, cells)] = np.arange(len(x))
+        kept[occupant[occupant >= 0]] = True
+    return np.flatnonzero(kept)
+
+
+def draw_points(ax: Axes, x: Array, y: Array, **look: Any) -> None:
+    """A marker for each case that `thinned` keeps."""
+    shown = thinned(ax, x, y)
+    ax.plot(x[shown], y[shown], **look)
+
+
+def _draw_ranges(ax: Axes, x: Array, lower: Array, upper: Array, look: dict[str, Any]) -> None:
+    shown = thinned(ax, x, lower, upper, most=_MOST_RANGES, cells=80)
+    # A range that is too short to see as a line swells to a dot.
+    short = (upper - lower)[shown] < 0.01 * (upper.max() - lower.min())
+    ends = np.array([[x, lower], [x, upper]]).transpose(2, 0, 1)[shown]
+    ranges = LineCollection(
+        list(ends), linewidths=look["markersize"] * np.where(short, 0.7, 0.3), capstyle="round", snap=False,
+        gid="range", zorder=1.9, **{name: look[name] for name in ("color", "alpha", "rasterized")},
+    )  # fmt: skip
+    ax.add_collection(ranges)
+    ax.autoscale_view()
+
+
+def _marks(design: Design, on_link: bool) -> dict[str, Array]:
+    """Which rows are drawn as a point, as a range, and as an arrow down or up."""
+    response, step = design.response, design.recording.resolution
+    down, up, coarse = response.where(Kind.BELOW), response.where(Kind.ABOVE), response.where(*INTERVALS)
+    if on_link:
+        return {
+            "point": response.where(Kind.EXACT),
+            "range": response.where(Kind.BETWEEN),
+            "down": down,
+            "up": up,
+        }
+    if step is not None:
+        # The class at a limit is a range like the others, unless censoring has widened it.
+        widened = (response.upper - response.lower) * np.ptp(design.bounds) > 1.001 * step
+        down, up = down & widened, up & widened
+    return {"point": ~coarse, "range": coarse & ~down & ~up, "down": down, "up": up}
+
+
+def draw_responses(
+    ax: Axes, design: Design, x: Array, cases: Array, look: dict[str, Any], link: Family | None = None
+) -> None:
+    """What is known of the response of the cases in this mask, on the user's scale or on that of a `link`."""
+    scale = design.recording.from_unit if link is None else link.to_link
+    lower, upper = scale(design.response.lower), scale(design.response.upper)
+    marks = {name: rows & cases for name, rows in _marks(design, link is not None).items()}
+    # Even without a point, this stands for the cases in a legend.
+    draw_points(ax, x[marks["point"]], lower[marks["point"]], gid="data", **look)
+    if (rows := marks["range"]).any():
+        _draw_ranges(ax, x[rows], lower[rows], upper[rows], look)
+    for name, end, arrow in (("down", upper, -1), ("up", lower, 1)):
+        if (rows := marks[name]).any():
+            # The tail of the arrow is at the threshold.
+            outline = arrow * np.array([(0, 0), (0, 1), (-0.25, 0.6), (0, 1), (0.25, 0.6), (0, 1), (0, 0)])
+            shape = {"marker": outline, "markersize": 8 + 2.4 * look["markersize"], "markeredgewidth": 0.8}
+            draw_points(ax, x[rows], end[rows], gid=name, **(look | shape | {"label": None}))
+
+
+def response_notes(design: Design, on_link: bool = False) -> list[str]:
+    """How to read the ranges and arrows of `draw_responses`, if there are any."""
+    marks, said = _marks(design, on_link), []
+    if marks["range"].any():
+        said.append("A thin bar is the range in which a response lies.")
+    if marks["down"].any() or marks["up"].any():
+        said.append("An arrow is a response known only to lie beyond its tail.")
+    return [" ".join(said)] if said else []
