@@ -136,7 +136,9 @@ class Design:
     def is_factor(self, name: str) -> bool:
         """Whether a covariate has levels, with nothing between them."""
         column = self.frame[name]
-        return is_label(column) or name in self.labels or name not in self._outside_c or column.nunique() <= 2
+        if is_label(column) or name in self.labels or name not in self._outside_c:
+            return True
+        return bool(((column == column.min()) | (column == column.max())).all())
 
     def is_measured(self, name: str) -> bool:
         """Whether a slope in a covariate has meaning: a number that varies, and is neither a code nor 0 and 1."""

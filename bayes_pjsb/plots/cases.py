@@ -94,6 +94,7 @@ def draw_responses(
             outline = arrow * np.array([(0, 0), (0, 1), (-0.25, 0.6), (0, 1), (0.25, 0.6), (0, 1), (0, 0)])
             shape = {"marker": outline, "markersize": 8 + 2.4 * look["markersize"], "markeredgewidth": 0.8}
             draw_points(ax, x[rows], end[rows], gid=name, **(look | shape | {"label": None}))
+            ax.margins(y=0.1)
 
 
 def response_notes(design: Design, on_link: bool = False) -> list[str]:

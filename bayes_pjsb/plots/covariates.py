@@ -119,7 +119,7 @@ class Covariate:
         weights = None if self.design.weights is None else self.design.weights[cases]
         if self.levels:
             return np.bincount(self.values[cases], weights).argmax()
-        return np.quantile(self.values[cases], 0.5, weights=weights, method="inverted_cdf")
+        return float(np.quantile(self.values[cases], 0.5, weights=weights, method="inverted_cdf"))
 
     def label(self, ax: Axes) -> None:
         """Give the horizontal axis its name, scale and ticks."""

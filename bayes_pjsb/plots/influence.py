@@ -14,6 +14,7 @@ from bayes_pjsb.checks import check_choice, check_choices
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
+from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import case_name, label_cases, name_ticks
 from bayes_pjsb.plots.subjects import cautions, check_result, mode_of
@@ -186,7 +187,8 @@ def plot_influence_index(
     block
         Whose curvature: "theta" (all parameters), "beta" or "nu". d_max is always that for θ.
     schemes
-        "weights", "response", "predictor" or a list of them; by default all.
+        "weights", "response", "predictor" or a list of them; by default all, less "response" if no
+        response is exact.
     labels
         The most cases to name in a panel.
     ax
@@ -206,6 +208,8 @@ def plot_influence_index(
     """
     fit = mode_of(result)
     units, block = _Units.cases(fit._spec.design), check_choice("block", block, _BLOCKS)
+    if schemes is None and not fit._spec.design.response.where(Kind.EXACT).any():
+        schemes = [scheme for scheme in SCHEMES if scheme != "response"]
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]
     axes = style.panels(ax, 1 if isinstance(ax, Axes) else 2 * len(chosen), len(chosen), (4.8, 3.4))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
@@ -18,6 +19,8 @@ from bayes_pjsb.plots.subjects import cautions, mode_of
 
 # A profile is cut off this far below its top, where nothing plausible is left.
 _DEPTH = 10
+# With more rows than this, a fit at each of 41 values would be slow.
+_MOST_PROFILED = 20_000
 
 
 def _profile_grid(fit: Fit, parameter: str) -> Array:
@@ -30,6 +33,20 @@ def _profile_grid(fit: Fit, parameter: str) -> Array:
     return np.unique(np.append(np.linspace(low, high, 40), centre))
 
 
+def _near_parabola(fit: Fit, parameter: str) -> pd.Series | None:
+    """The profile from its two ends, if both are close to the Hessian's parabola, as they are with many cases.
+
+    Its signed root is then nearly straight, and is interpolated (Bates and Watts, 1988).
+    """
+    grid = _profile_grid(fit, parameter)
+    z = (grid - fit.params[parameter]) / fit.bse[parameter]
+    ends = z[[0, -1]]
+    ratios = np.sqrt(2 * fit.profile(grid[[0, -1]], parameter).abs().to_numpy()) / abs(ends)
+    if not np.allclose(ratios, 1, atol=0.05):
+        return None
+    return pd.Series(-((z * np.interp(z, [ends[0], 0, ends[1]], [ratios[0], 1, ratios[1]])) ** 2) / 2, grid)
+
+
 def plot_profile(
     result: Result, parameter: str = "log_alpha", values: Any = None, level: float = 0.95, ax: Any = None
 ) -> Axes:
@@ -40,7 +57,7 @@ def plot_profile(
     result
         A fit, converged or not, or a posterior, whose MAP is used. With priors it is the log posterior's.
     parameter
-        A name in `params`.
+        A name in `params`. With an `alpha_formula`, "log_alpha" stands for its first coefficient.
     values
         Where to compute it; by default four standard errors each way.
     level
@@ -61,9 +78,16 @@ def plot_profile(
             f"{fit.model.family.upper()} fixes α, so log_alpha has no profile. Name another parameter, as in "
             f"parameter={layout.names[0]!r}."
         )
+    if parameter == "log_alpha" and parameter not in layout.names:
+        parameter = next(
+            name for j, name in enumerate(layout.names) if layout.parameter_at(j).name == LOG_ALPHA.name
+        )
     check_choice("parameter", parameter, layout.names)
-    profile = fit.profile(_profile_grid(fit, parameter) if values is None else values, parameter).sort_index()
-    profile = profile[np.isfinite(profile)]
+    large = len(fit._spec.design.y) > _MOST_PROFILED
+    profile = _near_parabola(fit, parameter) if large and values is None and fit.converged else None
+    if profile is None:
+        profile = fit.profile(_profile_grid(fit, parameter) if values is None else values, parameter)
+    profile = profile[np.isfinite(profile)].sort_index()
 
     panel, name = style.panel(ax), "log α" if parameter == "log_alpha" else parameter
     panel.plot(profile.index.to_numpy(), profile.to_numpy(), gid="curve", **style.line(0))

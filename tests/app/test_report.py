@@ -103,7 +103,7 @@ def test_group_effects_have_loo_and_say_why_there_is_no_curvature(written, group
     page = written(grouped_posterior)
     assert "There is no curvature" in section(page, "influence")
     assert "Pareto k against Position" in section(page, "influence")
-    assert "needs a mode" in section(page, "normal-approximation")
+    assert "<img" in section(page, "normal-approximation")
 
 
 def test_an_intercept_with_fractional_weights_and_a_point_mass(written, engel):

@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -37,12 +38,54 @@ def test_a_posterior_gives_its_medians(engel_posterior, drawn):
     assert_allclose(curve[:, 1], engel_posterior.predict({"income": curve[:, 0]}, q=0.95)["estimate"])
 
 
-def test_group_effects_are_those_of_a_new_group(grouped_posterior, drawn, said):
-    ax = pj.plot_quantile_curves(grouped_posterior, q=0.5)
+@pytest.mark.parametrize(
+    ("effects", "meant", "note"),
+    [
+        ("fitted", "marginal", "For a case in a new subject"),
+        ("marginal", "marginal", "For a case in a new subject"),
+        ("zero", "zero", "For a typical subject"),
+        ("drawn", "drawn", "For a new subject with drawn"),
+    ],
+)
+def test_curves_say_what_stands_for_the_group_effects(visits_fit, drawn, said, effects, meant, note):
+    ax = pj.plot_quantile_curves(visits_fit, by="arm", q=0.9, effects=effects)[0]
     (curve,) = drawn(ax, "curve")
-    expected = grouped_posterior.predict({"x": curve[:, 0], "g": ["another"] * len(curve)}, effects="drawn")
-    assert_allclose(curve[:, 1], expected["estimate"], atol=0.02)
-    assert "For a new g" in said(ax, "note")[0]
+    new = pd.DataFrame({"month": curve[:, 0], "arm": "drug", "subject": "another"})
+    assert_allclose(curve[:, 1], visits_fit.predict(new, q=0.9, effects=meant)["estimate"])
+    assert note in said(ax, "note")[0]
+
+
+def test_known_groups_on_the_axis_have_their_own_effects_and_their_own_arm(visits, visits_fit, drawn):
+    (marks,) = drawn(pj.plot_quantile_curves(visits_fit, x="subject", q=0.5), "curve")
+    own = visits[visits["month"] == 1].sort_values("subject")
+    assert_allclose(marks[:, 1], visits_fit.predict(own)["estimate"])
+
+
+@pytest.fixture(scope="module")
+def athletes():
+    """Most are men, but only women play netball, and all who do are taller than the others."""
+    rng = np.random.default_rng(2)
+    sport = np.repeat(["netball", "row", "swim"], 40)
+    sex = np.where((sport == "netball") | (np.arange(120) % 5 == 0), "f", "m")
+    height = rng.uniform(160, 180, 120) + 25 * (sport == "netball")
+    fat = pj.rpgjsb2(eta=-1.0 - (sex == "m"), delta=5).rvs(random_state=rng)
+    return pd.DataFrame(
+        {"fat": fat, "sport": sport, "sex": sex, "height": height, "age": rng.uniform(18, 30, 120)}
+    )
+
+
+@pytest.mark.filterwarnings("ignore::bayes_pjsb.errors.DataWarning")
+@pytest.mark.parametrize("terms", ["sex + sport", "sex * sport"])
+def test_no_curve_is_for_a_combination_that_the_data_lack(athletes, drawn, said, terms):
+    fit = pj.Model(f"fat ~ age + height + {terms}", athletes, family="rpgjsb2").fit()
+    netball, rowing, _ = pj.plot_quantile_curves(fit, "age", "sport", q=0.5)
+    height = athletes["height"][:40].quantile(0.5, interpolation="lower")
+    (curve,) = drawn(netball, "curve")
+    women = pd.DataFrame({"age": curve[:, 0], "sport": "netball", "sex": "f", "height": height})
+    assert_allclose(curve[:, 1], fit.predict(women)["estimate"])
+    assert f"sex = f, height = {height:g}" in said(netball, "note")[0]
+    assert "sex = m" in said(rowing, "note")[0]
+    assert "netball is at sex = f" in said(pj.plot_quantile_curves(fit, "sport"), "note")[0]
 
 
 @pytest.mark.parametrize(

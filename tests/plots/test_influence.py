@@ -58,7 +58,7 @@ def test_group_effects_have_loo_only(grouped_posterior, drawn, said):
     for ax, column in zip(axes, ["p_loo", "pareto_k"], strict=True):
         assert_allclose(by_position(ax, drawn), grouped_posterior._pointwise_loo[column])
     assert "No curvature" in said(axes[0], "note")[0]
-    with pytest.raises(pj.SpecError, match="needs a mode"):
+    with pytest.raises(pj.SpecError, match="needs independent rows"):
         pj.plot_influence_index(grouped_posterior)
 
 
@@ -94,3 +94,11 @@ def test_cases_from_a_file_are_called_by_their_line(towns, tmp_path, said):
         ).fit()
     for plot in (pj.plot_influence, pj.plot_qq, pj.plot_residuals):
         assert said(np.ravel(plot(fit, labels=1))[0], "case") == ["line 9"]
+
+
+def test_a_scheme_that_is_undefined_for_every_row_gets_no_panel(visits_fit):
+    axes = pj.plot_influence_index(visits_fit.model.replace(formula="score ~ month").fit())
+    assert [ax.get_title("left") for ax in axes[:2]] == [
+        "Curvature, weights perturbed",
+        "Curvature, predictor perturbed",
+    ]

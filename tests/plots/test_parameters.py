@@ -44,12 +44,25 @@ def test_the_normal_curve_of_the_map_lies_over_the_draws(engel_posterior, drawn)
         assert_allclose(np.unique(ax.patches[0].get_xy()[:, 0]), np.histogram_bin_edges(draws[name], 40))
 
 
-def test_the_normal_approximation_needs_draws_a_mode_and_a_known_name(
-    towns_fit, grouped_posterior, engel_posterior
-):
+def test_the_normal_approximation_needs_draws_and_a_known_name(towns_fit, engel_posterior):
     with pytest.raises(pj.SpecError, match=r"Pass model.sample"):
         pj.plot_normal_approximation(towns_fit)
-    with pytest.raises(pj.SpecError, match="needs a mode"):
-        pj.plot_normal_approximation(grouped_posterior)
     with pytest.raises(pj.SpecError, match="Did you mean 'log_alpha'"):
         pj.plot_normal_approximation(engel_posterior, "logalpha")
+
+
+def test_the_normal_approximation_covers_the_sds_of_group_effects(grouped_posterior, drawn):
+    for ax in pj.plot_normal_approximation(grouped_posterior):
+        x, density = drawn(ax, "curve")[0].T
+        draws = grouped_posterior.draws[ax.get_xlabel()]
+        assert abs(x[density.argmax()] - draws.mean()) < draws.std()
+
+
+def test_a_profile_that_is_interpolated_agrees_with_the_computed_one(large_fit, drawn):
+    values, heights = drawn(pj.plot_profile(large_fit), "curve")[0][3::8].T
+    assert_allclose(heights, large_fit.profile(values), atol=0.005)
+
+
+def test_a_regression_for_alpha_is_profiled_in_its_intercept(towns_fit):
+    fit = towns_fit.model.replace(alpha_formula="age").fit(method="map")
+    assert pj.plot_profile(fit).get_xlabel() == "log_alpha[Intercept]"

@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,3 +68,32 @@ def test_covariates_can_be_chosen(towns_fit):
     assert [ax.get_xlabel() for ax in pj.plot_residuals(towns_fit, x=["kind", "age"])] == ["kind", "age"]
     with pytest.raises(pj.SpecError, match="x='height'"):
         pj.plot_residuals(towns_fit, x=["age", "height"])
+
+
+@pytest.mark.parametrize("plot", [pj.plot_qq, pj.plot_worm, pj.plot_residuals])
+def test_a_randomised_residual_is_never_named(towns, said, plot):
+    data = towns.assign(rate=towns["rate"].mask(towns.index == "town 20", 0.99999))
+    fit = pj.Model("rate ~ kind + log(size) + age", data, censor=(0.002, None), family="rpgjsb2").fit()
+    assert (fit.residuals()[["town 7", "town 20"]].abs() > 3).all()
+    ax = plot(fit, ax=plt.subplots()[1], **({} if plot is pj.plot_residuals else {"samples": 0}))
+    assert said(ax, "case") == ["town 20"]
+
+
+def test_each_worm_has_the_residuals_of_its_band(towns, towns_fit, drawn):
+    axes = pj.plot_worm(towns_fit, samples=19, by="age", bands=[20, 35, 60])
+    assert [ax.get_title("left") for ax in axes] == ["Worm plot, age ≤ 35", "Worm plot, 35 < age ≤ 60"]
+    for ax, (_, residuals) in zip(axes, towns_fit.residuals().groupby(towns["age"] > 35), strict=True):
+        assert_allclose(in_order(ax, drawn).sum(axis=1), np.sort(residuals))
+
+
+def test_worms_split_by_a_column_that_the_model_lacks(towns, towns_fit, drawn):
+    sizes = [len(in_order(ax, drawn)) for ax in pj.plot_worm(towns_fit, samples=0, by="copies")]
+    assert sizes == towns["copies"].value_counts().sort_index().tolist()
+    with pytest.raises(pj.SpecError, match="room for 12"):
+        pj.plot_worm(towns_fit, by="age", bands=20)
+
+
+def test_residuals_take_the_effects_asked_for(visits_fit, drawn):
+    (points,) = drawn(pj.plot_residuals(visits_fit, effects="marginal")[0], "data")
+    assert_allclose(points[:, 0], visits_fit.predict(effects="marginal")["estimate"])
+    assert_allclose(points[:, 1], visits_fit.residuals(effects="marginal"))
