@@ -52,13 +52,15 @@ def fit_record(method: str, estimate: Estimate, cov: str, clusters: Array | None
 def posterior_record(
     chains: Chains, seed: int, options: Mapping[str, Any], loo: dict[str, Array] | None
 ) -> dict[str, Any]:
+    given = dict(options)
+    for place in ("nuts", "nuts_sampler_kwargs"):
+        given |= options.get(place) or {}
+    kept = ("tune", "target_accept", "max_treedepth")
     return {
         "posterior": {
             "chains": {"draws": chains.draws, "stats": chains.stats, "mixing": chains.mixing},
             "seed": seed,
-            "options": {
-                name: options[name] for name in ("tune", "target_accept") if options.get(name) is not None
-            },
+            "options": {name: given[name] for name in kept if given.get(name) is not None},
             "loo": loo,
         }
     }

@@ -73,7 +73,7 @@ class ChainsRecord(_Record):
 class PosteriorRecord(_Record):
     chains: ChainsRecord
     seed: int
-    options: dict[Literal["tune", "target_accept"], int | float]
+    options: dict[Literal["tune", "target_accept", "max_treedepth"], int | float]
     loo: dict[str, Numbers] | None
 
 

@@ -171,11 +171,13 @@ def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]]
 
     @exclusive()
     def hold(name: str, values: Array) -> Tensor:
-        dim = name.replace("_matrix", "_term")
-        dims = ("obs", dim if values.shape[1] == len(coords[dim]) else None) if values.ndim == 2 else "obs"
-        return pm.Data(name, np.array(values), dims=dims)
+        return pm.Data(name, np.array(values), dims=("obs", columns[name]) if name in columns else "obs")
 
     coords = coordinates(spec)
+    columns = {f"{block.name}_matrix": f"{block.name}_term" for block in layout.groups}
+    for name, part in design.parts.items():
+        columns[f"{name}_matrix"] = dim = f"{name}_column" if part.smooths else f"{name}_term"
+        coords[dim] = [column for term in (part, *part.smooths) for column in term.names]
     with pm.Model(coords=coords) as model:
         coefficients = {
             each.name: _coefficients(regression, each.name, each.part) for each in layout.family.parameters

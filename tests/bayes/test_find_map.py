@@ -7,13 +7,8 @@ from statsmodels.tools.numdiff import approx_hess3
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import derivatives
 from bayes_pjsb.family.family import Family
+from tests.bayes.helpers import assert_same
 from tests.samples import FAMILY_KERNELS, scipy_cases, simulate, with_limits
-
-
-def assert_same(a, b):
-    np.testing.assert_allclose(a.params, b.params, rtol=1e-9, atol=1e-6)
-    np.testing.assert_allclose(a.bse, b.bse, rtol=1e-5)
-    assert a.llf == pytest.approx(b.llf, abs=1e-7)
 
 
 @pytest.mark.parametrize(("family", "kernel"), FAMILY_KERNELS)

@@ -14,9 +14,8 @@ from scipy import special, stats
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import compat
+from tests.bayes.helpers import QUIET, point_of
 from tests.samples import scipy_logpdf, simulate, with_limits
-
-QUIET = {"random_seed": 1, "progressbar": False}
 
 
 def assert_sound(posterior):
@@ -138,6 +137,8 @@ def test_failed_checks_are_explained_at_the_top_of_the_summary(engel_posterior):
     assert str(bad.summary()).startswith("WARNING: 4 of 4,000 draws ended in a divergence")
     assert "disagree about nu" in bad.warnings[1]
     assert "only 12 independent" in bad.warnings[2]
+    assert "Sampler checks passed" in str(engel_posterior.summary())
+    assert "checks passed" not in str(bad.summary())
 
 
 def test_a_flat_prior_on_log_alpha_is_refused():
@@ -154,10 +155,7 @@ def test_the_pymc_model_has_the_likelihood_of_y_and_predicts_new_rows(plain):
         "y ~ x + offset(z / 9) | z" + ("" if plain else " | x"), data, q=0.3, priors="flat", **options
     )
     fit, graph = model.fit(), model.to_pymc()
-    point = {
-        block: fit.theta[where].squeeze() if block == "log_alpha" else fit.theta[where]
-        for block, where in model._spec.layout.slices.items()
-    }
+    point = point_of(fit)
     untransformed = pm.model.transform.conditioning.remove_value_transforms(graph)
     assert untransformed.compile_logp()(point) == pytest.approx(fit.llf)
 

@@ -79,6 +79,19 @@ def test_what_cannot_take_effect_is_refused(model, options, message):
         model.sample(**SHORT, **options)
 
 
+@pytest.mark.parametrize("place", ["nuts", "nuts_sampler_kwargs"])
+def test_a_saved_posterior_refits_with_its_settings(engel_posterior, monkeypatch, tmp_path, place):
+    def sample(compiled, **settings):
+        raise Reached(settings)
+
+    options = {"tune": 77, place: {"target_accept": 0.7, "max_treedepth": 3}}
+    replace(engel_posterior, _options=options).save(tmp_path / "posterior.pjsb")
+    monkeypatch.setattr(nutpie, "sample", sample)
+    with pytest.raises(Reached) as reached:
+        pj.load(tmp_path / "posterior.pjsb").exact_elpd(0)
+    assert {"tune": 77, "target_accept": 0.7, "maxdepth": 3}.items() <= reached.value.args[0].items()
+
+
 def assert_unsmoothed(posterior):
     """With no tail to fit, LOO is plain importance sampling: the harmonic mean of the likelihood."""
     assert "Pareto k is above" in str(posterior.summary())
