@@ -1,9 +1,12 @@
 import io
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import pytest
 
+import bayes_pjsb as pj
 from bayes_pjsb import progress
 from bayes_pjsb.progress import track, waiting
 
@@ -55,3 +58,16 @@ def test_an_error_gives_the_screen_back(screen):
     assert sys.stderr is terminal
     with waiting("Second"):
         wait_until_shown("Second", terminal)
+
+
+def test_a_fit_shows_a_bar_unless_the_study_around_it_is_told_not_to(screen, monkeypatch, engel):
+    drawn = []
+    screen(60)
+    monkeypatch.setattr(progress, "_with_bar", lambda items, label, *_: drawn.append(label) or items)
+    model = pj.Model("share ~ 1", engel, family="rpgjsb2")
+    model.fit()
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(model.fit).result()
+        for executor, shown in product([None, pool], [False, None]):
+            pj.select(model, kernels="logistic", links="logit", executor=executor, progress=shown)
+    assert drawn == ["Fitting", "Selecting", "Selecting"]

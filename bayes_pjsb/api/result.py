@@ -29,6 +29,7 @@ from bayes_pjsb.prediction.groups import group_effects
 from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.prediction.scores import quantile_residuals
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
+from bayes_pjsb.progress import waiting
 
 
 class Result(ABC):
@@ -434,6 +435,7 @@ class Result(ABC):
         banded = None if by is None else calibration.in_bands(select(table, [by])[by], weights, bands)
         return calibration.calibration_table(below, levels, weights, clusters, banded, level)
 
+    @waiting("Testing the residuals")
     def normality_tests(self, bootstrap: int = 0, random_seed: Any = 0) -> pd.DataFrame:
         """Kolmogorov–Smirnov, Shapiro–Wilk, Anderson–Darling and Cramér–von Mises tests of the residuals.
 
@@ -458,6 +460,7 @@ class Result(ABC):
         )
         return normality_tests(observed, simulated)
 
+    @waiting("Finding the band")
     def residual_envelope(
         self, samples: int = 199, level: float = 0.95, random_seed: Any = 0
     ) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_esti
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.progress import waiting
 
 if TYPE_CHECKING:
     from bayes_pjsb.bayes.graph import Regression
@@ -34,6 +35,7 @@ def problem_for(spec: Specification, method: str) -> Problem:
     return replace(spec.problem, penalty=penalty)
 
 
+@waiting("Fitting")
 def estimate(spec: Specification, method: str, warm: Array | None = None) -> Estimate:
     """By "ml", "map" or "find_map", with no warning. `warm` is a nearby θ."""
     layout = spec.layout

@@ -67,7 +67,6 @@ def result_of(settings: Mapping[str, Any]) -> Result:
     model = model_of(settings, table_of(settings))
     if method == "nuts":
         return model.sample(progressbar=sys.stderr.isatty(), **given(settings, SAMPLER | SEED))
-    with waiting("Fitting"):
-        if method == "find_map":
-            return model.find_MAP(**given(settings, ERRORS))
-        return model.fit(method, **given(settings, ERRORS))
+    if method == "find_map":
+        return model.find_MAP(**given(settings, ERRORS))
+    return model.fit(method, **given(settings, ERRORS))

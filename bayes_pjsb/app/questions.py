@@ -10,7 +10,6 @@ from bayes_pjsb.app.flags import FILE, NOT_CONVERGED, Command, flags, number_or_
 from bayes_pjsb.app.settings import READING
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.options import Setting
-from bayes_pjsb.progress import waiting
 
 if TYPE_CHECKING:
     from bayes_pjsb.data.design import Design
@@ -47,11 +46,8 @@ def predict(
     from bayes_pjsb.app.analysis import table_of
     from bayes_pjsb.app.results import flat, print_csv
 
-    with waiting("Predicting"):
-        result = load(saved)
-        table = result.predict(
-            table_of(settings | {"data": new_data}), list(q) or None, level, effects=effects
-        )
+    result = load(saved)
+    table = result.predict(table_of(settings | {"data": new_data}), list(q) or None, level, effects=effects)
     print_csv(flat(table, "row"))
     sys.exit(0 if result.converged else NOT_CONVERGED)
 
@@ -117,21 +113,20 @@ def effects(
     from bayes_pjsb.app.analysis import table_of
     from bayes_pjsb.app.results import print_table
 
-    with waiting("Computing effects"):
-        result = load(saved)
-        design = result._spec.design
-        if not design.explanatory:
-            raise SpecError("The model has no variable that could have an effect. Add one to its formula.")
-        new = None if settings["data"] is None else table_of(settings)
-        if new is None and (absent := [name for name in by if name not in design.frame]):
-            raise SpecError(
-                f"A saved result holds only its model's columns, and {absent[0]!r} is not one. Pass the table as --new."
-            )
-        table = result.marginal_effects(
-            list(q) or None, level, by=list(by) or None,
-            at=_values_at(design, at), new=new, of=of, variables=list(variables) or None, versus=versus,
-            effects=effects,
-        )  # fmt: skip
+    result = load(saved)
+    design = result._spec.design
+    if not design.explanatory:
+        raise SpecError("The model has no variable that could have an effect. Add one to its formula.")
+    new = None if settings["data"] is None else table_of(settings)
+    if new is None and (absent := [name for name in by if name not in design.frame]):
+        raise SpecError(
+            f"A saved result holds only its model's columns, and {absent[0]!r} is not one. Pass the table as --new."
+        )
+    table = result.marginal_effects(
+        list(q) or None, level, by=list(by) or None,
+        at=_values_at(design, at), new=new, of=of, variables=list(variables) or None, versus=versus,
+        effects=effects,
+    )  # fmt: skip
     differences = table.attrs["differences"]
     rows = [differences.get(name, [name, "", ""]) for name in table.index]
     for position, name in enumerate(["variable", "level", "reference"]):

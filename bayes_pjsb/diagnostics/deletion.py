@@ -11,6 +11,7 @@ from bayes_pjsb.estimation.fitting import conclude
 from bayes_pjsb.estimation.optimum import ONLY, maximise, objective_of
 from bayes_pjsb.estimation.problem import CHUNK, Problem
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.progress import track
 
 MOST_REFITS = 20_000
 
@@ -43,7 +44,8 @@ def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Arr
     objective = objective_of(problem)
     peak = objective(point[None], ONLY).value
     cook, displacement = np.empty((2, n))
-    for cases in chunks(n, 2 * CHUNK // n):
+    runs = list(chunks(n, 2 * CHUNK // n))
+    for cases in track(runs, "Deleting cases", len(runs)):
         left_out = np.eye(cases.stop - cases.start, n, cases.start)
         weights = np.maximum((1.0 if problem.weights is None else problem.weights) - left_out, 0)
         optimum = maximise(replace(problem, weights=weights), point)

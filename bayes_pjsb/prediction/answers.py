@@ -18,6 +18,7 @@ from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.ensemble import Back, Measured, Quantity
 from bayes_pjsb.prediction.mixture import Mixture
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
+from bayes_pjsb.progress import waiting
 
 INTERVAL = ["estimate", "lower", "upper"]
 # On the logit scale, the half-width beyond which a probability's interval is too far from linear.
@@ -59,6 +60,7 @@ def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
     return {level: Quantity(partial(quantile, level), bool(spec.family.masses)) for level in levels}
 
 
+@waiting("Predicting")
 @np.errstate(all="ignore")
 def _by_case(
     method: Method, level: float | None, cases: Cases, quantity: Callable[[slice], Quantity], back: Back

@@ -19,6 +19,7 @@ from bayes_pjsb.prediction.cases import Cases, read_rows
 from bayes_pjsb.prediction.ensemble import Measured, Quantity
 from bayes_pjsb.prediction.slopes import slope_ends
 from bayes_pjsb.prediction.uncertainty import Uncertainty
+from bayes_pjsb.progress import waiting
 
 _MOST_SUBGROUPS = 200
 
@@ -135,6 +136,7 @@ class Question(NamedTuple):
     effects: str = "fitted"
 
 
+@waiting("Computing effects")
 @np.errstate(all="ignore")
 def marginal_effects(
     spec: Specification,

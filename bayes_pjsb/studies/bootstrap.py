@@ -17,7 +17,7 @@ from bayes_pjsb.data.clusters import read_clusters
 from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, first, warn
 from bayes_pjsb.estimation.estimate import reported_values
 from bayes_pjsb.estimation.optimum import maximise
-from bayes_pjsb.estimation.resampling import copies, require_rule
+from bayes_pjsb.estimation.resampling import copies
 from bayes_pjsb.studies.execution import BATCH_VALUES, run_all
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import warm_start
@@ -25,7 +25,8 @@ from bayes_pjsb.studies.schemes import Parametric, Resampled
 
 KINDS = ("parametric", "cases", "clusters")
 INTERVALS = {"percentile": "percentile", "bca": "BCa"}
-_BATCH = 100
+# Replicates in a batch. Those with group effects are fitted one at a time, and take far longer.
+_BATCH, _GROUPED_BATCH = 100, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +146,12 @@ class Bootstrap:
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     problem, design = fit._problem, fit._spec.design
     point, weights = problem.factor @ fit._estimate.theta, design.counts
-    if fit._spec.layout.groups and kind != "parametric":
+    if design.grouped and not design.has_rule:
+        raise SpecError(
+            "Group effects need new responses to be simulated, and interval(lo, hi) does not say how they would be "
+            "recorded. Use sample() for intervals without the normal approximation."
+        )
+    if design.grouped and kind != "parametric":
         raise SpecError(
             f'kind="{kind}" would repeat rows within their groups, which a model with group effects takes for more '
             'information on each. Use kind="parametric", which draws new groups.'
@@ -158,11 +164,16 @@ def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     if groups is not None:
         raise SpecError(f'kind="{kind}" takes no groups=. To resample whole groups, pass kind="clusters".')
     if fit.cov == "cluster":
-        warn(f'kind="{kind}" ignores the fit\'s clusters. To keep them, pass kind="clusters".', UserWarning)
+        remedy = "use the fit's own conf_int()" if design.grouped else 'pass kind="clusters"'
+        warn(f'kind="{kind}" ignores the fit\'s clusters. To keep them, {remedy}.', UserWarning)
     if kind == "parametric":
         # Weights that cannot be written out as rows are refused here, before any worker starts.
         copies(design.weights, problem.cases)
-        require_rule(problem)
+        if not design.has_rule:
+            raise SpecError(
+                'kind="parametric" needs the rule that made the intervals, and interval(lo, hi) does not say it. Pass '
+                'kind="cases"; or use resolution= or censor= if they describe the data.'
+            )
         return Parametric(problem, point)
     if np.any(weights != weights.round()):
         raise DataError(
@@ -226,7 +237,8 @@ def bootstrap(
     check_fit("bootstrap", fit)
     n, seed = check_count("n", n, 2), check_seed(random_seed)
     scheme = _scheme(fit, check_choice("kind", kind, KINDS), groups)
-    sizes = [run.stop - run.start for run in chunks(n, min(_BATCH, BATCH_VALUES // scheme.width))]
+    most = _GROUPED_BATCH if fit._spec.layout.groups else _BATCH
+    sizes = [run.stop - run.start for run in chunks(n, min(most, BATCH_VALUES // scheme.width))]
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
     batches = [
         partial(_replicates, scheme, warm_start(fit), *batch) for batch in zip(sizes, seeds, strict=True)

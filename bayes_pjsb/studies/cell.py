@@ -78,14 +78,15 @@ class Cell:
                 f"The cell {name!r} must be a model and its true values, such as (fit.model, fit.params)."
             )
         model, truth = entry
-        if (
-            model._spec.layout.size > len(model._spec.layout.names)
-            or model.boundary == "squeeze"
-            or not model._spec.design.has_rule
-        ):
+        if model._spec.layout.groups or model._spec.layout.smooths:
             raise SpecError(
-                f"The cell {name!r} has group effects, smooths, or a squeezed or interval() response, which a study "
-                "cannot draw and fit. Leave those out, or use bootstrap on a fit."
+                f"The cell {name!r} has group effects or smooths, which a study cannot draw and fit. For the bias and "
+                "SD of the estimates around a fit, use bootstrap; or write a fixed curve as bs(x, df=5)."
+            )
+        if model.boundary == "squeeze" or not model._spec.design.has_rule:
+            raise SpecError(
+                f"The cell {name!r} has a squeezed or interval() response, and a study cannot record its draws that "
+                'way. Use resolution=, censor= or boundary="inflate".'
             )
         copies(model._spec.design.weights, len(model._spec.design.y))
         return cls(str(name), model, _true_values(str(name), truth, model._spec.layout.names), changes)
@@ -113,12 +114,13 @@ class Cell:
         priors = sorted(
             (name, prior.name, sorted(prior.parameters.items())) for name, prior in chosen.items()
         )
-        rule = [model.resolution, model.censor] if design.recording.coarsens else []
+        rule = [model.resolution, design.recording.origin, model.censor] if design.recording.coarsens else []
         digest = hashlib.sha256(
             repr((self.facts(), model._spec.layout.names, design.bounds, priors, *rule)).encode()
         )
         columns = [column for part in design.parts.values() for _, column in part.columns()]
-        for values in (self.theta, *columns, *([] if design.weights is None else [design.weights])):
+        optional = (design.weights, design.recording.below, design.recording.above)
+        for values in (self.theta, *columns, *(each for each in optional if each is not None)):
             digest.update(np.asarray(values, dtype="<f8").tobytes())
         return digest.hexdigest()
 

@@ -1,6 +1,7 @@
 """Which of several results describes the same data best."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayes_pjsb.checks import check_choice
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, first, warn
 from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.fitting import laplace_llf
+from bayes_pjsb.estimation.optimum import ONLY, objective_of
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood
 from bayes_pjsb.studies.comparability import added_sds, require_same_data, why_not_nested
 from bayes_pjsb.studies.held_out import compare_held_out
@@ -40,6 +42,28 @@ class VuongTest(NamedTuple):
 def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
     table = pd.DataFrame({"method": fit.method, "parameters": fit.edf, **criteria(fit)} for fit in fits)
     return table.assign(difference=table[criterion] - table[criterion].min())
+
+
+def _laplace_error(fit: Fit) -> float:
+    """How far Laplace's approximation is from a fit's quadrature, on the scale of AIC."""
+    point = (fit._problem.factor @ fit._estimate.theta)[None]
+    rough, fine = (
+        objective_of(each)(point, ONLY).value[0] for each in (replace(fit._problem, nodes=1), fit._problem)
+    )
+    return float(2 * abs(rough - fine))
+
+
+def _warn_of_mixed_integrals(fits: Mapping[Any, Fit]) -> None:
+    grouped = {name: fit for name, fit in fits.items() if fit.converged and fit._spec.layout.groups}
+    if rough := [repr(name) for name, fit in grouped.items() if fit._estimate.nodes == 1]:
+        error = max((_laplace_error(fit) for fit in grouped.values() if fit._estimate.nodes > 1), default=0)
+        if error > 1:
+            warn(
+                f"The likelihood of {first(rough)} is Laplace's approximation, the rest by quadrature. "
+                f"On these data that alone moves a criterion by about {error:.1f}. For a closer call use lr_test, "
+                "which allows for it, or cross_validate.",
+                UserWarning,
+            )
 
 
 def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
@@ -127,6 +151,8 @@ def compare(results: Mapping[Any, Any], criterion: str | None = None) -> pd.Data
             "The column 'failure' gives the cause and the remedy.",
             ConvergenceWarning,
         )
+    if fits:
+        _warn_of_mixed_integrals(results)
     if posteriors and (rough := table["high_k"] > 0).any():
         warn(
             f"The LOO of {first(map(repr, table.index[rough]), len(table))} rests on rows with a high Pareto "
@@ -161,11 +187,13 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     """
     for fit in (small, large):
         if check_fit("lr_test", fit).uses_priors:
-            raise SpecError("lr_test needs maximised likelihoods, and a MAP fit has none. Use model.fit().")
+            raise SpecError(
+                "lr_test needs maximised likelihoods, and a MAP fit has none. Use fit(), or wald_test."
+            )
         if fit.cov != "observed":
             raise SpecError(
-                f'lr_test trusts the likelihood, which cov="{fit.cov}" does not. Use the fit\'s pvalues, or '
-                "fit without cov=."
+                f'lr_test trusts the likelihood, which cov="{fit.cov}" does not. Use the larger fit\'s '
+                "wald_test or wald_test_terms, or fit without cov=."
             )
         if fit._spec.layout.smooths:
             raise SpecError(
@@ -212,14 +240,14 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
     Returns
     -------
     VuongTest
-        `statistic`, which is positive where `a` fits better, and its two-sided `pvalue` from the normal law.
+        `statistic`, which is positive where `a` fits better, and its two-sided `pvalue` from the normal distribution.
 
     Examples
     --------
     >>> import bayes_pjsb as pj
     >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
-    >>> pj.vuong_test(model.fit(), model.replace(link="probit").fit()).pvalue < 1
-    True
+    >>> round(pj.vuong_test(model.fit(), model.replace(link="probit").fit()).statistic, 1)
+    2.4
     """
     for fit in (a, b):
         if check_fit("vuong_test", fit).cov == "cluster" or fit._spec.layout.groups:

@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any, TypeVar
 
 from bayes_pjsb.errors import SPELLING, SpecError
-from bayes_pjsb.progress import track
+from bayes_pjsb.progress import track, waiting
 from bayes_pjsb.threads import one_blas_thread
 
 T = TypeVar("T")
@@ -19,7 +19,8 @@ def _run(batch: Callable[[], T], spelling: Any) -> T:
     """A batch on a worker, with the caller's spelling of options in its messages."""
     before = SPELLING.set(spelling)
     try:
-        with one_blas_thread():
+        # Only the caller draws a bar.
+        with one_blas_thread(), waiting("", progress=False):
             return batch()
     finally:
         SPELLING.reset(before)

@@ -78,7 +78,7 @@ def simulate_study(
     ----------
     design
         A dict from each cell's name to a `Model` and its true values, such as ``(fit.model, fit.params)``.
-        The model gives the covariates, the law and the priors; its response is replaced by simulated ones.
+        The model gives the covariates, the distribution and the priors; its response is replaced by simulated ones.
         By default, the paper's 36 cells.
     replicates
         Samples in each cell.
