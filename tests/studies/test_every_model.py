@@ -151,7 +151,7 @@ def test_the_bootstrap_names_a_remedy_that_works(formula, kind, remedy):
     [
         ({"resolution": 1}, {}, "a probability in one and a density in the other"),
         ({"resolution": 1}, {"resolution": 0.5}, "different ranges|differently"),
-        ({}, {"censor": (5, 15)}, "a probability in one and a density in the other"),
+        ({}, {"censor": (5, 15)}, "Give both the same .*censor=|same units and censor="),
     ],
 )
 def test_likelihoods_of_different_events_are_not_compared(judge, first, second, fault):
