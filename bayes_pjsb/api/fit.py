@@ -17,9 +17,11 @@ from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.data.table import find_rows
 from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
+from bayes_pjsb.diagnostics.hypotheses import WaldTest, wald
 from bayes_pjsb.diagnostics.influence import SCHEMES, group_influence, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
 from bayes_pjsb.diagnostics.smooths import small_bases, smooth_table
+from bayes_pjsb.diagnostics.terms import term_tests
 from bayes_pjsb.errors import (
     ConvergenceWarning,
     DataError,
@@ -37,8 +39,13 @@ from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.profile import Profile, profile_intervals
 from bayes_pjsb.family.observed import INTERVALS, Kind
 from bayes_pjsb.prediction.delta import DeltaMethod
+from bayes_pjsb.prediction.linear import restrictions
 from bayes_pjsb.prediction.uncertainty import Method
 
+_SINGULAR = (
+    "the sandwich covariance is singular for them: there are too few clusters, or a coefficient rests on one "
+    'cluster or case. Test fewer at once, or fit with cov="observed".'
+)
 _ERRORS = {"observed": "from the observed information", "robust": "robust", "cluster": "clustered"}
 
 
@@ -246,6 +253,76 @@ class Fit(Result):
                 )
             ends[: len(self._spec.layout.names)] = profile_intervals(self._problem, self._estimate, level)
         return pd.DataFrame(ends, index=self._spec.layout.reported_names, columns=["lower", "upper"])
+
+    def _require_coefficients(self, matrix: Array) -> Array:
+        """The columns of a matrix over `params` that concern coefficients, which must be all that it uses."""
+        plain = len(self._spec.layout.names)
+        if (used := matrix[:, plain:].any(axis=0)).any():
+            raise SpecError(
+                f"The estimate of {first(self.params.index[plain:][used])} is far from normal near its limits. Use "
+                "conf_int for its interval, and lr_test to test it."
+            )
+        return matrix[:, :plain]
+
+    def _combined(self, matrix: Array, constants: Array, level: float) -> dict[str, Array]:
+        self._require_maximum("A linear combination")
+        matrix, estimate = self._require_coefficients(matrix), self._estimate
+        value = matrix @ estimate.theta[: matrix.shape[1]] + constants
+        bse = standard_errors(matrix @ estimate.cov_root[: matrix.shape[1]])
+        reach = estimate.critical_value(level) * bse
+        ends = {"lower": value - reach, "upper": value + reach}
+        return {"estimate": value, "bse": bse, **ends, "pvalue": estimate.pvalues(value / bse)}
+
+    def wald_test(self, hypothesis: Any) -> WaldTest:
+        """Wald's joint test of linear equations in the coefficients, under the fit's covariance.
+
+        Parameters
+        ----------
+        hypothesis
+            Equations in the names of `params`, separated by commas or in a list. One without "=" is set to zero.
+
+        Returns
+        -------
+        WaldTest
+            `statistic`, `pvalue` and `df`. The p-value is from χ²; for G clusters it is that of the statistic over
+            `df` in F(df, G − 1).
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income) | log(income)", pj.datasets.load_engel()).fit(cov="robust")
+        >>> fit.wald_test("beta[log(income)] = -0.4, nu[log(income)] = 0")
+        Wald test: statistic = 0.289, df = 2, pvalue = 0.8655
+        """
+        self._require_maximum("Wald's test")
+        matrix, constants = restrictions(hypothesis, self._spec.layout.reported_names)
+        matrix, estimate = self._require_coefficients(matrix), self._estimate
+        theta, root, model_root = (
+            matrix @ each[: matrix.shape[1]] for each in (estimate.theta, estimate.cov_root, estimate.root)
+        )
+        test = wald(theta + constants, root, model_root, estimate.df)
+        if np.isnan(test.statistic):
+            raise SpecError(f"Cannot test {count(test.df, 'equation')}, because {_SINGULAR}")
+        return test
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """`wald_test` of all the coefficients of each term, in each part: `statistic`, `df` and `pvalue`.
+
+        A term that is also in an interaction is tested where the other variables of that are zero or at their
+        reference level. A smooth has the approximate test of `smooths`. For group effects, use `lr_test`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ poly(log(income), 3)", pj.datasets.load_engel()).fit()
+        >>> fit.wald_test_terms()["df"].to_dict()
+        {'beta[Intercept]': 1, 'beta[poly(log(income), 3)]': 3, 'nu[Intercept]': 1}
+        """
+        self._require_maximum("Wald's test")
+        table = term_tests(self._spec, self._estimate)
+        if (singular := table["statistic"].isna()).any():
+            warn(f"There is no test for {first(table.index[singular])}, because {_SINGULAR}", UserWarning)
+        return table
 
     def profile(self, values: Any, parameter: str = "log_alpha") -> pd.Series:
         """The highest log-likelihood (for a MAP, log posterior) with a parameter held at each value.

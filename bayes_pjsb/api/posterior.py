@@ -83,6 +83,12 @@ class Posterior(Result):
         tail = (1 - check_probability("level", level)) / 2
         return self.draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
 
+    def _combined(self, matrix: Array, constants: Array, level: float) -> dict[str, Array]:
+        values = matrix @ self.draws.to_numpy().T + constants[:, None]
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        moments = {"estimate": values.mean(axis=1), "bse": values.std(axis=1, ddof=1)}
+        return {**moments, "lower": lower, "upper": upper, "p_positive": (values > 0).mean(axis=1)}
+
     @property
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth: the posterior median of its `smoothness`, and its `edf` there (1 for a line)."""

@@ -26,6 +26,7 @@ from bayes_pjsb.prediction.cases import Rows, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.groups import group_effects
+from bayes_pjsb.prediction.linear import combinations
 from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.prediction.scores import quantile_residuals
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
@@ -75,6 +76,10 @@ class Result(ABC):
         """What stands for the estimate and its uncertainty."""
 
     @abstractmethod
+    def _combined(self, matrix: Array, constants: Array, level: float) -> dict[str, Array]:
+        """The columns of `lincom` for these combinations of `params`."""
+
+    @abstractmethod
     def _record(self) -> dict[str, Any]:
         """What a saved file holds of the result, besides its model."""
 
@@ -100,6 +105,26 @@ class Result(ABC):
 
     def _centre(self) -> Ensemble:
         return self._uncertainty(None).centre
+
+    def lincom(self, combination: Any, level: float = 0.95) -> pd.DataFrame:
+        """A linear combination of the parameters, written with the names of `params`; or each of a list of them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each: `estimate`, `bse`, `lower` and `upper`. A fit adds the `pvalue` for zero. A posterior
+            gives its mean and SD, and adds `p_positive`, the probability that it is above zero.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.lincom("0.693 * beta[log(income)]").round(3)
+                                   estimate   bse  lower  upper  pvalue
+        0.693 * beta[log(income)]     -0.27  0.04 -0.349 -0.191     0.0
+        """
+        texts, matrix, constants = combinations(combination, self._spec.layout.reported_names)
+        return pd.DataFrame(self._combined(matrix, constants, check_probability("level", level)), index=texts)
 
     def predict(
         self,

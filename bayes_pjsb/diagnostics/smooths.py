@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
 from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.diagnostics.hypotheses import WaldTest, on_leading_directions
 from bayes_pjsb.estimation.default_priors import default_penalty
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import conclude
@@ -31,32 +32,30 @@ def curve_columns(spec: Specification, block: SmoothBlock) -> tuple[Array, Array
     return rows, columns, np.r_[spec.layout.slices[block.parameter.name].start + straight, block.where]
 
 
-def _pvalue(columns: Array, estimate: Estimate, places: Array, rank: int) -> float:
+def _is_sloped(block: SmoothBlock, columns: Array) -> bool:
+    """Whether the smooth's straight part is more than a constant."""
+    return bool(columns[:, : columns.shape[1] - len(block.term.names)].any())
+
+
+def smooth_test(spec: Specification, estimate: Estimate, block: SmoothBlock) -> WaldTest:
     """Wald's test of the curve's values, on the leading directions of their covariance (Wood, 2013)."""
-    factor = np.linalg.qr(columns, mode="r")
-    directions, sizes, _ = np.linalg.svd(factor @ estimate.cov_root[places], full_matrices=False)
-    rank = min(rank, int((sizes > 1e-8 * sizes[0]).sum()))
-    if not rank:
-        return np.nan
-    statistic = np.sum((directions[:, :rank].T @ factor @ estimate.theta[places] / sizes[:rank]) ** 2)
-    return float(
-        chdtrc(rank, statistic) if np.isinf(estimate.df) else fdtrc(rank, estimate.df, statistic / rank)
-    )
+    rows, columns, places = curve_columns(spec, block)
+    own = estimate.basis_edf[block.where]
+    # tr(2F − F²) counts the directions that the data could have moved.
+    rank = int(np.ceil(_is_sloped(block, columns) + np.sum(2 * own - own**2) - 0.05))
+    factor = np.linalg.qr(columns * np.sqrt(spec.design.counts[rows])[:, None], mode="r")
+    values, root = factor @ estimate.theta[places], factor @ estimate.cov_root[places]
+    return on_leading_directions(values, root, max(rank, 1), estimate.df)
 
 
 def smooth_table(spec: Specification, estimate: Estimate) -> pd.DataFrame:
     """A row for each smooth: `edf`, which is 1 for a straight line; `pvalue`; and `smoothness`, its λ."""
-    edf, values = estimate.basis_edf, np.full((len(spec.layout.smooths), 3), np.nan)
+    values = np.full((len(spec.layout.smooths), 3), np.nan)
     for row, block, smoothness in zip(values, spec.layout.smooths, estimate.smoothness, strict=True):
         if estimate.failure:
             break
-        rows, columns, places = curve_columns(spec, block)
-        straight = bool(columns[:, : len(places) - len(block.term.names)].any())
-        own = edf[block.where]
-        # tr(2F − F²) counts the directions that the data could have moved, which the test needs.
-        rank = int(np.ceil(straight + np.sum(2 * own - own**2) - 0.05))
-        weighted = columns * np.sqrt(spec.design.counts[rows])[:, None]
-        row[:] = straight + own.sum(), _pvalue(weighted, estimate, places, max(rank, 1)), smoothness
+        edf = _is_sloped(block, curve_columns(spec, block)[1]) + estimate.basis_edf[block.where].sum()
+        row[:] = edf, smooth_test(spec, estimate, block).pvalue, smoothness
     index = pd.Index([block.name for block in spec.layout.smooths], name="smooth", dtype=object)
     return pd.DataFrame(values, index=index, columns=["edf", "pvalue", "smoothness"])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
+from bayes_pjsb.diagnostics.hypotheses import LikelihoodRatioTest, VuongTest
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, first, warn
 from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.fitting import laplace_llf
@@ -22,21 +23,6 @@ from bayes_pjsb.studies.held_out import compare_held_out
 from bayes_pjsb.studies.options import check_fit
 from bayes_pjsb.studies.refits import criteria
 from bayes_pjsb.studies.selection import CRITERIA
-
-
-class LikelihoodRatioTest(NamedTuple):
-    """The result of `lr_test`."""
-
-    statistic: float
-    pvalue: float
-    df: int
-
-
-class VuongTest(NamedTuple):
-    """The result of `vuong_test`. A positive statistic favours the first fit."""
-
-    statistic: float
-    pvalue: float
 
 
 def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
@@ -181,14 +167,14 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     --------
     >>> import bayes_pjsb as pj
     >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
-    >>> test = pj.lr_test(model.replace(formula="share ~ 1").fit(), model.fit())
-    >>> test.df, test.pvalue < 0.001
-    (1, True)
+    >>> pj.lr_test(model.replace(formula="share ~ 1").fit(), model.fit())
+    Likelihood-ratio test: statistic = 37.987, df = 1, pvalue = 7.12e-10
     """
     for fit in (small, large):
         if check_fit("lr_test", fit).uses_priors:
             raise SpecError(
-                "lr_test needs maximised likelihoods, and a MAP fit has none. Use fit(), or wald_test."
+                "lr_test needs maximised likelihoods, and a MAP fit has none. Use model.fit(), or the larger fit's "
+                "wald_test or wald_test_terms."
             )
         if fit.cov != "observed":
             raise SpecError(
@@ -198,7 +184,7 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
         if fit._spec.layout.smooths:
             raise SpecError(
                 "lr_test needs maximised likelihoods, and that of a smooth is penalised. Use the p-values of "
-                "fit.smooths, wald_test for other terms, or compare."
+                "fit.smooths, wald_test or wald_test_terms for other terms, or compare."
             )
     require_same_data(small.model, large.model, "the two fits")
     if reason := why_not_nested(small.model, large.model):
@@ -246,8 +232,8 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
     --------
     >>> import bayes_pjsb as pj
     >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
-    >>> round(pj.vuong_test(model.fit(), model.replace(link="probit").fit()).statistic, 1)
-    2.4
+    >>> pj.vuong_test(model.fit(), model.replace(kernel="cauchy").fit())
+    Vuong's test: statistic = 11.499, pvalue = 1.339e-30
     """
     for fit in (a, b):
         if check_fit("vuong_test", fit).cov == "cluster" or fit._spec.layout.groups:

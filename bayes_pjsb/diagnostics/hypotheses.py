@@ -1,0 +1,74 @@
+"""The results of tests, and Wald's test under an estimate's covariance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.covariance import standard_errors
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """The result of `lr_test`."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+    def __repr__(self) -> str:
+        return _labelled("Likelihood-ratio test", self)
+
+
+class VuongTest(NamedTuple):
+    """The result of `vuong_test`. A positive statistic favours the first fit."""
+
+    statistic: float
+    pvalue: float
+
+    def __repr__(self) -> str:
+        return _labelled("Vuong's test", self)
+
+
+class WaldTest(NamedTuple):
+    """The result of `Fit.wald_test`."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+    def __repr__(self) -> str:
+        return _labelled("Wald test", self)
+
+
+def _labelled(title: str, test: LikelihoodRatioTest | VuongTest | WaldTest) -> str:
+    df = "" if isinstance(test, VuongTest) else f", df = {test.df}"
+    return f"{title}: statistic = {test.statistic:.3f}{df}, pvalue = {test.pvalue:.4g}"
+
+
+def on_leading_directions(values: Array, root: Array, rank: int, residual_df: float) -> WaldTest:
+    """Wald's test that values with covariance S S′ are zero, on at most `rank` of its largest directions.
+
+    The p-value is from χ² or, with finite `residual_df`, from F for the statistic over its degrees of freedom.
+    """
+    directions, sizes, _ = np.linalg.svd(root, full_matrices=False)
+    df = min(rank, int((sizes > 1e-7 * sizes[0]).sum()))
+    if not df:
+        return WaldTest(np.nan, np.nan, 0)
+    statistic = float(np.sum((values @ directions[:, :df] / sizes[:df]) ** 2))
+    tail = chdtrc(df, statistic) if np.isinf(residual_df) else fdtrc(df, residual_df, statistic / df)
+    return WaldTest(statistic, float(tail), df)
+
+
+def wald(values: Array, root: Array, model_root: Array, residual_df: float) -> WaldTest:
+    """Wald's test that all the values are zero. It is NaN if their covariance S S′ is singular.
+
+    `model_root` is the S that the likelihood gives, which never is. Its scale tells a singular S from one whose
+    values are only closely correlated, as those of a polynomial's coefficients are.
+    """
+    sds = standard_errors(model_root)
+    factor = np.linalg.qr(model_root.T / sds, mode="r").T * sds[:, None]
+    test = on_leading_directions(
+        np.linalg.solve(factor, values), np.linalg.solve(factor, root), len(values), residual_df
+    )
+    return test if test.df == len(values) <= residual_df else WaldTest(np.nan, np.nan, len(values))
