@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 OLDEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.13
 ENVS ?= build/envs
-EXTRAS := --extra bambi --extra dask
+EXTRAS := --extra bambi --extra dask --extra sklearn
 UV ?= $(ENVS)/uv/bin/uv
 TOUR := tests/test_installation.py tests/bayes/test_bambi.py::test_weights_multiply_the_log_likelihood \
-	tests/bayes/test_settings.py::test_find_map_in_threads
+	tests/bayes/test_settings.py::test_find_map_in_threads tests/api/test_regressor.py::test_a_grid_search_over_a_pipeline
 
 .PHONY: demo test test-slow test-versions test-lowest test-pymc-6.0 test-newest lint docs notebooks bench
 

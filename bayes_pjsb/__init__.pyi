@@ -3,6 +3,7 @@ from .api.fit import Fit as Fit
 from .api.loading import load as load
 from .api.model import Model as Model
 from .api.posterior import Posterior as Posterior
+from .api.regressor import RPGJSBRegressor as RPGJSBRegressor
 from .app.report import report as report
 from .bayes.bambi import bambi_family as bambi_family
 from .bayes.distributions import RPGJSB1 as RPGJSB1
@@ -38,6 +39,7 @@ from .studies.comparison import lr_test as lr_test
 from .studies.comparison import vuong_test as vuong_test
 from .studies.cross_validation import cross_validate as cross_validate
 from .studies.path import quantile_path as quantile_path
+from .studies.results_table import results_table as results_table
 from .studies.selection import select as select
 from .studies.simulation import simulate_study as simulate_study
 

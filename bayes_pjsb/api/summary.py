@@ -65,17 +65,23 @@ def _as_latex(text: object) -> str:
     )
 
 
-def latex_table(cells: pd.DataFrame, warnings: Iterable[str] = ()) -> str:
-    """A table of text as a tabular with booktabs rules, with any warnings above its first rule."""
-    width = cells.shape[1]
-    escaped = cells.map(_as_latex).rename(index=_as_latex, columns=_as_latex)
-    begin, rest = escaped.to_latex(column_format="l" + "r" * width, escape=False, index_names=False).split(
-        "\n", 1
+def latex_table(
+    cells: pd.DataFrame, warnings: Iterable[str] = (), notes: Iterable[str] = (), headings: Iterable[int] = ()
+) -> str:
+    """A table of text as a tabular with booktabs rules, warnings above and notes below. `headings` are bold rows."""
+    width, bold = cells.shape[1], set(headings)
+    escaped = cells.map(_as_latex).rename(columns=_as_latex)
+    # The braces keep a label that opens with [ or * from being read as an option of the line break before it.
+    escaped.index = [
+        rf"\textbf{{{label}}}" if row in bold else f"{{{label}}}" if label.startswith(("[", "*")) else label
+        for row, label in enumerate(map(_as_latex, cells.index))
+    ]
+    begin, *body, end = escaped.to_latex(column_format="l" + "r" * width, escape=False).splitlines()
+    above, below = (
+        [rf"\multicolumn{{{width + 1}}}{{p{{0.9\linewidth}}}}{{{_as_latex(text)}}} \\" for text in texts]
+        for texts in (warnings, notes)
     )
-    warned = (
-        rf"\multicolumn{{{width + 1}}}{{p{{0.9\linewidth}}}}{{{_as_latex(text)}}} \\" for text in warnings
-    )
-    return "\n".join([begin, *warned, rest])
+    return "\n".join([begin, *above, *body, *below, end, ""])
 
 
 def _wrapped(text: str) -> str:

@@ -16,7 +16,7 @@ from scipy import sparse
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.algebra import Product, Terms
 from bayes_pjsb.data.expression import Expression
-from bayes_pjsb.data.factors import Factor
+from bayes_pjsb.data.factors import Factor, Meaning
 from bayes_pjsb.data.limits import check_width
 from bayes_pjsb.data.rank import Matrix, null_vectors
 from bayes_pjsb.data.table import check_finite, label_text, name_rows, not_finite
@@ -132,6 +132,17 @@ class Encoder:
     def _names(self, piece: _Piece) -> list[str]:
         names = [self.factors[label].codings[reduced].names for label, reduced in piece.reduced.items()]
         return [":".join(reversed(each)) or "Intercept" for each in itertools.product(*reversed(names))]
+
+    def meanings(self) -> Iterator[tuple[str, tuple[Meaning, ...], int | None]]:
+        """Each column's term, factors and position. Before a factor's columns comes any reference level, with None."""
+        positions = iter(np.where(self._kept, np.cumsum(self._kept) - 1, -1))
+        for piece in self._pieces:
+            coded = [self.factors[label].meanings(reduced) for label, reduced in piece.reduced.items()]
+            for reference in coded[0][1] if len(coded) == 1 else ():
+                yield piece.term.label, (reference,), None
+            for each in itertools.product(*(columns for columns, _ in reversed(coded))):
+                if (position := next(positions)) >= 0:
+                    yield piece.term.label, each[::-1], int(position)
 
     def _is_sparse(self, values: Values, rows: int) -> bool:
         nonzeros = np.zeros(rows)

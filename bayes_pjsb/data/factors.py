@@ -15,7 +15,7 @@ from scipy import sparse
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.expression import Expression
 from bayes_pjsb.data.limits import check_width
-from bayes_pjsb.data.table import is_label, unknown_level
+from bayes_pjsb.data.table import is_label, label_text, unknown_level
 from bayes_pjsb.errors import DataError, SpecError
 
 
@@ -24,6 +24,13 @@ class Coding(NamedTuple):
 
     names: list[str]
     matrix: sparse.csr_array
+
+
+class Meaning(NamedTuple):
+    """What a coded column measures: a variable or an expression, and the level that it indicates, if any."""
+
+    variable: str
+    level: str | None = None
 
 
 @functools.lru_cache(maxsize=32)
@@ -110,6 +117,17 @@ class Factor:
             form = coded.__formulaic_metadata__
             names = [form.format.format(name=self.label, field=key) for key in form.column_names]
             self.codings[reduced] = Coding(names, sparse.csr_array(coded.__wrapped__, dtype=float))
+
+    def meanings(self, reduced: bool) -> tuple[list[Meaning], list[Meaning]]:
+        """Those of its coded columns; and the reference level, if the columns indicate all the others."""
+        coding, column = self.codings[reduced], self.expression.column
+        rows, columns = coding.matrix.nonzero()
+        if not (self.levels and np.array_equal(coding.matrix[rows, columns], np.ones(len(coding.names)))):
+            return [Meaning(column if column and not self.levels else name) for name in coding.names], []
+        variable = column or (min(self.expression.labels) if self.expression.labels else self.label)
+        levels = [Meaning(variable, label_text(level)) for level in self.levels]
+        others = np.setdiff1d(np.arange(len(levels)), rows)
+        return [levels[row] for row in rows[np.argsort(columns)]], [levels[row] for row in others]
 
     def dense(self, value: Array, reduced: bool) -> Array:
         """Its coded columns, transposed."""

@@ -37,6 +37,8 @@ class Parameter:
     ----------
     name, symbol
         What its coefficients are called in a table, and in a plot.
+    heading
+        What stands above them in a table for a paper.
     part
         The part of the formula that has its terms. Two parameters may share one.
     prior
@@ -53,6 +55,7 @@ class Parameter:
 
     name: str
     symbol: str
+    heading: str
     part: str
     prior: Callable[[Array, Array], DefaultPrior]
     start: Callable[[Guess], Array]
@@ -65,10 +68,11 @@ class Parameter:
         return parameter_named, (self.name,)
 
 
-def _point_mass(name: str, kind: Kind) -> Parameter:
+def _point_mass(name: str, kind: Kind, limit: str) -> Parameter:
     return Parameter(
         name,
         name,
+        f"At the {limit} limit (log odds)",
         "boundary",
         prior=lambda m, s: DefaultPrior(0.0, 2.5, 2.5, 1.5),
         start=lambda guess: guess.log_odds[kind],
@@ -80,6 +84,7 @@ def _point_mass(name: str, kind: Kind) -> Parameter:
 BETA = Parameter(
     "beta",
     "β",
+    "Quantile (β)",
     "quantile",
     prior=lambda m, s: DefaultPrior(m, 2.5 * s, 2.5 * s, s),
     start=lambda guess: guess.quantile,
@@ -88,6 +93,7 @@ BETA = Parameter(
 NU = Parameter(
     "nu",
     "ν",
+    "Dispersion (ν)",
     "dispersion",
     prior=lambda m, s: DefaultPrior(-np.log(s), 2.5, 1.0, 0.5),
     start=lambda guess: guess.log_delta,
@@ -95,13 +101,14 @@ NU = Parameter(
 LOG_ALPHA = Parameter(
     "log_alpha",
     "log α",
+    "Shape (log α)",
     "shape",
     # Data say little about how the shape varies, so its slopes are shrunk firmly.
     prior=lambda m, s: DefaultPrior(0.0, 1.5, 0.25, 0.25),
     start=lambda guess: guess.log_alpha,
     limits=(-12.0, 25.0),
 )
-ZERO, ONE = _point_mass("zero", Kind.ZERO), _point_mass("one", Kind.ONE)
+ZERO, ONE = _point_mass("zero", Kind.ZERO, "lower"), _point_mass("one", Kind.ONE, "upper")
 
 # Each family's parameters, to which a model adds the point masses that occur in its data.
 FAMILIES = {"rpgjsb1": (BETA, NU, LOG_ALPHA), "rpgjsb2": (BETA, NU)}
