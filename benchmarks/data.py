@@ -16,10 +16,10 @@ def simulated(n: int, kernel: str, seed: int = 0) -> pd.DataFrame:
     """Four coefficients in each part."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(3, n))
-    law = pj.rpgjsb1(
+    truth = pj.rpgjsb1(
         eta=[0.4, -0.3, 0.2] @ x - 0.5, delta=np.exp([0.2, -0.1, 0.1] @ x + 1), alpha=1.3, kernel=kernel
     )
-    return pd.DataFrame({"y": law.rvs(random_state=rng), "x1": x[0], "x2": x[1], "x3": x[2]})
+    return pd.DataFrame({"y": truth.rvs(random_state=rng), "x1": x[0], "x2": x[1], "x3": x[2]})
 
 
 def real_models() -> dict[str, pj.Model]:

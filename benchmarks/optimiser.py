@@ -35,10 +35,10 @@ def random_model(seed: int) -> pj.Model:
     eta = rng.normal(0, 0.7) + data[x].to_numpy(float) @ rng.normal(0, 0.3, len(x))
     log_delta = rng.uniform(0.5, 2.5) + data[z].to_numpy(float) @ rng.normal(0, 0.2, len(z))
     link, kernel = rng.choice(list(LINKS)), rng.choice(list(KERNELS))
-    law = pj.rpgjsb1(
+    truth = pj.rpgjsb1(
         eta=eta, delta=np.exp(log_delta), alpha=np.exp(rng.normal(0, 0.7)), q=q, kernel=kernel, link=link
     )
-    data["y"] = law.rvs(random_state=rng)
+    data["y"] = truth.rvs(random_state=rng)
     formula = f"y ~ {' + '.join(x)} | {' + '.join(z) or 1}"
     return pj.Model(formula, data, q=q, link=link, family=rng.choice(["rpgjsb1", "rpgjsb2"], p=[0.75, 0.25]))
 

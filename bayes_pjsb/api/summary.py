@@ -34,8 +34,8 @@ def _cell(column: str, value: float, spread: float) -> str:
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    spreads = table.get("bse", table.get("sd", np.full(len(table), np.nan)))
-    cells = {name: list(map(partial(_cell, name), column, spreads)) for name, column in table.items()}
+    sds = table.get("bse", table.get("sd", np.full(len(table), np.nan)))
+    cells = {name: list(map(partial(_cell, name), column, sds)) for name, column in table.items()}
     return pd.DataFrame(cells, index=table.index)
 
 

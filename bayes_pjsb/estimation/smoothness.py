@@ -17,35 +17,35 @@ _SETTLED = 0.01
 
 def membership(layout: Layout) -> Array:
     """Which entries of θ belong to each smooth: smooths by parameters."""
-    members = np.zeros((len(layout.smooths), layout.size))
-    for row, block in zip(members, layout.smooths, strict=True):
+    belongs = np.zeros((len(layout.smooths), layout.size))
+    for row, block in zip(belongs, layout.smooths, strict=True):
         row[block.where] = 1
-    return members
+    return belongs
 
 
 def with_smoothness(problem: Problem, smoothness: Array) -> Problem:
     """The problem with the smooths' penalties at these λ."""
     if not problem.layout.smooths:
         return problem
-    members = membership(problem.layout)
-    chosen = members.any(axis=0)
-    return problem.penalised(np.eye(len(chosen))[chosen], (smoothness @ members)[chosen])
+    belongs = membership(problem.layout)
+    chosen = belongs.any(axis=0)
+    return problem.penalised(np.eye(len(chosen))[chosen], (smoothness @ belongs)[chosen])
 
 
-def _marginal(data: Array, target: Array, members: Array, prior: Array, rho: Array, _: Array) -> Evaluation:
+def _marginal(data: Array, target: Array, belongs: Array, prior: Array, rho: Array, _: Array) -> Evaluation:
     """The log marginal likelihood of ρ = log λ, if the log-likelihood were b′r − b′Ib / 2 with I = `data`.
 
     With V = (I + diag λ)⁻¹ and b = V r, it is M = (r′b + log det V + Σ kⱼ ρⱼ) / 2 for k coefficients in a smooth.
     dM/dρⱼ = (edfⱼ − λⱼ bⱼ′bⱼ) / 2, whose root is the Fellner–Schall update's fixed point.
     """
-    smoothness, sizes = np.exp(rho[0]), members.sum(axis=1)
-    precision = data + np.diag(smoothness @ members)
+    smoothness, sizes = np.exp(rho[0]), belongs.sum(axis=1)
+    precision = data + np.diag(smoothness @ belongs)
     covariance = np.linalg.inv(precision)
     b = covariance @ target
     # A half-normal prior on the SD adds −prior / 2λ.
-    shrinkage, own = prior / smoothness, smoothness * (members @ (b * b + np.diag(covariance)))
+    shrinkage, own = prior / smoothness, smoothness * (belongs @ (b * b + np.diag(covariance)))
     value = target @ b - np.linalg.slogdet(precision)[1] + sizes @ rho[0] - shrinkage.sum()
-    scaled = members * smoothness[:, None]
+    scaled = belongs * smoothness[:, None]
     mixed = scaled @ (covariance * (2 * np.outer(b, b) + covariance)) @ scaled.T
     return Evaluation(
         value[None] / 2, (sizes - own + shrinkage)[None] / 2, (np.diag(own + shrinkage) - mixed)[None] / 2
@@ -56,10 +56,10 @@ class _Quadratic:
     """The log-likelihood near a fit as a quadratic in the basis coefficients, with all else profiled out."""
 
     def __init__(self, problem: Problem, optimum: Optimum, smoothness: Array):
-        members = membership(problem.layout) @ problem.basis
-        chosen = members.any(axis=0)
-        self.members = members[:, chosen]
-        penalty = smoothness @ self.members
+        belongs = membership(problem.layout) @ problem.basis
+        chosen = belongs.any(axis=0)
+        self.belongs = belongs[:, chosen]
+        penalty = smoothness @ self.belongs
         covariance = np.linalg.inv(optimum.information[0])[np.ix_(chosen, chosen)]
         # Where the likelihood curves the wrong way, the data are taken to say nothing.
         values, vectors = np.linalg.eigh(np.linalg.inv(covariance) - np.diag(penalty))
@@ -67,17 +67,17 @@ class _Quadratic:
         self.target = (self.data + np.diag(penalty)) @ optimum.theta[0, chosen]
 
     def edf(self, smoothness: Array) -> Array:
-        penalty = smoothness @ self.members
-        return np.asarray(self.members @ (1 - penalty * np.diag(np.linalg.inv(self.data + np.diag(penalty)))))
+        penalty = smoothness @ self.belongs
+        return np.asarray(self.belongs @ (1 - penalty * np.diag(np.linalg.inv(self.data + np.diag(penalty)))))
 
     def best(self, rho: Array, free: Array, prior: Array) -> Array:
         """The log λ that maximise the marginal likelihood, from `rho`. Only those that are `free` move."""
         # At the ceiling a smooth has a thousandth of a degree of freedom: it is straight.
-        ceiling = np.log(1e3 * self.members @ np.diag(self.data) + 1)
+        ceiling = np.log(1e3 * self.belongs @ np.diag(self.data) + 1)
         # The likelihood is level out there, so a smooth that is nearly straight starts where it can bend again.
         start = np.where(free, np.minimum(rho, ceiling - 5), rho)
         rules = Rules(1.0, np.ones(len(rho)), settle=True, free=np.eye(len(rho))[:, free], tolerance=0.1)
-        objective = partial(_marginal, self.data, self.target, self.members, prior)
+        objective = partial(_marginal, self.data, self.target, self.belongs, prior)
         found = newton(objective, start[None], ONLY, rules).theta[0]
         straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
         return np.asarray(np.where(free & straight, np.maximum(ceiling, found), found))

@@ -161,7 +161,7 @@ def marginal_effects(
         if question.variables is None
         else check_choices("variable", question.variables, design.explanatory)
     )
-    subgroups, members = _subgroups(table, [] if question.by is None else one_or_several("by", question.by))
+    subgroups, belongs = _subgroups(table, [] if question.by is None else one_or_several("by", question.by))
     settings = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
     cells = pd.DataFrame(settings)[[name for name in at if len(at[name]) > 1 and name not in subgroups]]
     cells = cells.merge(subgroups, how="cross")
@@ -177,7 +177,7 @@ def marginal_effects(
             )
         method = uncertainty.quickest(rows.cases)
         population = _Population(
-            spec, frame, members * counts, effects, any(each.corners for each in asked.values())
+            spec, frame, belongs * counts, effects, any(each.corners for each in asked.values())
         )
         before: tuple[Cases | None, dict[float, Measured]] = None, {}
         for variable, change in ((name, change) for name in names for change in population.changes(name)):

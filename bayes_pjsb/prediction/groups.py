@@ -58,9 +58,9 @@ def group_log_likelihoods(spec: Specification, draws: Ensemble, codes: Array) ->
     """
     layout, design = spec.layout, spec.design
     own = tuple(block for block in layout.groups if _divides_alike(codes, block.term.codes))
-    members = sparse.csr_array((design.counts, (np.arange(len(codes)), codes)))
+    belongs = sparse.csr_array((design.counts, (np.arange(len(codes)), codes)))
     if not own:
-        yield from sum(values @ members[rows] for rows, values in chunked_log_likelihood(spec, draws))  # type: ignore[misc]
+        yield from sum(values @ belongs[rows] for rows, values in chunked_log_likelihood(spec, draws))  # type: ignore[misc]
         return
     theta = np.zeros((len(draws.theta), layout.size))
     theta[:, : layout.coefficients] = draws.theta
@@ -72,7 +72,7 @@ def group_log_likelihoods(spec: Specification, draws: Ensemble, codes: Array) ->
     problem = replace(
         spec.problem, layout=reduced, nodes=max(ladder[0 if spec.family.log_concave else -1], 3)
     )
-    quadrature, jacobian = Quadrature(problem), spec.log_jacobian() @ members
+    quadrature, jacobian = Quadrature(problem), spec.log_jacobian() @ belongs
     order = own[0].term.codes[np.unique(codes, return_index=True)[1]]
     for j, point in enumerate(theta @ problem.factor.T):
         if len(own) < len(layout.groups):

@@ -26,7 +26,9 @@ def test_a_treatment_effect_by_visit(shared_data):
 def test_a_centile_chart_with_z_scores(shared_data):
     lung = pj.read_table(shared_data / "prediction" / "lung.csv")
     train, test = lung.query("fold > 1"), lung.query("fold <= 1")
-    fit = pj.Model("y ~ s(lheight) + s(lage) | s(lheight) | s(lheight)", train, boundary="inflate").fit("map")
+    fit = pj.Model("y ~ s(lheight) + s(lage) | s(lheight) | lheight + lage", train, boundary="inflate").fit(
+        "map"
+    )
     centiles = fit.predict(test, q=[0.05, 0.5, 0.95], level=None).pivot(columns="q", values="estimate")
     z = fit.residuals(new=test)
     check = fit.calibration(q=0.05, by="lheight", new=test, bands=[4, 4.8, 5.1, 6])

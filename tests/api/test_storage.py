@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import bayes_pjsb as pj
-from tests.samples import simulate, with_limits
+from tests.samples import grouped, simulate, with_limits
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -69,6 +71,30 @@ def test_any_index_and_the_order_of_categories_survive(tmp_path, index):
     assert loaded.residuals().index.equals(index)
     assert loaded.residuals().index.names == index.names
     assert loaded.params.equals(fit.params)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@given(
+    terms=st.sampled_from(["x", "s(x, k=6)", "x + (1 | g)", "s(x) + (1 | h) | z", "x | s(z, smoothness=9)"]),
+    response=st.sampled_from(
+        [
+            ("y", {}),
+            ("score", {"bounds": (0, 10), "resolution": 1}),
+            ("y", {"censor": (0.2, "top")}),
+            ("interval(low, high)", {}),
+        ]
+    ),
+    alpha_formula=st.sampled_from([None, "z"]),
+    weights=st.sampled_from([None, "w"]),
+    priors=st.sampled_from([None, {"beta_slopes": pj.Prior("Normal", mu=0, sigma=2)}]),
+)
+def test_whatever_is_fitted_saves_and_loads(
+    tmp_path_factory, terms, response, alpha_formula, weights, priors
+):
+    data = grouped(30).eval("score = (10 * y) // 1\nlow = score / 10\nhigh = low + 0.1\nw = 1 + h % 2")
+    options = {"alpha_formula": alpha_formula, "weights": weights, "priors": priors, **response[1]}
+    fit = pj.Model(f"{response[0]} ~ {terms}", data.assign(top=0.7), **options).fit("map")
+    assert_same(round_trip(fit, tmp_path_factory.mktemp("saved")), fit, data[:3])
 
 
 def test_a_failed_fit_stays_failed(tmp_path):
