@@ -8,7 +8,7 @@ from scipy import sparse
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.data.rank import null_vectors
-from bayes_pjsb.data.table import is_label
+from bayes_pjsb.data.table import in_formula, is_label
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.predictive import Predictive
@@ -108,7 +108,7 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             response += "_"
         if self.formula is None:
             columns = _independent(table if weights is None else table[weights > 0])
-            terms = " + ".join(name if name.isidentifier() else f"`{name}`" for name in columns)
+            terms = " + ".join(map(in_formula, columns))
         options = {name: value for name, value in self.get_params().items() if name in OPTIONS}
         model = Model(
             f"{response} ~ {self.formula or terms or 1}",

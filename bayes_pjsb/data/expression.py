@@ -4,6 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,9 @@ class Expression:
         outside = (node for node in ast.walk(self._tree) if id(node) not in inside)
         return {names[node.id] for node in outside if isinstance(node, ast.Name) and node.id in names}
 
-    def _names(self, available: Collection[str]) -> dict[str, str]:
+    @cached_property
+    def _operands(self) -> dict[str, bool]:
+        """The names that are not called, and whether each has a meaning even if no column has it."""
         called = {id(call.func) for call in self._calls}
         names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name)]
         local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
@@ -105,9 +108,13 @@ class Expression:
                         "A formula knows NumPy as np and formulaic's transforms; compute anything else "
                         "as a column first."
                     )
-            elif node.id in available or not known:
-                found[node.id] = self._aliases.get(node.id, node.id)
+            else:
+                found[node.id] = known
         return found
+
+    def _names(self, available: Collection[str]) -> dict[str, str]:
+        read = (name for name, known in self._operands.items() if not known or name in available)
+        return {name: self._aliases.get(name, name) for name in read}
 
     def columns(self, available: Collection[str]) -> list[str]:
         """The columns that it reads, whether or not the data have them."""

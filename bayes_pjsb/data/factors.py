@@ -54,10 +54,9 @@ class Factor:
     _state: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, frame: pd.DataFrame) -> Array:
-        name = self.expression.column
-        value = frame[name] if name else self.expression.evaluate(frame, self._state)
-        if name and self.codings and not self.levels:
-            return np.asarray(value, dtype=float)[None]
+        if name := self.expression.column:
+            return self._of_column(frame[name], frame)
+        value = self.expression.evaluate(frame, self._state)
         if not isinstance(value, dict) and np.shape(value)[:1] != (len(frame),):
             raise SpecError(f"The term {self.label!r} must give one value for each row. Check its brackets.")
         if not isinstance(value, FactorValues):
@@ -65,11 +64,28 @@ class Factor:
             value = C(value) if text else FactorValues(value)
         try:
             categorical = value.__formulaic_metadata__.kind.value == "categorical"
-            return self._codes(value, frame) if categorical else self._numbers(value)
+            if not categorical:
+                return self._numbers(value)
+            column = pd.Series(value.__wrapped__)
+            if not self.codings:
+                self._learn_contrasts(self._distinct(column), value.__formulaic_metadata__)
+            return self._codes(column, frame)
         except (DataError, SpecError):
             raise
         except (KeyError, TypeError, ValueError) as error:
             raise DataError(f"Cannot encode the term {self.label!r}: {error}") from None
+
+    def _of_column(self, column: pd.Series, frame: pd.DataFrame) -> Array:
+        """A column alone is a number or has treatment contrasts, which formulaic takes milliseconds to set up."""
+        if not self.codings and is_label(column):
+            self.levels, self.spans_intercept = list(pd.Categorical(self._distinct(column)).categories), True
+            size = len(self.levels)
+            for reduced, prefix in ((False, ""), (True, "T.")):
+                names = [f"{self.label}[{prefix}{level}]" for level in self.levels[reduced:]]
+                self.codings[reduced] = Coding(names, _selection(size, tuple(range(reduced, size))))
+        elif not self.codings:
+            self.codings[False] = Coding([self.label], _selection(1, (0,)))
+        return self._codes(column, frame) if self.levels else np.asarray(column, dtype=float)[None]
 
     def _numbers(self, value: Any) -> Array:
         columns, about = as_columns(value), value.__formulaic_metadata__
@@ -88,23 +104,22 @@ class Factor:
             return np.array(list(columns.values()), dtype=float)
         return np.asarray(value.__wrapped__, dtype=float)[None]
 
-    def _codes(self, value: Any, frame: pd.DataFrame) -> Array:
-        column = pd.Series(value.__wrapped__)
+    def _codes(self, column: pd.Series, frame: pd.DataFrame) -> Array:
         codes, found = pd.factorize(column, use_na_sentinel=False)
-        if not self.codings:
-            self._learn_levels(pd.Series(found), value.__formulaic_metadata__)
         position = {level: j for j, level in enumerate(self.levels)}
         codes = np.array([position.get(level, -1) for level in found], dtype=np.intp)[codes]
         if (unseen := codes < 0).any():
             raise unknown_level(self.label, column, unseen, self.levels, frame)
         return np.asarray(codes)
 
-    def _learn_levels(self, found: pd.Series, about: Any) -> None:
+    def _distinct(self, column: pd.Series) -> pd.Series:
+        found = pd.Series(column.unique())
         if len(found) < 2:
             raise DataError(f"{self.label!r} has only one level, so it can have no effect. Leave it out.")
         check_width(len(found), 1, self.label)
-        if isinstance(found.dtype, pd.CategoricalDtype):
-            found = found.cat.remove_unused_categories()
+        return found.cat.remove_unused_categories() if isinstance(found.dtype, pd.CategoricalDtype) else found
+
+    def _learn_contrasts(self, found: pd.Series, about: Any) -> None:
         state: dict[str, Any] = {}
         options = {"drop_rows": [], "encoder_state": state, "model_spec": ModelSpec([], output="sparse")}
         with warnings.catch_warnings():

@@ -96,6 +96,8 @@ def label_text(value: object) -> str:
 
 def as_numbers(column: pd.Series, frame: pd.DataFrame, remedy: str = "") -> pd.Series:
     """The column as floats. A word in it is an error that names the row."""
+    if column.dtype == np.float64:
+        return column
     if column.dtype.kind in "mMc":
         raise DataError(
             f"Column {column.name!r} holds {column.dtype} values. Turn it into plain numbers, such as days "
@@ -206,7 +208,7 @@ def clean(column: pd.Series, frame: pd.DataFrame, declared: bool = False) -> pd.
         return _clean_text(column, frame, declared)
     if dtype.kind in "biu" and not column.hasnans:
         return column.astype(bool if dtype.kind == "b" else np.int64)
-    return column if dtype == np.float64 else as_numbers(column, frame)
+    return as_numbers(column, frame)
 
 
 def _as_times(values: Any, kind: str) -> pd.Index:
