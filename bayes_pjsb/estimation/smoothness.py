@@ -13,6 +13,8 @@ from bayes_pjsb.estimation.problem import Evaluation, Problem
 _ROUNDS = 60
 # The change in any smooth's degrees of freedom below which the search ends.
 _SETTLED = 0.01
+# The most that log λ falls in one round.
+_REACH = 3.0
 
 
 def membership(layout: Layout) -> Array:
@@ -76,9 +78,13 @@ class _Quadratic:
         ceiling = np.log(1e3 * self.belongs @ np.diag(self.data) + 1)
         # The likelihood is level out there, so a smooth that is nearly straight starts where it can bend again.
         start = np.where(free, np.minimum(rho, ceiling - 5), rho)
-        rules = Rules(1.0, np.ones(len(rho)), settle=True, free=np.eye(len(rho))[:, free], tolerance=0.1)
+        # Along a direction without curvature the quadratic rises for ever as λ falls, so it is trusted only so far.
+        floor = np.where(free, start - _REACH, -np.inf)
+        rules = Rules(
+            1.0, np.ones(len(rho)), floor, settle=True, free=np.eye(len(rho))[:, free], tolerance=0.1
+        )
         objective = partial(_marginal, self.data, self.target, self.belongs, prior)
-        found = newton(objective, start[None], ONLY, rules).theta[0]
+        found = np.maximum(newton(objective, start[None], ONLY, rules).theta[0], floor)
         straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
         return np.asarray(np.where(free & straight, np.maximum(ceiling, found), found))
 

@@ -48,6 +48,28 @@ def test_the_normal_kernel_is_a_p_spline_with_its_smoothness_by_reml():
     assert fit.aic == pytest.approx(-2 * fit.llf + 2 * (edf + 1), abs=0.1)
 
 
+def test_two_smooths_agree_with_mgcv(shared_data):
+    """Its values are those of mgcv 1.9.4's gam(qlogis(y) ~ s(rm, bs="ps") + s(lcrim, bs="ps"), method="REML")."""
+    fit = pj.Model("y ~ s(rm) + s(lcrim)", shared_data / "prediction" / "boston.csv", **LINEAR).fit()
+    ours = special.logit(fit.predict({"rm": [4.5, 5.5, 6.5, 7.5, 8.5], "lcrim": [-4, -2, 0, 2, 4]}))
+    se = np.array([0.1283, 0.0481, 0.0557, 0.0719, 0.1749])
+    assert (abs(ours["estimate"] - [-2.0581, -1.7534, -2.2236, -2.4285, -2.5112]) < 0.02 * se).all()
+    np.testing.assert_allclose((ours["upper"] - ours["lower"]) / 3.92, se, rtol=0.02)
+    np.testing.assert_allclose(fit.smooths["edf"], [4.742, 5.755], atol=0.05)
+
+
+def test_smoothness_is_found_from_a_start_where_the_likelihood_curves_the_wrong_way(shared_data):
+    data = pd.read_csv(shared_data / "prediction" / "boston.csv").query("fold > 0")
+    model = pj.Model("y ~ s(rm) + s(age) + s(lcrim) + chas", data)
+    for fit in (model.fit(), model.fit("map")):
+        # At the marginal likelihood's maximum, λ b′b is the edf of the curved part. The weak prior moves it little.
+        for block, (edf, _, smoothness) in zip(
+            model._spec.layout.smooths, fit.smooths.to_numpy(), strict=True
+        ):
+            b = fit._estimate.theta[block.where]
+            assert smoothness * b @ b == pytest.approx(edf - 1, abs=0.5)
+
+
 def test_a_curve_is_found_and_an_idle_variable_is_not(fit):
     assert list(fit.smooths.index) == ["beta[s(x)]", "beta[s(z)]"]
     assert list(fit.params.index) == ["beta[Intercept]", "beta[x]", "beta[z]", "nu[Intercept]", "log_alpha"]
