@@ -180,7 +180,7 @@ class Model(ModelOptions):
         random_seed
             A whole number or a NumPy generator, for results that can be repeated.
         **kwargs
-            Passed to `pm.sample`, such as `target_accept`, `progressbar` or ``nuts_sampler="pymc"``.
+            Options of `pm.sample`, such as `target_accept`, `progressbar` or ``nuts_sampler="pymc"``.
         """
         sizes = {"draws": check_count("draws", draws, 4), "tune": check_count("tune", tune)}
         return sample(self, check_seed(random_seed), chains=check_count("chains", chains), **sizes, **kwargs)

@@ -164,13 +164,22 @@ class Posterior(Result):
             (values for _, values in chunked_log_likelihood(self._spec, self._draws)), self._chains
         )
 
+    @cached_property
+    def _group_likelihoods(self) -> dict[bytes, Array]:
+        """For each way of grouping that was asked for, since they take a quadrature for every draw."""
+        return {}
+
     def _by_group(self, by: Any) -> tuple[pd.DataFrame, Array, Array]:
         """The LOO columns for each group, the log-likelihoods behind them, and each row's group."""
         from bayes_pjsb.bayes import loo
 
         codes, labels = self._groups(by)
-        rows = group_log_likelihoods(self._spec, self._draws, codes)
-        values = np.array(list(track(rows, "Leaving out groups", self._chains.size)))
+        if (key := codes.tobytes()) not in self._group_likelihoods:
+            rows = group_log_likelihoods(self._spec, self._draws, codes)
+            self._group_likelihoods[key] = np.array(
+                list(track(rows, "Leaving out groups", self._chains.size))
+            )
+        values = self._group_likelihoods[key]
         return pd.DataFrame(loo.pointwise([values], self._chains), index=labels), values, codes
 
     def _influence(self, scheme: str, by: Any) -> pd.DataFrame:
@@ -200,10 +209,11 @@ class Posterior(Result):
         from bayes_pjsb.bayes import sampling
 
         design = self._spec.design
-        spec = replace(self._spec, design=replace(design, weights=np.maximum(design.counts - left_out, 0)))
+        design = replace(design, weights=np.maximum(design.counts - left_out, 0))
+        spec = replace(self._spec, design=design, saved_priors=self._spec.priors)
         options = {"chains": self._chains.shape[0], "draws": self._chains.shape[1], **self._options}
         options |= {"random_seed": self.seed + seed + 1, "progressbar": False}
-        chains = sampling.sample(replace(routes.regression(self._spec), spec=spec), **options)
+        chains = sampling.sample(routes.regression(spec), **options)
         for message in check_chains(chains)[0]:
             warn(f"In the refit without {label}: {message}", ConvergenceWarning)
         return Ensemble.of_draws(spec.layout, chains.draws)

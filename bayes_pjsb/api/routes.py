@@ -12,8 +12,9 @@ from bayes_pjsb.data.clusters import read_clusters
 from bayes_pjsb.errors import SpecError, by_method, option
 from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate, rough_posterior
+from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.rough import rough_posterior
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.progress import waiting
@@ -82,5 +83,7 @@ def regression(spec: Specification) -> "Regression":
     from bayes_pjsb.bayes.priors import within_support
 
     plain = not (spec.layout.groups or spec.layout.smooths)
-    centre, root = rough_posterior(spec, problem_for(spec, "map") if plain else None)
-    return Regression(spec, spec.priors, within_support(spec.priors.terms, centre), root)
+    rough = rough_posterior(spec, problem_for(spec, "map") if plain else None)
+    return Regression(
+        spec, spec.priors, within_support(spec.priors.terms, rough.centre), rough.root, rough.evidence
+    )

@@ -1,7 +1,7 @@
 """A regression as a PyMC model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,18 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_pjsb.arrays import Array, dense
-from bayes_pjsb.bayes.groups import group_effects, smooth_coefficients
+from bayes_pjsb.bayes.groups import Latent, group_effects, smooth_coefficients
 from bayes_pjsb.bayes.priors import Whitening, prior_vector
 from bayes_pjsb.bayes.response import observe, response_arrays
-from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double, exclusive
+from bayes_pjsb.bayes.tensor_ops import double, exclusive, product
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.data.parts import Part
 from bayes_pjsb.data.table import as_frame
 from bayes_pjsb.errors import DataError, SpecError, first
 from bayes_pjsb.estimation.layout import Layout
-from bayes_pjsb.estimation.predictor import build_predictors
+from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.priors import Priors
+from bayes_pjsb.estimation.rough import Evidence
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.ops import Tensor
 from bayes_pjsb.prediction.cases import Cases
@@ -31,13 +32,14 @@ class Regression:
     """All that the graph needs.
 
     `centre` and `root` are a rough mean and covariance root of the coefficients that `priors.terms` cover. Those
-    include the smooths' if their smoothness is held fixed.
+    include the smooths' if their smoothness is held fixed. `evidence` is that of each other term, by its name.
     """
 
     spec: Specification
     priors: Priors
     centre: Array
     root: Array
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -105,8 +107,19 @@ def new_data(spec: Specification, new: Any) -> dict[str, Any]:
     return {"new_data": arrays, "coords": {"obs": case_labels(rows.index)}}
 
 
-def _predictors(
-    regression: Regression, coefficients: dict[str, Tensor], data: Mapping[str, Tensor], theta: Tensor = None
+class _Symbolic(Predictor):
+    """A predictor of PyTensor variables, for one vector of its own coefficients."""
+
+    def linear(self, theta: Tensor) -> Tensor:
+        return product(self.columns.T, theta)
+
+
+def linear_predictors(
+    regression: Regression,
+    coefficients: dict[str, Tensor],
+    data: Mapping[str, Tensor],
+    latent: Latent,
+    theta: Tensor = None,
 ) -> dict[str, Tensor]:
     """Add the variables of the smooths and the groups to the current model. Returns each linear predictor."""
     layout, priors = regression.layout, regression.priors
@@ -115,9 +128,9 @@ def _predictors(
         if smooth.term.names:
             held = smooth.where.stop <= len(regression.centre)
             pieces[smooth.parameter.name].append(
-                theta[smooth.where] if held else smooth_coefficients(smooth, priors)
+                theta[smooth.where] if held else smooth_coefficients(smooth, priors, latent)
             )
-    effects = {block.name: group_effects(block, priors) for block in layout.groups}
+    effects = {block.name: group_effects(block, priors, latent) for block in layout.groups}
     values = dict(coefficients)
     for name, predictor in build_predictors(layout, regression.spec.design.parts).items():
         if not predictor.scalar:
@@ -126,13 +139,8 @@ def _predictors(
                 key: replace(term, matrix=data[f"{key}_matrix"], codes=data[f"{key}_index"])
                 for key, term in predictor.groups.items()
             }
-            symbolic = replace(
-                predictor,
-                where=slice(None),
-                columns=data[f"{part}_matrix"].T,
-                offset=data.get(f"{part}_offset"),
-                groups=groups,
-            )
+            columns, offset = data[f"{part}_matrix"].T, data.get(f"{part}_offset")
+            symbolic = _Symbolic(predictor.parameter, slice(None), columns, offset, groups)
             values[name] = symbolic.value(pt.concatenate(pieces[name]), effects)
     return values
 
@@ -184,7 +192,10 @@ def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]]
         }
         arrays = data_arrays(layout, design.parts) | response_arrays(spec, design.recording, slice(None))
         data = {name: hold(name, values) for name, values in arrays.items()}
-        predictors, rows = _predictors(regression, coefficients, data), data["quantile_matrix"].shape[:1]
+        predictors, rows = (
+            linear_predictors(regression, coefficients, data, Latent()),
+            data["quantile_matrix"].shape[:1],
+        )
         for name, term in (terms or {}).items():
             predictors[check_choice("parameter", name, predictors)] += term()
         for name, value in predictors.items():
@@ -195,27 +206,4 @@ def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]]
             # The observed variable counts one copy of each row, so that LOO leaves out one copy.
             further = hold("weights", design.weights) - 1
             pm.Potential("further_copies", (further * pm.logp(variable, data["response"])).sum())
-    return model
-
-
-@exclusive()
-def working_model(regression: Regression) -> Any:
-    """The same posterior for the package's own use: θ whitened jointly, and the data as constants on the link scale."""
-    spec, priors, layout = regression.spec, regression.priors, regression.layout
-    with pm.Model(coords=coordinates(spec), check_bounds=False) as model:
-        whitening = Whitening(priors.terms, regression.centre, regression.root)
-        theta = prior_vector("theta", priors.terms, priors.centring, regression.centre, whitening)
-        data = {
-            name: pt.constant(np.ascontiguousarray(values))
-            for name, values in data_arrays(layout, spec.design.parts).items()
-        }
-        distribution = spec.family.distribution(
-            _predictors(regression, by_parameter(layout, theta), data, theta), PYTENSOR, double(spec.family.q)
-        )
-        values = distribution.log_likelihood(spec.design.response.on_link(spec.family).map(pt.constant))
-        total = (values if spec.design.weights is None else values * spec.design.weights).sum()
-        # A shift that overflows means zero density.
-        pm.Potential(
-            "likelihood", total if spec.family.log_concave else pt.switch(pt.isnan(total), -np.inf, total)
-        )
     return model

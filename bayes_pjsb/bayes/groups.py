@@ -1,6 +1,9 @@
-"""Group effects and smooths in the PyMC graph: normal coefficients whose SD is unknown, non-centred."""
+"""Group effects and smooths in the PyMC graph: normal coefficients whose SD is unknown."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,7 +17,19 @@ from bayes_pjsb.estimation.priors import LKJ_SHAPE, Prior, Priors
 from bayes_pjsb.family.ops import Tensor
 
 
-def _scale(name: str, prior: Prior) -> Tensor:
+def _non_centred(name: str, root: Tensor, dims: Sequence[str]) -> Tensor:
+    return pm.Normal(f"z_{name}", dims=dims)
+
+
+@dataclass(frozen=True)
+class Latent:
+    """How a model holds its priors' numbers, and adds a term's standard normal variables given its covariance root."""
+
+    hold: Callable[[Any], Tensor] = double
+    standard: Callable[[str, Tensor, Sequence[str]], Tensor] = _non_centred
+
+
+def _scale(name: str, prior: Prior, latent: Latent) -> Tensor:
     typical_value(prior)
     with interpreted():
         signed = np.isfinite(pm.logp(distribution(prior), double(-1e-300)).eval())
@@ -23,7 +38,9 @@ def _scale(name: str, prior: Prior) -> Tensor:
             f"The prior of an SD must be proper and allow positive values only, unlike {prior}. "
             'Use one such as Prior("HalfNormal", sigma=1).'
         )
-    return getattr(pm, prior.name)(name, **{key: double(value) for key, value in prior.parameters.items()})
+    return getattr(pm, prior.name)(
+        name, **{key: latent.hold(value) for key, value in prior.parameters.items()}
+    )
 
 
 def _correlation_root(name: str, size: int) -> Tensor:
@@ -46,24 +63,32 @@ def _correlation_root(name: str, size: int) -> Tensor:
     return pt.stack(rows)
 
 
-def group_effects(block: GroupBlock, priors: Priors) -> Tensor:
+def group_effects(block: GroupBlock, priors: Priors, latent: Latent) -> Tensor:
     """Add a group term's variables to the current model. Returns the effects: groups by terms."""
     name, size = block.name, block.size
-    scales = [_scale(f"scale_{name}_{j}", priors.sd_priors[sd]) for j, sd in enumerate(block.sd_names)]
-    root = pt.stack(scales)[:, None]
+    scales = [
+        _scale(f"scale_{name}_{j}", priors.sd_priors[sd], latent) for j, sd in enumerate(block.sd_names)
+    ]
+    root = lower = pt.stack(scales)[:, None]
     if size == 1:
         pm.Deterministic(f"sd_{name}", root[0], dims=f"{name}_term")
     else:
-        root = np.linalg.inv(priors.group_centring[name]) @ (root * _correlation_root(name, size))
+        lower = lower * _correlation_root(name, size)
+        root = latent.hold(np.linalg.inv(priors.group_centring[name])) @ lower
         sd = pm.Deterministic(f"sd_{name}", pt.sqrt((root**2).sum(axis=1)), dims=f"{name}_term")
         correlations = (root @ root.T) / (sd[:, None] * sd)
         pm.Deterministic(f"corr_{name}", correlations[np.triu_indices(size, 1)], dims=f"{name}_pair")
     dims = (f"{name}_level", f"{name}_term")
-    return pm.Deterministic(name, pm.Normal(f"z_{name}", dims=dims) @ root.T, dims=dims)
+    standard = latent.standard(name, lower, dims)
+    return pm.Deterministic(name, (standard[:, None] * root).sum(axis=-1), dims=dims)
 
 
-def smooth_coefficients(block: SmoothBlock, priors: Priors) -> Tensor:
+def smooth_coefficients(block: SmoothBlock, priors: Priors, latent: Latent) -> Tensor:
     """Add a smooth's variables to the current model. Returns its basis coefficients."""
     name, fixed, dims = block.variable, block.term.smoothness, f"{block.variable}_basis"
-    sd = _scale(block.sd_name, priors.sd_priors[block.sd_name]) if fixed is None else double(fixed**-0.5)
-    return pm.Deterministic(name, sd * pm.Normal(f"z_{name}", dims=dims), dims=dims)
+    sd = (
+        _scale(block.sd_name, priors.sd_priors[block.sd_name], latent)
+        if fixed is None
+        else double(fixed**-0.5)
+    )
+    return pm.Deterministic(name, sd * latent.standard(name, sd[None, None], [dims]), dims=dims)

@@ -11,7 +11,6 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.graph import Regression, coordinates, user_model
 from bayes_pjsb.bayes.response import observed_values
-from bayes_pjsb.bayes.sampling import quietly
 from bayes_pjsb.bayes.tensor_ops import exclusive, interpreted
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.chains import Chains
@@ -74,8 +73,7 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
             f"z_{block.variable}" for block in layout.smooths
         }
         names = [variable.name for variable in model.free_RVs if variable.name not in latent]
-        with interpreted(), quietly():
-            known = compat.inference_data({"posterior": found["posterior"]})
-            known = pm.stats.compute_log_prior(known, var_names=names, model=model, progressbar=False)
-        found["log_prior"] = compat.dataset(known, "log_prior")
+        with interpreted():
+            values = {name: pm.logp(model[name], chains.draws[name]).eval() for name in names}
+        found["log_prior"] = labelled(values)
     return compat.inference_data(found)

@@ -8,9 +8,10 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.derivatives import log_posterior
-from bayes_pjsb.bayes.graph import Regression, working_model
+from bayes_pjsb.bayes.graph import Regression
 from bayes_pjsb.bayes.priors import within_support
 from bayes_pjsb.bayes.tensor_ops import interpreted
+from bayes_pjsb.bayes.working import working_model
 from bayes_pjsb.estimation.optimum import Optimum, best_of, search
 from bayes_pjsb.estimation.priors import Priors
 from bayes_pjsb.estimation.problem import Problem
@@ -37,7 +38,7 @@ def find_mode(spec: Specification, problem: Problem, priors: Priors) -> Optimum:
         with interpreted(), np.errstate(all="ignore"), warnings.catch_warnings():
             # Convergence is judged after the Newton steps.
             warnings.filterwarnings("ignore", "The optimizer did not converge")
-            model = working_model(Regression(spec, priors, rough[best], root))
+            model = working_model(Regression(spec, priors, rough[best], root), jacobian=False)
             # Newton's method needs only a good start, and its steps stay short where there is no maximum.
             points[best] = problem.factor @ compat.find_mode(model, "theta", iterations=20)
     return best_of(search(problem, points[None], objective), 1)

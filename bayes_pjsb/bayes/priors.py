@@ -109,26 +109,32 @@ class Whitening(Transform):  # type: ignore[misc]
                 centre[position] = free.eval()
                 slope = np.exp(transform.log_jac_det(free, *variable.owner.inputs).eval())
             root[position] /= max(slope, np.linalg.norm(root[position]))
-        self._centre, self._root = centre, root
+        self.centre, self.root = centre, root
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         for position, (transform, parameters) in self._bounded.items():
             value = pt.set_subtensor(
                 value[..., position], transform.forward(value[..., position], *parameters)
             )
-        return ((value - self._centre) @ np.linalg.inv(self._root).T).astype(value.dtype)
+        return ((value - self.centre) @ np.linalg.inv(self.root).T).astype(value.dtype)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        value = (self._centre + value @ self._root.T).astype(value.dtype)
+        return self.bounded((self.centre + value @ self.root.T).astype(value.dtype))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.log_slope(self.centre + value @ self.root.T) + np.linalg.slogdet(self.root)[1]
+
+    def bounded(self, value: Tensor) -> Tensor:
+        """θ, from centre + root z."""
         for position, (transform, parameters) in self._bounded.items():
             value = pt.set_subtensor(
                 value[..., position], transform.backward(value[..., position], *parameters)
             )
         return value
 
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        free = self._centre + value @ self._root.T
-        total = pt.zeros(value.shape[:-1], dtype="float64") + np.linalg.slogdet(self._root)[1]
+    def log_slope(self, free: Tensor) -> Tensor:
+        """The log Jacobian of `bounded`."""
+        total = pt.zeros(free.shape[:-1], dtype="float64")
         for position, (transform, parameters) in self._bounded.items():
             total += transform.log_jac_det(free[..., position], *parameters)
         return total

@@ -11,8 +11,8 @@ from bayes_pjsb.bayes.compat import PYMC_6
 from bayes_pjsb.checks import check_choice, check_count, check_probability
 from bayes_pjsb.errors import SpecError, nearest
 
-# A weakly identified α bends the posterior, and needs short steps.
-TARGET_ACCEPT = 0.95
+# Tried in turn until nothing diverges. A weakly identified α bends the posterior, and needs the shorter steps.
+TARGET_ACCEPT = (0.9, 0.95)
 
 _SAMPLERS = ("nutpie", "pymc", "numpyro", "blackjax")
 _ARGUMENTS = inspect.signature(pm.sample).parameters
@@ -30,6 +30,10 @@ _FIXED = {
 _READ_BY = dict.fromkeys(("init", "n_init", "jitter_max_retries", "callback", "mp_ctx"), ("pymc",)) | {
     "cores": ("pymc", "nutpie"),
     **dict.fromkeys(("compile_kwargs", "progressbar_theme"), ("pymc", "nutpie") if PYMC_6 else ("pymc",)),
+}
+_NUTPIE_NAMES = {name: name for name in ("draws", "tune", "chains", "cores", "target_accept")} | {
+    "random_seed": "seed",
+    "progressbar": "progress_bar",
 }
 
 
@@ -49,11 +53,11 @@ def _nuts_settings(options: dict[str, Any], sampler: str) -> dict[str, Any]:
             if spelling.get(name, name) in settings:
                 raise SpecError(f"{name} is given twice. Give it once, by itself or in nuts={{...}}.")
             settings[spelling.get(name, name)] = checks[name](name, value) if name in checks else value
-    return {"target_accept": TARGET_ACCEPT} | settings
+    return settings
 
 
-def sample_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keyword arguments of `pm.sample`. They share no dict with `given`, since PyMC writes into them."""
+def attempts(given: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The arguments of `pm.sample` for each run to try. They share no dict with `given`: PyMC writes into them."""
     options = {
         name: dict(value) if isinstance(value, dict) else value
         for name, value in given.items()
@@ -75,10 +79,25 @@ def sample_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     if "cores" in options:
         options["cores"] = check_count("cores", options["cores"])
     options["compute_convergence_checks"] = False
-    if PYMC_6 or sampler == "pymc":
+    targets = [settings["target_accept"]] if "target_accept" in settings else TARGET_ACCEPT
+    return [_with_settings(options, settings | {"target_accept": target}) for target in targets]
+
+
+def _with_settings(options: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    if PYMC_6 or options["nuts_sampler"] == "pymc":
         return options | {"nuts": settings}
     # PyMC 5 hands another sampler only target_accept and nuts_sampler_kwargs.
     if "cores" in options:
         settings["cores"] = options["cores"]
-    options["target_accept"] = settings.pop("target_accept")
-    return options | {"nuts_sampler_kwargs": settings}
+    return options | {"target_accept": settings.pop("target_accept"), "nuts_sampler_kwargs": settings}
+
+
+def nutpie_arguments(arguments: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The arguments of `pm.sample` as `nutpie.sample` takes them, or None if any is for `pm.sample` itself."""
+    given = {"progressbar": True, **arguments}
+    settings = given.pop("nuts", {}) | given.pop("nuts_sampler_kwargs", {})
+    del given["compute_convergence_checks"]
+    plain = given.pop("nuts_sampler") == "nutpie" and isinstance(given["progressbar"], bool)
+    if not plain or given.keys() - _NUTPIE_NAMES.keys() or settings.keys() & {"backend", "gradient_backend"}:
+        return None
+    return {_NUTPIE_NAMES[name]: value for name, value in given.items()} | {"save_warmup": False} | settings

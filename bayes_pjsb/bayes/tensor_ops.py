@@ -66,3 +66,18 @@ def double(value: Any) -> Tensor:
     return pt.as_tensor_variable(np.float64(value) if isinstance(value, int | float) else value).astype(
         "float64"
     )
+
+
+def held(value: Any, by_case: bool = False) -> Tensor:
+    """Numbers that compiled code takes as an input, so that it serves other data too.
+
+    The shape is fixed, but for a last axis that runs `by_case`.
+    """
+    array = np.array(value, order="C")
+    return pytensor.shared(array, shape=(*array.shape[:-1], None) if by_case else array.shape)
+
+
+def product(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`matrix @ vector`. For a few columns a plain sum runs as fast, and Numba compiles it seconds sooner."""
+    width = matrix.type.shape[1]
+    return (matrix * vector).sum(axis=1) if width is not None and width <= 16 else matrix @ vector

@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import rq
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.covariance import estimates
-from bayes_pjsb.estimation.default_priors import default_penalty, default_sd_priors, first_smoothness
+from bayes_pjsb.estimation.default_priors import first_smoothness
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.failure import explain
 from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise, objective_of
@@ -97,22 +96,3 @@ def laplace_llf(spec: Specification, estimate: Estimate) -> float:
     return float(
         maximise(spec.problem, spec.problem.factor @ estimate.theta).value[0] + spec.total_log_jacobian()
     )
-
-
-def rough_posterior(spec: Specification, problem: Problem | None) -> tuple[Array, Array]:
-    """A mode of the plain coefficients, and an upper triangular root of their covariance. It always gives one.
-
-    It is that of `problem` if that has one, and otherwise that under the normal priors and the SDs' defaults.
-    """
-    likelihood, plain = spec.problem, len(spec.layout.names)
-    priors = replace(spec.priors, sd_priors=default_sd_priors(likelihood, spec.design))
-    penalties = (priors.penalty(likelihood), default_penalty(likelihood, spec.design))
-    for each in filter(None, (problem, *(replace(likelihood, penalty=penalty) for penalty in penalties))):
-        each = with_smoothness(replace(each, nodes=node_ladder(spec.layout)[0]), first_smoothness(likelihood))
-        optimum = maximise(each)
-        (theta,), (root,) = estimates(each, optimum)
-        if optimum.converged[0]:
-            break
-    else:
-        root = likelihood.basis / np.sqrt(likelihood.total)
-    return theta[:plain], root if len(root) == plain else rq(root[:plain], mode="economic")[0]

@@ -125,12 +125,17 @@ class Priors:
             )
         return float(prior.parameters.get("sigma", 1.0))
 
-    def penalty(self, problem: Problem) -> Penalty:
-        """The normal priors, for the problem's whitened coordinates. Correlations get none."""
-        mean, precision = np.zeros((2, 1, len(self.centring)))
+    def normals(self) -> Array:
+        """The mean and the precision of each entry of `centring` θ. Both are zero if its prior is not normal."""
+        moments = np.zeros((2, len(self.centring)))
         for where, prior in self.terms:
             if prior.is_normal:
-                mean[0, where], precision[0, where] = prior.normal[0], prior.normal[1] ** -2
+                moments[0, where], moments[1, where] = prior.normal[0], prior.normal[1] ** -2
+        return moments
+
+    def penalty(self, problem: Problem) -> Penalty:
+        """The normal priors, for the problem's whitened coordinates. Correlations get none."""
+        mean, precision = self.normals()[:, None]
         penalty = Penalty(self.centring @ problem.basis[: len(self.centring)], mean, precision)
         for block in problem.layout.groups:
             # A squared SD is the sum of squares of a row of the root, which is linear in θ.

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -5,8 +7,10 @@ import pytest
 from scipy import special, stats
 
 import bayes_pjsb as pj
+from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.tensor_ops import interpreted
-from tests.samples import simulate
+from tests.bayes.helpers import QUIET, assert_agrees, assert_survives_saving
+from tests.samples import grouped, scipy_logpdf, simulate
 
 TRUTH = {
     "beta[Intercept]": -0.5,
@@ -121,3 +125,89 @@ def test_weak_priors_show_no_conflict_with_the_data(grouped_posterior):
     table = psense_summary(idata, var_names=["beta", "sd_beta_g", "sd_nu_g"])
     assert table.loc[table.index.str.startswith("beta"), "prior"].max() < 0.05
     assert table["prior"].max() < 0.1
+
+
+def test_nuts_agrees_with_the_marginal_likelihood_fit(grouped_posterior):
+    fit = grouped_posterior.model.fit("map")
+    assert_agrees(grouped_posterior, fit)
+    ours, theirs = grouped_posterior.group_effects(), fit.group_effects()
+    assert ((ours - theirs).abs().max(axis=1) / (theirs["upper"] - theirs["lower"])).max() < 0.2
+
+
+@pytest.fixture(scope="module")
+def with_zeros():
+    """Groups that differ in their quantile and in their share of zeros."""
+    data, rng = grouped(25, 16), np.random.default_rng(1)
+    zero = rng.uniform(size=400) < special.expit(-1 + 1.2 * rng.normal(size=25)[data["g"]])
+    data["y"] = data["y"].mask(zero, 0)
+    return pj.Model("y ~ x + (1 | g) | 1 | (1 | g)", data, family="rpgjsb2").sample(**QUIET)
+
+
+def test_the_boundary_part_has_group_effects(with_zeros, tmp_path):
+    assert_agrees(with_zeros, with_zeros.model.fit("map"))
+    assert with_zeros.conf_int().loc["sd_zero_g[Intercept]", "lower"] > 0.5
+    draws = with_zeros.idata.posterior
+    share = special.expit(draws["zero"].values + draws["zero_g"].values[..., 0]).mean(axis=(0, 1))
+    found = with_zeros.distribution({"x": np.zeros(25), "g": draws["zero_g_level"].values}).cdf(0)
+    np.testing.assert_allclose(found, share)
+    assert_survives_saving(with_zeros, tmp_path)
+
+
+def group_log_likelihood(posterior, rows):
+    """For each draw, with the group's effects integrated out."""
+    a, b, nu, zero, sd, sd_zero = posterior.draws.to_numpy().T[:, :, None, None]
+    # The two effects are independent and act on separate factors of the likelihood: a fine grid for each.
+    z, inside = np.linspace(-6, 6, 121)[:, None], rows[rows["y"] > 0]
+    eta = a + b * inside["x"].values + sd * z
+    factors = (
+        scipy_logpdf(inside["y"].values, eta, nu, 1.0, 0.5, "logistic", "logit"),
+        stats.bernoulli.logpmf(rows["y"] == 0, special.expit(zero + sd_zero * z)),
+    )
+    return sum(special.logsumexp(f.sum(axis=2), b=0.1 * stats.norm.pdf(z.T), axis=1) for f in factors)
+
+
+@pytest.mark.slow
+def test_leaving_a_group_out_agrees_with_a_refit(with_zeros):
+    table, data = with_zeros.influence(by="g"), with_zeros.model.data
+    label = table["p_loo"].nlargest(3).index[-1]
+    rows, priors = data[data["g"] == label], with_zeros.model._spec.priors
+    rest = with_zeros.model.replace(data=data[data["g"] != label])
+    rest._settle(rest._spec.design, priors)
+    logs = group_log_likelihood(rest.sample(**QUIET), rows)
+    brute = special.logsumexp(logs) - np.log(len(logs))
+    exact = with_zeros._exact_group_elpd(data["g"].to_numpy(), label, label)
+    assert table["p_loo"][label] > 0.3
+    assert [table["elpd_loo"][label], exact] == pytest.approx([brute] * 2, abs=0.1)
+
+
+def test_a_groups_loo_is_the_harmonic_mean_of_its_marginal_likelihood(with_zeros):
+    draws = {name: values[:, ::10] for name, values in with_zeros._chains.draws.items()}
+    thinned = replace(with_zeros, _chains=replace(with_zeros._chains, draws=draws))
+    table, data = thinned.influence(by="g"), thinned.model.data
+    np.testing.assert_allclose(compat.pointwise_elpd(thinned.loo(by="g")), table["elpd_loo"])
+    assert table["theta"].corr(table["p_loo"]) > 0.9
+    for label in table["pareto_k"].nsmallest(3).index:
+        logs = group_log_likelihood(thinned, data[data["g"] == label])
+        assert table["elpd_loo"][label] == pytest.approx(np.log(400) - special.logsumexp(-logs), abs=0.02)
+
+
+@pytest.mark.parametrize("effects", ["fitted", "marginal", "zero", "drawn"])
+def test_each_choice_of_effects_equals_brute_force_over_the_draws(with_zeros, effects):
+    a, b, nu, zero, sd, sd_zero = with_zeros.draws.to_numpy().T[:, :, None]
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    draws = with_zeros.idata.posterior
+    own = [draws[name].sel({f"{name}_level": "3"}).values.reshape(-1, 1) for name in ("beta_g", "zero_g")]
+    shift, zero_shift = {"marginal": (sd * z, sd_zero * z), "zero": (0 * z, 0 * z)}.get(effects, own)
+
+    def averaged(values):
+        return (values * weights).sum(axis=1) / weights.sum()
+
+    def cdf(y):
+        inner = averaged(stats.logistic.cdf(special.logit(y), a + b / 2 + shift, np.exp(-nu)))
+        return 1 - (1 - averaged(special.expit(zero + zero_shift))) * (1 - inner)
+
+    new = {"x": [0.5], "g": [3]}
+    assert with_zeros.distribution(new, effects=effects).cdf(0.4) == pytest.approx(cdf(0.4).mean(), abs=1e-4)
+    # The quantile is below a value in just those draws whose cdf is above q there.
+    ends = with_zeros.predict(new, q=0.9, effects=effects).iloc[0, 1:]
+    np.testing.assert_allclose([(cdf(end) > 0.9).mean() for end in ends], [0.5, 0.025, 0.975], atol=2e-3)

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import compat, sampling
+from bayes_pjsb.bayes.compiled import Density
 
 SHORT = {"chains": 2, "random_seed": 1, "progressbar": False}
 
@@ -36,7 +37,7 @@ def test_settings_reach_nutpie_wherever_they_are_written(model, monkeypatch, opt
     def sample(compiled, **settings):
         raise Reached(settings)
 
-    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *_, **__: None)
+    monkeypatch.setattr(Density, "compiled", lambda *_, **__: None)
     monkeypatch.setattr(nutpie, "sample", sample)
     before = copy.deepcopy(options)
     with pytest.raises(Reached) as reached:
@@ -54,7 +55,7 @@ def test_settings_reach_pymcs_own_sampler(model, monkeypatch, place):
     settings = {"max_treedepth": 3}
     with pytest.raises(Reached) as reached:
         model.sample(nuts_sampler="pymc", step_scale=0.1, init="adapt_diag", **SHORT, **{place: settings})
-    expected = {"target_accept": 0.95, "max_treedepth": 3, "step_scale": 0.1, "init": "adapt_diag"}
+    expected = {"target_accept": 0.9, "max_treedepth": 3, "step_scale": 0.1, "init": "adapt_diag"}
     assert expected.items() <= reached.value.args[0].items()
     assert settings == {"max_treedepth": 3}
 
@@ -90,6 +91,21 @@ def test_a_saved_posterior_refits_with_its_settings(engel_posterior, monkeypatch
     with pytest.raises(Reached) as reached:
         pj.load(tmp_path / "posterior.pjsb").exact_elpd(0)
     assert {"tune": 77, "target_accept": 0.7, "maxdepth": 3}.items() <= reached.value.args[0].items()
+
+
+@pytest.mark.parametrize(("options", "expected"), [({}, [0.9, 0.95]), ({"target_accept": 0.7}, [0.7])])
+def test_a_run_that_diverges_is_repeated_with_shorter_steps(engel_posterior, monkeypatch, options, expected):
+    real, targets = nutpie.sample, []
+
+    def sample(compiled, **settings):
+        targets.append(settings["target_accept"])
+        return real(compiled, **settings | {"target_accept": 0.1})
+
+    monkeypatch.setattr(nutpie, "sample", sample)
+    with pytest.warns(pj.ConvergenceWarning) as caught:
+        engel_posterior.model.sample(100, 100, **SHORT, **options)
+    assert "divergence" in str(caught[0].message)
+    assert targets == expected
 
 
 def assert_unsmoothed(posterior):
