@@ -1,25 +1,37 @@
-"""NUTS and find_MAP beside plain PyMC: the same model and priors, written directly with `pm.CustomDist`."""
+"""NUTS and find_MAP beside the first release, Bambi, and the same model written directly with `pm.CustomDist`."""
 
 import itertools
+import json
+import os
+import subprocess
+import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import arviz as az
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes.sampling import quietly
 from benchmarks.data import FORMULA, real_models, simulated
+from benchmarks.release import command, run_both
 from benchmarks.timing import race, show
 
-SEEDS = (1, 2, 3)
+QUIET = {"random_seed": 1, "progressbar": False}
+SIZES = {"draws": 1000, "tune": 1000, "chains": 4, "progressbar": False}
+DISTRICTS = Path(os.environ.get("BAYES_PJSB_DATA", "."), "districts.csv").resolve()
+GROUPED = "y ~ lunch + t + (1 | district)"
 
 
 def _logistic(u: Any, eta: Any, log_delta: Any, log_alpha: Any, q: float) -> Any:
@@ -66,46 +78,116 @@ def sampler_clock() -> Iterator[list[float]]:
         yield seconds
 
 
-def _our_ess(model: pj.Model, seed: int) -> float:
-    return min(
-        found[1].min() for found in model.sample(random_seed=seed, progressbar=False)._chains.mixing.values()
+def _timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result, the CPU seconds inside the sampler, and those in all."""
+    with sampler_clock() as inside, quietly(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.process_time()
+        return work(), sum(inside), time.process_time() - start
+
+
+def engel_seconds() -> dict[str, tuple[float, float]]:
+    engel = pj.datasets.load_engel()
+    model = pj.Model("share ~ log(income)", engel)
+    posterior, *first = _timed(lambda: model.sample(**QUIET))
+    further = {
+        "sample() at another q": lambda: model.replace(q=0.8).sample(**QUIET),
+        "sample() on other rows": lambda: model.replace(data=engel[:200]).sample(**QUIET),
+        "A path of three levels": lambda: pj.quantile_path(model, [0.25, 0.5, 0.75], method="nuts", **QUIET),
+        "Two exact LOO refits": lambda: [posterior.exact_elpd(position) for position in (0, 1)],
+    }
+    return {"The first sample()": first} | {name: _timed(work)[1:] for name, work in further.items()}
+
+
+def sampling_waits() -> None:
+    """On Engel's data, in a new process with an empty compile cache. Imports are not counted."""
+    found = []
+    for released in (False, True):
+        with tempfile.TemporaryDirectory() as cache:
+            arguments = command(engel_seconds, released=released)
+            arguments["env"]["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
+            found.append(json.loads(subprocess.run(**arguments, check=True).stdout.splitlines()[-1]))
+    for name, (inside, total) in found[0].items():
+        before = found[1][name][1]
+        detail = f"{total:.1f} s against {before:.1f}; {total / inside:.2f} times the sampler's own"
+        show(f"{name}: time over the release's", total / before, detail)
+
+
+def _model(name: str, kernel: str) -> pj.Model:
+    if name == "districts":
+        return pj.Model(GROUPED, DISTRICTS, kernel=kernel)
+    return real_models()[name].replace(kernel=kernel)
+
+
+def _least_ess(draws: list[np.ndarray]) -> float:
+    """Of variables whose first axes are chain and draw."""
+    values = np.concatenate([each.reshape(*each.shape[:2], -1) for each in draws], axis=2)
+    return float(az.ess(xr.Dataset({"x": (("chain", "draw", "entry"), values)}))["x"].min())
+
+
+def _rates(run: Callable[[int], list[np.ndarray]], seeds: int) -> list[float]:
+    """The least bulk ESS per CPU second: the median inside the sampler, and in all for the first run."""
+    runs = [_timed(partial(run, seed + 1)) for seed in range(seeds)]
+    rates = [[_least_ess(draws) / each for each in seconds] for draws, *seconds in runs]
+    return [float(np.median(rates, axis=0)[0]), rates[0][1]]
+
+
+def our_rates(name: str, kernel: str, seeds: int) -> list[float]:
+    model = _model(name, kernel)
+    return _rates(
+        lambda seed: [
+            model.sample(random_seed=seed, progressbar=False).draws.to_numpy().reshape(4, 1000, -1)
+        ],
+        seeds,
     )
 
 
-def _plain_ess(model: pj.Model, seed: int) -> float:
-    idata = pm.sample(
-        1000,
-        tune=1000,
-        chains=4,
-        model=plain_model(model),
-        nuts_sampler="nutpie",
-        random_seed=seed,
-        progressbar=False,
-    )
-    ess = az.ess(idata)
-    return min(float(ess[name].min()) for name in ("beta", "nu", "log_alpha"))
+def plain_rates(name: str, kernel: str, seeds: int) -> list[float]:
+    def run(seed: int) -> list[np.ndarray]:
+        model = plain_model(_model(name, kernel))
+        idata = pm.sample(model=model, nuts_sampler="nutpie", random_seed=seed, **SIZES)
+        return [idata.posterior[each].values for each in ("beta", "nu", "log_alpha")]
+
+    return _rates(run, seeds)
 
 
-def _rates(run: Callable[[pj.Model, int], float], model: pj.Model) -> np.ndarray:
-    """The median of the least bulk ESS per CPU second, without compilation and with it."""
-    rates = []
-    for seed in SEEDS:
-        with sampler_clock() as inside, quietly():
-            start = time.process_time()
-            ess = run(model, seed)
-            rates.append([ess / inside[0], ess / (time.process_time() - start)])
-    return np.median(rates, axis=0)
+def bambi_rates(_name: str, _kernel: str, seeds: int) -> list[float]:
+    import bambi
+
+    def run(seed: int) -> list[np.ndarray]:
+        model = bambi.Model(GROUPED, pd.read_csv(DISTRICTS), family="beta")
+        idata = model.fit(inference_method="nutpie", random_seed=seed, **SIZES)
+        return [
+            idata.posterior[each].values for each in ("Intercept", "lunch", "t", "kappa", "1|district_sigma")
+        ]
+
+    return _rates(run, seeds)
 
 
-def nuts() -> None:
-    for (name, model), kernel in itertools.product(real_models().items(), ("logistic", "normal")):
-        ours, theirs = (_rates(run, model.replace(kernel=kernel)) for run in (_our_ess, _plain_ess))
-        for j, kind in enumerate(("sampling", "compiled too")):
-            show(
-                f"NUTS, {name}, {kernel}, {kind}: ESS rate over plain",
-                ours[j] / theirs[j],
-                detail=f"{ours[j]:.0f} against {theirs[j]:.0f} a second",
-            )
+def _show_rates(peer: str, theirs: Callable[..., list[float]], name: str, kernel: str, seeds: int) -> None:
+    """Each side runs in a process of its own, so that each pays for starting the compiler."""
+    found = run_both(our_rates, name, kernel, seeds)
+    done = subprocess.run(**command(theirs, name, kernel, seeds), check=True)
+    rivals = {"the release's": found["released"], peer: json.loads(done.stdout.splitlines()[-1])}
+    for (rival, rates), (j, kind) in itertools.product(rivals.items(), enumerate(("sampling", "in all"))):
+        now = found["now"][j]
+        show(
+            f"NUTS, {name}, {kernel}, {kind}: ESS rate over {rival}",
+            now / rates[j],
+            f"{now:.1f} against {rates[j]:.1f} a second",
+        )
+
+
+def nuts(names: Iterable[str] = (), kernels: Iterable[str] = ("logistic", "normal")) -> None:
+    for name, kernel in itertools.product(names or real_models(), kernels):
+        _show_rates("plain", plain_rates, name, kernel, 3)
+
+
+def grouped_nuts() -> None:
+    if not DISTRICTS.exists():
+        print("Left out districts: BAYES_PJSB_DATA has no districts.csv.")
+        return
+    _show_rates("Bambi's beta", bambi_rates, "districts", "logistic", 1)
 
 
 def find_map() -> None:

@@ -20,7 +20,7 @@ SECTIONS = {
         ml_speed.fits, ml_speed.r_packages, ml_speed.refits, ml_speed.growth, ml_speed.studies, ml_speed.start_up,
         flexible_speed.smooths, flexible_speed.groups, flexible_speed.rounded,
         waits.everyday_work, waits.wide_models, waits.questions, waits.side_by_side,
-        bayes_speed.find_map, bayes_speed.nuts,
+        bayes_speed.find_map, bayes_speed.sampling_waits, bayes_speed.nuts, bayes_speed.grouped_nuts,
     )
 }  # fmt: skip
 PACKAGES = ("bayes-pjsb", "numpy", "scipy", "pandas", "statsmodels", "pymc", "pytensor", "nutpie")
