@@ -1,6 +1,7 @@
-"""Run the notebooks and the code of their solutions, and fail on any error or output on standard error."""
+"""Run the notebooks and the code of their solutions, and fail on an error, a warning or a wrong number in the prose."""
 
 import argparse
+import json
 import os
 import re
 import sys
@@ -9,6 +10,7 @@ import time
 from pathlib import Path
 
 import nbformat
+from claims import claims, false_claims
 from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
@@ -21,13 +23,19 @@ METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
 }
+_PLAIN = "code: bool(value) if isinstance(value, bool | numpy.bool) else round(float(value), 8) for code, value"
 
 
-def solutions(notebook: NotebookNode) -> list[NotebookNode]:
+def solutions(prose: str) -> list[NotebookNode]:
     """A code cell for each block of Python in a folded solution."""
-    prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
     folded = "\n".join(re.findall(r"<details>.*?</details>", prose, re.DOTALL))
     return [nbformat.v4.new_code_cell(code) for code in re.findall(r"```python\n(.*?)```", folded, re.DOTALL)]
+
+
+def evaluation(prose: str) -> NotebookNode:
+    """A code cell that prints, as JSON, the value of each claim: a truth or a float."""
+    pairs = ", ".join(f"{claim.code!r}: ({claim.code})" for claim in claims(prose))
+    return nbformat.v4.new_code_cell(f"import json, numpy\nprint(json.dumps({{{_PLAIN} in {{{pairs}}}.items()}}))")
 
 
 def printed(cell: NotebookNode, stream: str) -> str:
@@ -51,16 +59,23 @@ def execute(notebook: NotebookNode) -> None:
 def store(notebook: NotebookNode, path: Path) -> None:
     """Write the notebook with nothing that describes this machine or this run."""
     notebook.metadata = nbformat.from_dict(METADATA)
-    for cell in notebook.cells:
+    for number, cell in enumerate((cell for cell in notebook.cells if cell.cell_type == "code"), start=1):
         cell.metadata.pop("execution", None)
+        for counted in (cell, *(output for output in cell.outputs if "execution_count" in output)):
+            counted.execution_count = number
     nbformat.write(notebook, path)
 
 
 def run(path: Path, write: bool, answers: bool) -> list[str]:
-    """Run one notebook, then its solutions in the same kernel. Returns what went wrong."""
+    """Run one notebook, with each solution and claim where it stands. Returns what went wrong."""
     notebook = nbformat.read(path, as_version=4)
-    length = len(notebook.cells)
-    notebook.cells += solutions(notebook)
+    own, notebook.cells, solved, checked = notebook.cells, [], [], []
+    for cell in own:
+        notebook.cells.append(cell)
+        if cell.cell_type == "markdown":
+            solved += (added := solutions(cell.source))
+            checked.append((cell, check := evaluation(cell.source)))
+            notebook.cells += [*added, check]
     try:
         execute(notebook)
     except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
@@ -70,13 +85,18 @@ def run(path: Path, write: bool, answers: bool) -> list[str]:
         for cell in notebook.cells
         if (noise := printed(cell, "stderr"))
     ]
-    if answers:
-        for number, cell in enumerate(notebook.cells[length:], start=1):
-            print(f"Solution {number}:\n{printed(cell, 'stdout')}")
+    for number, cell in enumerate(solved if answers else [], start=1):
+        print(f"Solution {number}:\n{printed(cell, 'stdout')}")
+    wrong = []
+    for cell, check in checked:
+        values = json.loads(printed(check, "stdout"))
+        cell.metadata = nbformat.from_dict({"claims": values} if values else {})
+        wrong += false_claims(cell.source, values)
+    # Wrong prose does not hold the outputs back, since it is corrected from them.
     if write and not problems:
-        del notebook.cells[length:]
+        notebook.cells = own
         store(notebook, path)
-    return problems
+    return problems + wrong
 
 
 def main() -> int:
@@ -84,7 +104,7 @@ def main() -> int:
     parser.add_argument(
         "names", nargs="*", help="files, or the starts of their names such as 03; default: all"
     )
-    parser.add_argument("--write", action="store_true", help="store the outputs of each notebook that passes")
+    parser.add_argument("--write", action="store_true", help="store the outputs of each notebook that runs")
     parser.add_argument("--answers", action="store_true", help="show what the solutions print")
     options = parser.parse_args()
 

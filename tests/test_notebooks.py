@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+import runpy
 import struct
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 PATHS = sorted(FOLDER.glob("*.ipynb"))
+CLAIMS = runpy.run_path(FOLDER / "claims.py")
 MACHINE_PATH = re.compile(r"/(home|Users|tmp|root|work|opt|usr|var)/|\b[A-Z]:\\|site-packages")
 DEBRIS = re.compile(r"[\r\x1b━█]|it/s|Warning:| at 0x[0-9a-f]+|<Axes|Output\(\)")
 
@@ -44,7 +46,7 @@ def shown(notebook):
 def test_the_readme_lists_the_whole_course_in_order():
     listed = re.findall(r"\]\((\w+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
     assert listed == [path.name for path in PATHS]
-    assert [name[:3] for name in listed] == [f"{number:02}_" for number in range(1, 8)]
+    assert [name[:3] for name in listed] == [f"{number:02}_" for number in range(1, len(listed) + 1)]
 
 
 def test_only_the_third_needs_the_download():
@@ -102,3 +104,36 @@ def test_links_lead_to_files(notebook):
 
 def test_the_paper_is_cited(notebook):
     assert "Gallardo" in source(notebook, "markdown").split("## Sources")[1]
+
+
+def test_the_prose_agrees_with_what_the_code_computed(notebook):
+    for cell in cells(notebook, "markdown"):
+        assert CLAIMS["false_claims"]("".join(cell["source"]), cell["metadata"].get("claims", {})) == []
+
+
+def test_every_decimal_and_percentage_in_the_prose_is_computed(notebook):
+    assert CLAIMS["unchecked"](source(notebook, "markdown"), source(notebook, "code")) == []
+
+
+@pytest.mark.parametrize(
+    ("prose", "right", "wrong"),
+    [
+        ("is −0.39", -0.394, -0.396),
+        ("is 0.39", 0.39, -0.39),
+        ("in 35%", 0.354, 0.356),
+        ("about 30%", 0.33, 0.34),
+        ("all 1,534", 1534.0, 1535.0),
+        ("is 1", 1.0, True),
+        ("is larger", True, False),
+        ("is larger", True, 1.0),
+    ],
+)
+def test_a_claim_holds_to_its_last_digit(prose, right, wrong):
+    assert not CLAIMS["false_claims"](f"{prose}<!-- x -->.", {"x": right})
+    assert CLAIMS["false_claims"](f"{prose}<!-- x -->.", {"x": wrong})
+    assert CLAIMS["false_claims"](f"{prose}<!-- x -->.", {})
+
+
+def test_a_number_that_nothing_computes_is_found():
+    prose = "At q = 0.9, 0.4<!-- x --> or 0.3, for 12% of `0.8` and $0.6$, with 95% confidence."
+    assert CLAIMS["unchecked"](prose, "fit(q=0.9)") == ["0.3", "12%"]
