@@ -76,6 +76,8 @@ def _envelopes(
         note = f"{100 * level:g}% pointwise band from {len(simulated):,} simulated refits."
     else:
         note = f"Exact {100 * level:g}% normal band, without refits{reason and f' ({reason})'}."
+        if result._spec.design.grouped:
+            note += " Fitted effects shrink the residuals, which it does not allow for."
     return tables, [note, *_residual_notes(result)]
 
 
