@@ -122,6 +122,9 @@ def fitting_in(ax: Any, contents: Iterable[T]) -> list[T]:
 
 def share_limits(axes: Array) -> None:
     """Give all the panels the same limits. Those of different figures could not be linked."""
+    if len(axes) == 1:
+        # Left free, a panel still grows with the axes that its owner linked to it.
+        return
     x, y = np.array([ax.get_xlim() for ax in axes]), np.array([ax.get_ylim() for ax in axes])
     for ax in axes:
         ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))

@@ -150,3 +150,10 @@ def test_prior_curves_are_the_prior_quantiles(engel, drawn):
     curves = np.array(drawn(pj.plot_prior_curves(model, q=0.8, draws=7, random_seed=2), "curve"))
     expected = model.prior_quantiles({"income": curves[0, :, 0]}, q=0.8, draws=7, random_seed=2)
     assert_allclose(curves[:, :, 1].T, expected)
+
+
+def test_curves_in_linked_axes_are_not_cut_off(towns_fit):
+    _, (left, right) = plt.subplots(1, 2, sharey=True)
+    pj.plot_quantile_curves(towns_fit, "age", ax=left)
+    right.plot([0, 2])
+    assert left.get_ylim()[1] > 2
