@@ -1,7 +1,8 @@
 """What the prose of a notebook claims, and whether its code agrees.
 
 A number in the prose is followed by a comment that computes it, as in ``0.77<!-- fit.params.iloc[0] -->``. It must be
-right to its last digit, or after "about" to within a further tenth of its size. A comment that follows a word must be true.
+right to its last digit, or after "about" to within a further tenth of its size. A comment that follows a word
+must be true.
 """
 
 import re

@@ -23,7 +23,9 @@ METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
 }
-_PLAIN = "code: bool(value) if isinstance(value, bool | numpy.bool) else round(float(value), 8) for code, value"
+_PLAIN = (
+    "code: bool(value) if isinstance(value, bool | numpy.bool) else round(float(value), 8) for code, value"
+)
 
 
 def solutions(prose: str) -> list[NotebookNode]:
@@ -35,7 +37,9 @@ def solutions(prose: str) -> list[NotebookNode]:
 def evaluation(prose: str) -> NotebookNode:
     """A code cell that prints, as JSON, the value of each claim: a truth or a float."""
     pairs = ", ".join(f"{claim.code!r}: ({claim.code})" for claim in claims(prose))
-    return nbformat.v4.new_code_cell(f"import json, numpy\nprint(json.dumps({{{_PLAIN} in {{{pairs}}}.items()}}))")
+    return nbformat.v4.new_code_cell(
+        f"import json, numpy\nprint(json.dumps({{{_PLAIN} in {{{pairs}}}.items()}}))"
+    )
 
 
 def printed(cell: NotebookNode, stream: str) -> str:
