@@ -120,8 +120,9 @@ class Posterior(Result):
             cases = self._by_case(self._pointwise_loo)
             totals = self._spec.design.counts @ cases[["elpd_loo", "p_loo"]]
             facts["Fit"] = f"elpd_loo {totals['elpd_loo']:.1f}, p_loo {totals['p_loo']:.1f}"
-            high, low = check_pareto(cases["pareto_k"], self._chains.good_k)
-            warnings, passed = warnings + high, passed + low
+            high, low = check_pareto(cases["pareto_k"], self._chains.good_k, frame=self._spec.design.frame)
+            # LOO is no better than the draws.
+            warnings, passed = warnings + high, () if warnings else passed + low
         else:
             passed += (
                 f"Pareto k is not checked, since the data are large{in_python('; loo() and influence() compute it')}.",

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable, Iterator
 from importlib.resources import files
 from pathlib import Path
 
@@ -9,13 +10,50 @@ import jinja2
 import matplotlib.style
 
 from bayes_pjsb import __version__
+from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.result import Result
-from bayes_pjsb.app.report_sections import introduction, sections
-from bayes_pjsb.errors import ConvergenceWarning, DataWarning
+from bayes_pjsb.app import report_checks as checks
+from bayes_pjsb.app import report_model as model
+from bayes_pjsb.app.report_blocks import Block, Paragraph, Section
+from bayes_pjsb.app.report_findings import findings
+from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError
 from bayes_pjsb.output import atomic
 from bayes_pjsb.plots.subjects import check_result
+from bayes_pjsb.progress import track
 
 _OURS = (ConvergenceWarning, DataWarning)
+
+Part = Callable[[Result], Iterator[Block]]
+# Each section's parts, under the names by which the page says that one is missing.
+_PLAN: dict[str, dict[str, Part]] = {
+    "Findings": {"findings": findings},
+    "Quantile curves": {"quantile curves": model.curves},
+    "Smooths": {"smooths": model.smooths},
+    "Group effects": {"group effects": model.group_effects},
+    "Residuals": {
+        "QQ plot": checks.normal_plots,
+        "residual plots": checks.patterns,
+        "calibration": checks.calibration,
+        "normality tests": checks.normality,
+    },
+    "Influence": {"influence plot": checks.influence},
+    "Profile of the shape": {"profile": checks.profile},
+    "Normal approximation": {"normal approximation": checks.approximation},
+}
+
+
+def _attempt(result: Result, name: str, part: Part) -> Iterator[Block]:
+    try:
+        yield from part(result)
+    except (DataError, SpecError) as error:
+        yield Paragraph(f"No {name} here. {error}", "missing")
+
+
+def _sections(result: Result) -> Iterator[Section]:
+    """Those that concern this result. A part that it cannot give says why."""
+    for title, parts in track(_PLAN.items(), "Writing the report", len(_PLAN)):
+        if blocks := [block for name, part in parts.items() for block in _attempt(result, name, part)]:
+            yield Section(title, blocks)
 
 
 def _page(result: Result) -> str:
@@ -24,15 +62,16 @@ def _page(result: Result) -> str:
     with warnings.catch_warnings(record=True) as caught, matplotlib.style.context(["default", fonts]):
         for category in _OURS:
             warnings.simplefilter("always", category)
-        body = sections(result)
+        opening, *body = _sections(result)
         # After the sections, so that it knows the Pareto k that they computed.
         summary = result.summary()
 
-    alerts, failure = list(summary.warnings), getattr(result, "failure", "")
+    # Every part would repeat that a fit did not converge.
+    alerts, failed = list(summary.warnings), isinstance(result, Fit) and not result.converged
     for warning in caught:
         if not issubclass(warning.category, _OURS):
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-        elif not (failure and failure in str(warning.message)):
+        elif not (failed and issubclass(warning.category, ConvergenceWarning)):
             alerts.append(str(warning.message))
     if result._spec.design.dropped:
         alerts.append(f"Not every row was used. Cases: {summary.facts['Cases']}.")
@@ -44,13 +83,13 @@ def _page(result: Result) -> str:
     return template.render(
         response=result._spec.design.response_name,
         alerts=list(dict.fromkeys(alerts)),
-        sections=[*introduction(result, summary), *body],
+        sections=[opening, *model.introduction(result, summary), *body],
         version=__version__,
     )
 
 
 def report(result: Result, path: str | os.PathLike[str]) -> Path:
-    """Write one HTML page: warnings, the model in words, coefficients, curves, residuals and influence.
+    """Write one HTML page: warnings, each variable's effect in words, the model, its curves and its checks.
 
     The page holds its own pictures, runs no script and needs no network. A part that the result cannot
     give is replaced by the reason.

@@ -17,7 +17,7 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.data.formula import check_listed
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.output import atomic, csv_text
-from bayes_pjsb.progress import waiting
+from bayes_pjsb.progress import track
 
 # How to write each file, by its name.
 Files: TypeAlias = dict[str, Callable[[Path], object]]
@@ -85,6 +85,9 @@ def _cases(result: Result) -> pd.DataFrame:
     table["residual"] = result.residuals().to_numpy()
     if isinstance(result, Posterior) or not result._spec.design.grouped:
         table = table.assign(**{name: column.to_numpy() for name, column in influence_table(result).items()})
+    frame = result._spec.design.frame
+    if "first_line" in frame.attrs and frame.index.name is None:
+        table["line"] = frame.index + frame.attrs["first_line"]
     return table
 
 
@@ -120,9 +123,8 @@ def _existing(folder: Path) -> Path:
 def write_folder(folder: Path, files: Files) -> None:
     """Write all the files aside and then move them in, so that an interruption leaves the folder as it was."""
     with tempfile.TemporaryDirectory(prefix=".bayes-pjsb-", dir=_existing(folder)) as aside:
-        for name, write in files.items():
-            with waiting(f"Writing {name}"):
-                write(Path(aside, name))
+        for name, write in track(files.items(), "Writing the results", len(files)):
+            write(Path(aside, name))
         folder.mkdir(parents=True, exist_ok=True)
         for name in files:
             Path(aside, name).replace(folder / name)

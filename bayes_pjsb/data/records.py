@@ -85,10 +85,14 @@ def frame_to_record(frame: pd.DataFrame) -> dict[str, Any]:
             [None if name is None else _label_to_record(name), _to_record(index.get_level_values(j))]
             for j, name in enumerate(index.names)
         ],
+        "first_line": frame.attrs.get("first_line"),
     }
 
 
 def frame_from_record(record: dict[str, Any]) -> pd.DataFrame:
     levels = [pd.Index(_from_record(level), name=_label_from_record(name)) for name, level in record["index"]]
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    return pd.DataFrame({name: _from_record(column) for name, column in record["columns"]}, index=index)
+    frame = pd.DataFrame({name: _from_record(column) for name, column in record["columns"]}, index=index)
+    if record.get("first_line") is not None:
+        frame.attrs["first_line"] = int(record["first_line"])
+    return frame

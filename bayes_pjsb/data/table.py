@@ -44,6 +44,18 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data if all(isinstance(name, str) for name in data.columns) else data.rename(columns=str)
 
 
+def case_name(label: object, frame: pd.DataFrame | None = None) -> str:
+    """A label of an index as text. A row of a `frame` that came from a file, with no index, is "line 12"."""
+    if (
+        frame is not None
+        and "first_line" in frame.attrs
+        and frame.index.dtype.kind == "i"
+        and not frame.index.name
+    ):
+        return f"line {label + frame.attrs['first_line']}"
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def name_rows(frame: pd.DataFrame, chosen: Array) -> str:
     """'(first: Chad, Niger)': where the rows of a mask are, by their lines too if they came from a file."""
     labels = frame.index[chosen][:3]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_pjsb.data.table import case_name
 from bayes_pjsb.errors import count, first, in_python, option
 from bayes_pjsb.estimation.chains import Chains
 
@@ -47,12 +48,15 @@ def check_chains(chains: Chains) -> Verdict:
     return tuple(failed), () if failed else (f"Sampler checks passed: {'; '.join(passed)}.",)
 
 
-def check_pareto(k: pd.Series, limit: float, unit: str = "case") -> Verdict:
+def check_pareto(
+    k: pd.Series, limit: float, unit: str = "case", frame: pd.DataFrame | None = None
+) -> Verdict:
     high = k[k > limit].sort_values(ascending=False)
     if high.empty:
         return (), (f"Pareto k is at most {k.max():.2f}, within {limit:.2g}, so LOO can be trusted.",)
+    names = first(case_name(label, frame) for label in high.index)
     message = (
-        f"Pareto k is above {limit:.2g} for {count(len(high), unit)} (highest: {first(high.index)}). Leaving such "
+        f"Pareto k is above {limit:.2g} for {count(len(high), unit)} (highest: {names}). Leaving such "
         f"a {unit} out changes the posterior so much that its LOO value is unreliable."
     ) + in_python(" loo(refit=True) computes it exactly.")
     return (message,), ()

@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_pjsb.api.result import Result
-from bayes_pjsb.data.table import label_text
+from bayes_pjsb.data.table import case_name, label_text
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.plots import style
-from bayes_pjsb.plots.labels import case_name, shortened
+from bayes_pjsb.plots.labels import shortened
 from bayes_pjsb.plots.subjects import cautions, check_result
 from bayes_pjsb.prediction.answers import INTERVAL
 

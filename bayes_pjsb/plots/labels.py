@@ -14,24 +14,13 @@ from matplotlib.transforms import Bbox
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count
+from bayes_pjsb.data.table import case_name
 from bayes_pjsb.plots import style
 
 _LONGEST = 24
 # In points, from a case to its label.
 _DISTANCES = (6, 14, 24, 38, 54)
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (1, 1), (-1, 1), (1, -1), (-1, -1), (0, -1))
-
-
-def case_name(label: object, frame: pd.DataFrame | None = None) -> str:
-    """A label of an index as text. A row of a `frame` that came from a file, with no index, is "line 12"."""
-    if (
-        frame is not None
-        and "first_line" in frame.attrs
-        and frame.index.dtype.kind == "i"
-        and not frame.index.name
-    ):
-        return f"line {label + frame.attrs['first_line']}"
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def shortened(text: str) -> str:

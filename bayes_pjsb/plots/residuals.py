@@ -30,7 +30,7 @@ _MOST_REFITTED = 5000
 _MOST_DRAWN = 4000
 
 
-def _why_not_simulate(result: Result) -> str:
+def why_not_simulate(result: Result) -> str:
     design = result._spec.design
     if design.grouped:
         return "group effects"
@@ -64,7 +64,7 @@ def _envelopes(
 ) -> tuple[list[pd.DataFrame], list[str]]:
     """The sorted residuals to draw for each mask of rows, indexed by their rows; and notes on the band."""
     level = check_probability("level", level)
-    reason = _why_not_simulate(result) if samples is None else ""
+    reason = why_not_simulate(result) if samples is None else ""
     samples = (0 if reason else _SAMPLES) if samples is None else samples
     rows, observed, simulated = result._residual_samples(samples, seed)
     tables = []

@@ -88,14 +88,14 @@ class _Population:
                 before, after = (self._cases(frame[known], name, each) for each in (levels[0], level))
                 yield _Change(label, before, after, self._shares(known), (level, levels[0]))
 
-    def changes(self, name: str) -> Iterator[_Change]:
+    def changes(self, name: str, between: list[float] | None) -> Iterator[_Change]:
         design = self.spec.design
         if design.is_indicator(name):
             yield from self._levels(name, sorted(design.frame[name].unique().tolist()), [name])
-        elif design.is_measured(name):
+        elif design.is_measured(name) and between is None:
             yield self._slope(name)
         else:
-            levels = design.levels(name)
+            levels = between or design.levels(name)
             yield from self._levels(name, levels, [f"{name}[T.{label_text(level)}]" for level in levels[1:]])
 
 
@@ -134,6 +134,8 @@ class Question(NamedTuple):
     variables: Any = None
     versus: Any = None
     effects: str = "fitted"
+    # Values at which a number is taken as a factor, the reference first.
+    between: list[float] | None = None
 
 
 @waiting("Computing effects")
@@ -180,7 +182,9 @@ def marginal_effects(
             spec, frame, belongs * counts, effects, any(each.corners for each in asked.values())
         )
         before: tuple[Cases | None, dict[float, Measured]] = None, {}
-        for variable, change in ((name, change) for name in names for change in population.changes(name)):
+        for variable, change in (
+            (name, change) for name in names for change in population.changes(name, question.between)
+        ):
             if change.levels:
                 differences[change.name] = [variable, *map(label_text, change.levels)]
             if change.before is not before[0]:
