@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -59,6 +60,14 @@ def profile_intervals() -> float:
     return _seconds(partial(fit.conf_int, method="profile"), clock=time.process_time)
 
 
+def report() -> float:
+    small, large = (pj.Model(FORMULA, simulated(rows, "logistic")).fit() for rows in (200, 10**6))
+    with tempfile.TemporaryDirectory() as folder:
+        # The first report of a process also imports Matplotlib.
+        pj.report(small, f"{folder}/small.html")
+        return _seconds(partial(pj.report, large, f"{folder}/large.html"), clock=time.process_time)
+
+
 def repeated_fits(start: float) -> float:
     data = simulated(10**5, "logistic")
     pj.Model(FORMULA, data).fit()
@@ -96,6 +105,7 @@ def questions() -> None:
     for method in ("marginal_effects", "predict"):
         _beside(f"{method} with a point mass, 10,000 rows", run_both(with_masses, method))
     _beside("Profile intervals at 10⁶ rows, CPU", run_both(profile_intervals))
+    _beside("The report at 10⁶ rows, CPU", run_both(report))
 
 
 def side_by_side() -> None:

@@ -31,9 +31,9 @@ _PLAN: dict[str, dict[str, Part]] = {
     "Smooths": {"smooths": model.smooths},
     "Group effects": {"group effects": model.group_effects},
     "Residuals": {
+        "calibration": checks.calibration,
         "QQ plot": checks.normal_plots,
         "residual plots": checks.patterns,
-        "calibration": checks.calibration,
         "normality tests": checks.normality,
     },
     "Influence": {"influence plot": checks.influence},

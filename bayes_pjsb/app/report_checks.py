@@ -47,6 +47,19 @@ def _is_wide(result: Result) -> bool:
     return result._spec.design.total * result._spec.layout.size**2 > _QUICK
 
 
+def calibration(result: Result) -> Iterator[Block]:
+    names = list(groupings(result._spec.design))
+    caption = (
+        "If the model is right, 10% of the cases lie below their own 0.1 quantile, and so on. Each point is the "
+        "share that does, less the share that should; it ought to be near zero."
+    )
+    if names:
+        caption += f" Each case is predicted as if its {listed(names)} were new."
+    yield Picture(
+        images(partial(plot_calibration, result, effects="marginal" if names else "fitted")), caption
+    )
+
+
 def normal_plots(result: Result) -> Iterator[Block]:
     caption = (
         "A residual is a case's place in its own predicted distribution, as a normal score. If the model is right, "
@@ -54,9 +67,11 @@ def normal_plots(result: Result) -> Iterator[Block]:
         "gaps: a slope means the wrong spread, a U the wrong skewness, and an S the wrong tails."
     )
     if names := list(groupings(result._spec.design)):
-        caption += (
-            f" Each {listed(names)} has its own fitted effects here. These follow the data, so with small groups "
-            "the residuals spread a little less than normal ones, and the worm slopes down."
+        yield Paragraph(
+            f"In the plots below, each {listed(names)} has its own fitted effects. These follow the data, so with "
+            "small groups even a right model can leave the band. Look here for outlying cases and for patterns, and "
+            "judge the distribution by the calibration.",
+            "missing",
         )
     samples = 0 if _is_wide(result) and not why_not_simulate(result) else None
     yield Picture(
@@ -75,16 +90,13 @@ def patterns(result: Result) -> Iterator[Block]:
     yield from rest(MOST_COVARIATES, total, "covariate", "plot_residuals")
 
 
-def calibration(result: Result) -> Iterator[Block]:
-    yield Picture(
-        images(partial(plot_calibration, result), height=3.6),
-        "If the model is right, 10% of the cases lie below their own 0.1 quantile, and so on. Each point is the "
-        "share that does, less the share that should; it ought to be near zero.",
-    )
-
-
 def normality(result: Result) -> Iterator[Block]:
     require_estimate(result)
+    if result._spec.design.grouped:
+        raise SpecError(
+            "With fitted group effects the usual ones often reject a right model, and refits are slow."
+            + in_python(" normality_tests(bootstrap=199) makes them.")
+        )
     obstacle = why_not_simulate(result) or ("many coefficients" if _is_wide(result) else "")
     tests = result.normality_tests(0 if obstacle else _REFITS).rename(index=_TESTS)
     cells = tests[["statistic", "pvalue"]].map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")

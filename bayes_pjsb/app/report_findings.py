@@ -136,7 +136,7 @@ def _sentence(result: Result, name: str, table: pd.DataFrame) -> str:
         if number:
             text += " The relation need not be straight: see its quantile curve."
     if ((table["lower"] < 0) & (table["upper"] > 0)).all():
-        text += " The data leave the direction open."
+        text += f" The data leave {'each' if len(table) > 1 else 'the'} direction open."
     terms = design.parts["quantile"].variables.values()
     if others := sorted({other for read in terms if name in read for other in read} - {name}):
         text += f" The model lets the effect differ with {listed(others)}, and this is the average."

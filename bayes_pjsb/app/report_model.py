@@ -94,7 +94,7 @@ def curves(result: Result) -> Iterator[Block]:
         caption.append("The curves count the cases at a limit too, so they can run along it.")
     if new := [name for name, columns in groupings(design).items() if not set(columns) <= {x, by}]:
         caption.append(
-            f"They are for a case in a new {listed(new)}, so they include the spread between groups."
+            f"The quantiles are for a case in a new {listed(new)}, so they include the spread between groups."
         )
     yield Picture(
         images(partial(plot_quantile_curves, result, x, by), sizes[by] if by else 1), " ".join(caption)

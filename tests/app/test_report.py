@@ -4,6 +4,8 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +14,7 @@ import pytest
 from playwright.sync_api import Error, sync_playwright
 
 import bayes_pjsb as pj
+from tests.samples import grouped
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable", "chrome")
 QUIET = [
@@ -68,7 +71,7 @@ def browser():
 def test_a_posterior_has_its_numbers_and_influence_beside_loo(posterior_report, engel_posterior):
     page = posterior_report.read_text("utf-8")
     assert re.findall('<section id="(.*?)"', page) == [
-        "the-model", "coefficients", "quantile-curves", "residuals", "influence", "normal-approximation"
+        "findings", "the-model", "coefficients", "quantile-curves", "residuals", "influence", "normal-approximation"
     ]  # fmt: skip
     assert "it depends on income" in section(page, "the-model")
     assert "log_alpha Normal(mu=0, sigma=1.5)" in section(page, "the-model")
@@ -88,8 +91,90 @@ def test_a_failed_fit_warns_first_and_once_and_says_what_is_missing(written):
     assert re.search('<section id="(.*?)"', page)[1] == "warnings"
     assert section(page, "warnings") == f"Warnings {fit.warnings[0]}"
     assert "needs a fit that converged" in section(page, "influence")
+    assert "No findings here" in section(page, "findings")
     assert "No normality tests here" in section(page, "residuals")
     assert "Profile of log α" in section(page, "profile-of-the-shape")
+
+
+def test_a_failed_run_claims_no_passed_check(written, engel_posterior):
+    chains = engel_posterior._chains
+    stats = chains.stats | {"diverging": np.ones_like(chains.stats["diverging"])}
+    page = written(replace(engel_posterior, _chains=replace(chains, stats=stats)))
+    assert "ended in a divergence" in section(page, "warnings")
+    assert "do not rely on these numbers" in section(page, "findings")
+    assert not re.search("checks passed|can be trusted|no warnings", page)
+
+
+def test_the_normality_tests_of_a_small_fit_are_bootstrapped(written, engel):
+    fit = pj.Model("share ~ log(income)", engel, family="rpgjsb2").fit()
+    statistic, pvalue = fit.normality_tests(199).loc["KS", ["statistic", "pvalue"]]
+    assert pvalue < fit.normality_tests().loc["KS", "pvalue"] / 2
+    assert f"Kolmogorov–Smirnov {statistic:.4f} {pvalue:.4f}" in section(written(fit), "residuals")
+
+
+@pytest.mark.parametrize(
+    ("formula", "flags", "expected"),
+    [
+        (
+            "score ~ s(x) + (1 | g)",
+            "--bounds 0 20 --resolution 1 --alpha-formula z --method map",
+            {
+                "the-model": "sets the skewness, depends on z",
+                "coefficients": "Smooths edf pvalue beta[s(x)]",
+                "quantile-curves": "a case in a new g",
+                "smooths": "beta[s(x)]: Change in the quantile predictor against x",
+                "group-effects": "Intercept by g",
+                "residuals": "as if its g were new",
+                "influence": "most influential groups of g",
+                "profile-of-the-shape": "the first coefficient of log α",
+            },
+        ),
+        (
+            "y ~ (1 | g) + (1 | h)",
+            "--censor 0.2 none",
+            {
+                "findings": "a case in a new g and h",
+                "influence": "groups of h",
+                "profile-of-the-shape": "No profile",
+            },
+        ),
+        (
+            "interval(lo, hi) ~ x",
+            "--family rpgjsb2",
+            {"findings": "the underlying value", "residuals": "intervals cannot be simulated"},
+        ),
+    ],
+)
+def test_the_command_lines_report_covers_each_kind_of_model_with_no_python(run, formula, flags, expected):
+    data = grouped(20)
+    data = data.assign(score=(20 * data["y"]).round(), lo=0.9 * data["y"], hi=0.1 + 0.9 * data["y"])
+    data.to_csv("d.csv", index=False)
+    assert run("fit", "d.csv", "--formula", formula, *flags.split(), "--out", "o")[0] == 0
+    page = Path("o/report.html").read_text("utf-8")
+    for name, text in expected.items():
+        assert text in section(page, name)
+    prose = " ".join(section(page, name) for name in re.findall('<section id="(.*?)"', page))
+    assert re.findall(r"\w+\(\)|pj\.\w+|\b(?!mu=|sigma=)\w+=", prose) == []
+    assert len(pd.read_csv("o/cases.csv").dropna()) == 100
+
+
+@pytest.mark.filterwarnings("ignore::bayes_pjsb.DataWarning")
+def test_cases_are_called_by_their_line_even_after_saving(run, written, engel):
+    lines = [
+        "Budgets",
+        "",
+        "share,income",
+        ",500",
+        *(f"{row.share},{row.income}" for row in engel.itertuples()),
+    ]
+    lines[30] = "0.05,400"
+    Path("d.csv").write_text("\n".join(lines))
+    assert (
+        run("fit", "d.csv", "--formula", "share ~ log(income)", "--family", "rpgjsb2", "--out", "o")[0] == 0
+    )
+    assert pd.read_csv("o/cases.csv").set_index("line").loc[31, "observed"] == 0.05
+    for page in (Path("o/report.html").read_text("utf-8"), written(pj.load("o/result.pjsb"))):
+        assert "flagged line 31 " in section(page, "influence")
 
 
 def test_a_diverging_dispersion_is_reported(written, engel):
@@ -99,11 +184,14 @@ def test_a_diverging_dispersion_is_reported(written, engel):
     assert "δ diverges" in section(written(fit), "warnings")
 
 
-def test_group_effects_have_loo_and_say_why_there_is_no_curvature(written, grouped_posterior):
+def test_group_effects_have_influence_by_group_and_say_why_a_row_has_no_curvature(written, grouped_posterior):
     page = written(grouped_posterior)
     assert "There is no curvature" in section(page, "influence")
     assert "Pareto k against Position" in section(page, "influence")
-    assert "<img" in section(page, "normal-approximation")
+    assert "most influential groups of g" in section(page, "influence")
+    assert "Each case keeps the fitted effects of its own g." in section(page, "findings")
+    assert "No normality tests here" in section(page, "residuals")
+    assert "sd_beta_g[x]" in section(page, "normal-approximation")
 
 
 def test_an_intercept_with_fractional_weights_and_a_point_mass(written, engel):
@@ -117,10 +205,10 @@ def test_an_intercept_with_fractional_weights_and_a_point_mass(written, engel):
     assert plt.get_fignums() == figures
 
 
-def test_terms_that_cannot_be_replayed_lose_only_the_curves(written, engel):
+def test_terms_that_cannot_be_replayed_lose_only_the_findings_and_the_curves(written, engel):
     page = written(pj.Model("share ~ I(income / income.max())", engel, family="rpgjsb2").fit())
     assert "No quantile curves here. Cannot compute" in section(page, "quantile-curves")
-    assert page.count('class="missing"') == 1
+    assert page.count('class="missing"') == 2
 
 
 def test_a_dropped_row_is_a_warning(awkward_report):
@@ -176,4 +264,4 @@ def test_names_stay_text_in_the_browser(browser, awkward_report):
     assert page.locator("script, b, i").count() == 0
     assert MARKUP in page.locator("#coefficients").inner_text()
     assert "<i>" in page.locator("#influence table").inner_text()
-    assert "$y_1$ against <b>income" in page.locator("img").first.get_attribute("alt")
+    assert "$y_1$ against <b>income" in page.locator("#quantile-curves img").first.get_attribute("alt")
