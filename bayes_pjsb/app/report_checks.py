@@ -27,14 +27,18 @@ from bayes_pjsb.plots.covariates import ranked
 from bayes_pjsb.plots.influence import influence_table, plot_influence
 from bayes_pjsb.plots.parameters import plot_normal_approximation, plot_profile
 from bayes_pjsb.plots.residuals import MOST_COVARIATES, plot_qq, plot_residuals, plot_worm, why_not_simulate
-from bayes_pjsb.plots.subjects import groupings
+from bayes_pjsb.plots.subjects import groupings, mode_of
+from bayes_pjsb.prediction.cases import read_rows
 
 _MOST_PARAMETERS = 12
 _MOST_CASES = 10
 _REFITS = 199
 # Cases times the square of the coefficients, up to which so many refits take about a second.
 _QUICK = 5_000_000
-_MOST_GROUPED_ROWS = 5000
+# With group effects: the most rows for a profile, and rows times draws for leaving out groups.
+_MOST_GROUPED_ROWS, _MOST_CELLS = 5000, 2_000_000
+# Rows times the nodes over a new group's effects.
+_MOST_NODES = 50_000_000
 _TESTS = {
     "KS": "Kolmogorov–Smirnov",
     "SW": "Shapiro–Wilk",
@@ -47,6 +51,14 @@ def _is_wide(result: Result) -> bool:
     return result._spec.design.total * result._spec.layout.size**2 > _QUICK
 
 
+def _has_one_effect(result: Result, most_rows: int) -> bool:
+    """Whether the group effects are quick to integrate out many times over: one for each group, in few rows."""
+    return (
+        sum(block.size for block in result._spec.layout.groups) == 1
+        and len(result._spec.design.y) <= most_rows
+    )
+
+
 def calibration(result: Result) -> Iterator[Block]:
     names = list(groupings(result._spec.design))
     caption = (
@@ -54,7 +66,18 @@ def calibration(result: Result) -> Iterator[Block]:
         "share that does, less the share that should; it ought to be near zero."
     )
     if names:
-        caption += f" Each case is predicted as if its {listed(names)} were new."
+        caption += f" Each case is predicted as if its {listed(names)} were new"
+        caption += (
+            "." if isinstance(result, Fit) else ", by the MAP fit, which is far quicker than the draws."
+        )
+        if not (result := mode_of(result)).converged:
+            raise SpecError("With group effects it needs a fit that converged; for a posterior, its MAP.")
+        cases = read_rows(result._spec, effects="marginal").cases
+        if len(list(result._centre().runs(cases, _MOST_NODES))) > 1:
+            raise SpecError(
+                "Averaging over new groups is slow for so many rows."
+                + in_python(' pj.plot_calibration(effects="marginal") draws it.')
+            )
     yield Picture(
         images(partial(plot_calibration, result, effects="marginal" if names else "fitted")), caption
     )
@@ -170,9 +193,21 @@ def _influence(result: Result, by: str | None) -> Iterator[Block]:
 def influence(result: Result) -> Iterator[Block]:
     require_estimate(result)
     names = list(groupings(result._spec.design))
+    subject = result
+    if (
+        names
+        and isinstance(result, Posterior)
+        and not _has_one_effect(result, _MOST_CELLS // result._chains.size)
+    ):
+        subject = result.map
+        yield Paragraph(
+            "There is no leave-one-out (LOO) of whole groups, which is slow for this model. Their curvature is that "
+            "of the MAP fit." + in_python(" influence(by=…) gives both."),
+            "missing",
+        )
     for by in names:
         try:
-            yield from _influence(result, by)
+            yield from _influence(subject, by)
         except SpecError as error:
             yield Paragraph(f"No influence of each {by} here. {error}", "missing")
     if isinstance(result, Posterior) or not names:
@@ -189,8 +224,8 @@ def influence(result: Result) -> Iterator[Block]:
 def profile(result: Result) -> Iterator[Block]:
     if not (isinstance(result, Fit) and result._spec.family.free_alpha):
         return
-    design, groups = result._spec.design, result._spec.layout.groups
-    if sum(block.size for block in groups) > 1 or (groups and len(design.y) > _MOST_GROUPED_ROWS):
+    design = result._spec.design
+    if design.grouped and not _has_one_effect(result, _MOST_GROUPED_ROWS):
         raise SpecError(
             "It takes some forty refits, which are slow with these group effects."
             + in_python(" pj.plot_profile draws it.")

@@ -92,16 +92,20 @@ def curves(result: Result) -> Iterator[Block]:
     ]
     if design.masses:
         caption.append("The curves count the cases at a limit too, so they can run along it.")
+    # Integrating over new groups at each of a posterior's draws would take minutes.
+    effects = "fitted" if isinstance(result, Fit) else "drawn"
+    draw = partial(plot_quantile_curves, result, effects=effects)
     if new := [name for name, columns in groupings(design).items() if not set(columns) <= {x, by}]:
         caption.append(
             f"The quantiles are for a case in a new {listed(new)}, so they include the spread between groups."
+            if effects == "fitted"
+            else f"Here the curves are for a middling {listed(new)} and the bands also span the differences between "
+            "groups, so the cases of all groups scatter more widely than the curves do."
         )
-    yield Picture(
-        images(partial(plot_quantile_curves, result, x, by), sizes[by] if by else 1), " ".join(caption)
-    )
+    yield Picture(images(partial(draw, x, by), sizes[by] if by else 1), " ".join(caption))
     if others := [name for name in others if name != by]:
         yield Picture(
-            [image for name in others for image in images(partial(plot_quantile_curves, result, name))],
+            [image for name in others for image in images(partial(draw, name))],
             "The same for each other covariate. The grey cases differ in the covariates that the curves hold "
             "fixed, so they may scatter more widely than the curves do.",
         )
