@@ -183,8 +183,15 @@ class Posterior(Result):
         values = self._group_likelihoods[key]
         return pd.DataFrame(loo.pointwise([values], self._chains), index=labels), values, codes
 
+    @cached_property
+    def _group_loo(self) -> dict[str, pd.DataFrame]:
+        """The LOO columns of `influence` for each `by` so far, which are slow to find."""
+        return {}
+
     def _influence(self, scheme: str, by: Any) -> pd.DataFrame:
-        table = self._by_case(self._pointwise_loo).copy() if by is None else self._by_group(by)[0]
+        if by is not None and repr(by) not in self._group_loo:
+            self._group_loo[repr(by)] = self._by_group(by)[0]
+        table = (self._by_case(self._pointwise_loo) if by is None else self._group_loo[repr(by)]).copy()
         if by is None and (groups := self._spec.layout.groups):
             note = f"There is no curvature for one row of a group. For groups, pass by={':'.join(groups[0].term.by)!r}."
         elif not self.map.converged:

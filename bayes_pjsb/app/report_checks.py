@@ -21,6 +21,7 @@ from bayes_pjsb.app.report_blocks import (
 )
 from bayes_pjsb.data.table import case_name
 from bayes_pjsb.errors import SpecError, by_method, count, in_python
+from bayes_pjsb.estimation.failure import USUAL_LOG_ALPHA
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.plots.calibration import plot_calibration
 from bayes_pjsb.plots.covariates import ranked
@@ -224,7 +225,10 @@ def influence(result: Result) -> Iterator[Block]:
 def profile(result: Result) -> Iterator[Block]:
     if not (isinstance(result, Fit) and result._spec.family.free_alpha):
         return
-    design = result._spec.design
+    design, (low, high) = result._spec.design, USUAL_LOG_ALPHA
+    # Of the fits that fail, a profile explains only those in which α itself ran away.
+    if low < result.params.get(LOG_ALPHA.name, 0) < high:
+        require_estimate(result)
     if design.grouped and not _has_one_effect(result, _MOST_GROUPED_ROWS):
         raise SpecError(
             "It takes some forty refits, which are slow with these group effects."

@@ -19,6 +19,9 @@ _ONE_SIDED = {
     "in the highest class or censored above": (Kind.ABOVE, Kind.ANYWHERE, *MASSES),
 }
 
+# In a fit that failed, a log α beyond these has run away.
+USUAL_LOG_ALPHA = (-5, 10)
+
 
 def _with_priors() -> str:
     return f"{by_method('map')} or {by_method('nuts')} with proper priors, such as the defaults"
@@ -92,7 +95,7 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             )
     log_alpha = np.ravel(distribution.continuous.log_alpha)
     log_alpha = log_alpha[np.abs(log_alpha - 2.5).argmax()]
-    if family.free_alpha and not -5 < log_alpha < 10:
+    if family.free_alpha and not USUAL_LOG_ALPHA[0] < log_alpha < USUAL_LOG_ALPHA[1]:
         return (
             f"α runs to {'0' if log_alpha < 0 else '∞'}: the likelihood is still rising at log α = "
             f"{log_alpha:.1f}, so there is no estimate. {remedy}"

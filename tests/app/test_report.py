@@ -181,7 +181,9 @@ def test_a_diverging_dispersion_is_reported(written, engel):
     data = engel.head(40).assign(kind=["alone"] + ["rest"] * 39)
     with pytest.warns(pj.ConvergenceWarning):
         fit = pj.Model("share ~ kind | kind", data).fit()
-    assert "δ diverges" in section(written(fit), "warnings")
+    page = written(fit)
+    assert "δ diverges" in section(page, "warnings")
+    assert "No profile here" in section(page, "profile-of-the-shape")
 
 
 def test_group_effects_have_influence_by_group_and_say_why_a_row_has_no_curvature(written, grouped_posterior):
