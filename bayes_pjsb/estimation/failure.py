@@ -111,6 +111,11 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             f"The {family.kernel} kernel gives the group effects several modes, so they could not be integrated out. "
             f"Use another kernel, or {by_method('nuts')}."
         )
+    if exhausted and problem.nodes > 1:
+        return (
+            f"The group effects could not be integrated out well enough to find a maximum, as happens when α is far "
+            f"from 1; it stopped at log α = {log_alpha:.1f}. {remedy}"
+        )
     if exhausted:
         return f"The optimiser reached its iteration limit, {ITERATIONS}, without a maximum. {remedy}"
     return (

@@ -38,13 +38,12 @@ def _refined(problem: Problem, optimum: Optimum, ladder: tuple[int, ...]) -> tup
     error = 0.0
     for nodes in ladder if optimum.converged[0] else ():
         finer = replace(problem, nodes=nodes)
-        found = objective_of(finer)(optimum.theta, ONLY)
-        error = float(np.sqrt(found.score[0] @ np.linalg.solve(optimum.information[0], found.score[0])))
-        if max(error, abs(found.value[0] - optimum.value[0])) < _QUADRATURE_ERROR:
-            break
+        if optimum.converged[0]:
+            found = objective_of(finer)(optimum.theta, ONLY)
+            error = float(np.sqrt(found.score[0] @ np.linalg.solve(optimum.information[0], found.score[0])))
+            if max(error, abs(found.value[0] - optimum.value[0])) < _QUADRATURE_ERROR:
+                break
         problem, optimum = finer, maximise(finer, optimum.theta[0])
-        if not optimum.converged[0]:
-            break
     return problem, optimum, error
 
 
@@ -79,7 +78,8 @@ def find_estimate(spec: Specification, problem: Problem, warm: Array | None = No
     for position, nodes in enumerate(ladder):
         problem = replace(problem, nodes=nodes) if nodes > 1 else problem
         optimum, smoothness = _optimum(spec, problem, None if warm is None else problem.factor @ warm)
-        if optimum.converged[0] or position:
+        # A search that gave up may only need a finer rule.
+        if optimum.converged[0] or (position and not optimum.exhausted[0]):
             break
     problem, optimum, error = _refined(with_smoothness(problem, smoothness), optimum, ladder[position + 1 :])
     return replace(conclude(spec, problem, optimum, smoothness), quadrature_error=error)

@@ -19,6 +19,7 @@ _FLAT = 1e-12
 _LONGEST_STEP = 2.0
 # From this many parameters, a Cholesky factor is worth trying before the eigenvalues.
 _WIDE = 20
+_MOST_FALLS = 6
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Rules:
     tolerance
         The longest last step. The information is that before this step, so it bounds its relative error.
     slack
-        How far the value may fall in a step, for an objective that is itself an approximation.
+        How far the value may fall in a step, for an objective that is itself an approximation. If it falls again
+        and again, the approximation is too rough, and the search gives up as at the iteration limit.
     """
 
     size: float
@@ -116,7 +118,7 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
     ended = Search(
         theta, np.where(usable, here.value, -np.inf), here.information, *np.zeros((2, len(theta)), dtype=bool)
     )
-    live = np.flatnonzero(usable)
+    live, falls = np.flatnonzero(usable), np.zeros(len(theta))
     here = here if usable.all() else here.take(live)
     for _ in range(ITERATIONS):
         if not live.size:
@@ -140,6 +142,10 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
                 break
 
         theta[live], here, moved = _line_search(objective, theta[live], here, step, replicates[live], rules)
+        if rules.slack:
+            falls[live] += here.value < ended.value[live] - rules.slack / 100
+            ended.exhausted[live] = falls[live] > _MOST_FALLS
+            moved &= ~ended.exhausted[live]
         ended.value[live], ended.information[live] = here.value, here.information
         if not moved.all():
             live, here = live[moved], here.take(moved)
