@@ -136,6 +136,12 @@ class Posterior(Result):
     def _draws(self) -> Ensemble:
         return Ensemble.of_draws(self._spec.layout, self._chains.draws)
 
+    def _thinned(self, size: int) -> "Posterior":
+        """With about so many of the draws, evenly spaced."""
+        step = max(self._chains.size // size, 1)
+        draws = {name: values[:, ::step] for name, values in self._chains.draws.items()}
+        return replace(self, _chains=replace(self._chains, draws=draws))
+
     def _method(self) -> Ensemble:
         return self._draws
 

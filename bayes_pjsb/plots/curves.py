@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_probabilities, check_probability
@@ -104,6 +105,10 @@ def plot_quantile_curves(
     notes = effects_notes(design, effects, held.new_groups) + response_notes(design) + cautions(result)
     rows, stated = zip(*(held.rows(np.flatnonzero(cases)) for _, cases in groups), strict=True)
     asked = pd.concat(rows, keys=range(len(rows)))
+    integrated = design.grouped and (effects == "marginal" or (effects == "fitted" and held.new_groups))
+    if integrated and isinstance(result, Posterior):
+        # A new group needs an integral for each draw and point, and a few hundred draws give the same picture.
+        result = result._thinned(400)
     table = _predicted(design, asked, partial(result.predict, q=levels, level=level, effects=effects))
     curves = {quantile: table[table["q"] == quantile].reindex(asked.index) for quantile in levels}
     if len(table) < len(asked) * len(levels):

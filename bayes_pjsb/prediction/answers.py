@@ -16,7 +16,7 @@ from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.cases import Cases, Rows, read_rows
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.ensemble import Back, Measured, Quantity
-from bayes_pjsb.prediction.mixture import Mixture
+from bayes_pjsb.prediction.mixture import Mixture, Quantile
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
 from bayes_pjsb.progress import waiting
 
@@ -53,11 +53,13 @@ def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
             raise SpecError(f"A mean has no level q. Leave out q, or pass {option('of', 'quantile')}.")
         return {np.nan: Quantity(lambda mixture: spec.design.recording.from_unit(mixture.moment()))}
 
-    def quantile(level: float, mixture: Mixture) -> Array:
-        return to_response(spec, mixture.ppf_of_log(np.log(level)))
+    def on_response(quantile: Quantile, mixture: Mixture) -> Array:
+        return to_response(spec, quantile(mixture))
 
     levels = check_probabilities("q", spec.family.q if q is None else q)
-    return {level: Quantity(partial(quantile, level), bool(spec.family.masses)) for level in levels}
+    return {
+        level: Quantity(partial(on_response, Quantile(level)), bool(spec.family.masses)) for level in levels
+    }
 
 
 @waiting("Predicting")
@@ -87,11 +89,11 @@ def quantiles(spec: Specification, uncertainty: Uncertainty, rows: Rows, levels:
     """Their intervals are formed on the link scale. Beside a point mass they come from draws."""
     method = uncertainty.draws if spec.family.masses else uncertainty.quickest(rows.cases)
 
-    def at(log_q: float) -> Array:
-        quantity = Quantity(lambda mixture: mixture.ppf_of_log(log_q))
+    def at(level: float) -> Array:
+        quantity = Quantity(Quantile(level))
         return _by_case(method, uncertainty.level, rows.cases, lambda _: quantity, partial(to_response, spec))
 
-    return _table(rows, np.array([at(log_q) for log_q in np.log(levels)]), uncertainty.level, levels)
+    return _table(rows, np.array([at(level) for level in levels]), uncertainty.level, levels)
 
 
 def means(spec: Specification, uncertainty: Uncertainty, rows: Rows) -> pd.DataFrame:

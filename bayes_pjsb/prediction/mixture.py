@@ -28,15 +28,20 @@ class Inputs(NamedTuple):
     sds: dict[str, Array]
 
 
+def _typical(values: Array) -> float:
+    """The most that any case has at its median point. A rule for that loses a few digits at the extreme ones."""
+    return float(np.nanmax(np.nanmedian(values, axis=0) if len(values) > 100 else values))
+
+
 def _rule(family: Family, parameter: Parameter, inputs: Inputs) -> tuple[Array, Array]:
     """Nodes and weights for the average over one parameter's standard normal effect."""
     sd = inputs.sds[parameter.name]
     if not parameter.in_link_units:
-        nodes, weights = roots_hermitenorm(7 + 2 * int(min(10 * np.nanmax(np.abs(sd)), 15)))
+        nodes, weights = roots_hermitenorm(7 + 2 * int(min(10 * _typical(np.abs(sd)), 15)))
         return nodes, weights / weights.sum()
     # The cdf is a step in this effect, so equally spaced nodes must resolve the narrowest spread within a group.
     sharp = {name: mean + 1.5 * np.abs(inputs.sds.get(name, 0.0)) for name, mean in inputs.means.items()}
-    ratio = np.nanmax(np.abs(sd) / family.distribution(sharp).continuous.quartile_range())
+    ratio = _typical(np.abs(sd) / family.distribution(sharp).continuous.quartile_range())
     per_sd = max(ratio / (0.4 if family.log_concave else 0.15), 1.2)
     nodes = np.linspace(-_REACH, _REACH, 2 * int(np.fmin(np.ceil(_REACH * per_sd), _MOST_NODES // 2)) + 1)
     weights = np.exp(-(nodes**2) / 2)
@@ -157,6 +162,33 @@ class Mixture:
         within = (np.exp(log_p) - zero) / (1 - zero - one)
         inner = self.interior_ppf_of_log(np.log(np.where((within > 0) & (within < 1), within, 0.5)))
         return np.where(within <= 0, -np.inf, np.where(within >= 1, np.inf, inner))
+
+
+class Quantile:
+    """The quantile of each mixture in turn, at one level.
+
+    Between new groups it is a root, and slow to find for thousands of draws. But it moves one for one with the
+    location, and often nothing else differs from case to case. Its distance from the location is then found once.
+    """
+
+    def __init__(self, level: float):
+        self._log_p = np.log(level)
+        self._last: tuple[list[Array], Array] | None = None
+
+    def __call__(self, mixture: Mixture) -> Array:
+        if mixture.weights is None:
+            return mixture.ppf_of_log(self._log_p)
+        location = next(each.name for each in mixture.family.parameters if each.in_link_units)
+        # The first and the last node lie equally far on each side of the location.
+        first, last = mixture.predictors[location][[0, -1]]
+        centre = (first + last) / 2
+        rest = [last - first, *(values for name, values in mixture.predictors.items() if name != location)]
+        if self._last is None or not all(
+            a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=0)
+            for a, b in zip(rest, self._last[0], strict=True)
+        ):
+            self._last = rest, mixture.ppf_of_log(self._log_p) - centre
+        return np.asarray(centre + self._last[1])
 
 
 def _root(function: Callable[[Array], tuple[Array, Array]], u: Array, low: Array, high: Array) -> Array:

@@ -107,3 +107,12 @@ def test_a_posteriors_new_group_equals_brute_force_over_its_draws(grouped_poster
     assert grouped_posterior.distribution(NEW, effects="marginal").sf(0.9).item() == pytest.approx(
         above.mean(), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | g)", "y ~ x + (1 | g) | z", "y ~ x + (1 + x | g)"])
+def test_a_rows_quantile_does_not_depend_on_the_rows_before_it(formula):
+    data = grouped(slope_sd=0.3)
+    fit, rows = pj.Model(formula, data).fit("map"), data[:3]
+    together = fit.predict(data.sample(3000, replace=True, random_state=0), 0.9, effects="marginal")
+    alone = pd.concat([fit.predict(rows[j : j + 1], 0.9, effects="marginal") for j in range(3)])
+    np.testing.assert_allclose(together.groupby(level=0).last()[:3], alone, rtol=1e-6)
