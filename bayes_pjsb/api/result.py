@@ -366,8 +366,13 @@ class Result(ABC):
         return smooth_curves(self._spec, self._method(), check_probability("level", level))
 
     def _residuals_at(self, rows: Array, rng: np.random.Generator) -> Array:
-        cases = read_rows(self._spec).cases
-        return quantile_residuals(self._centre(), cases, self._spec.design.response, rng, rows)
+        """Residuals whose distribution can be tested.
+
+        Estimated group effects take up some of each residual. Given a draw of them instead, the residuals of a
+        right model are independent and standard normal (Waagepetersen, 2006).
+        """
+        point = self._method().one_draw(rng) if self._spec.layout.groups else self._centre()
+        return quantile_residuals(point, read_rows(self._spec).cases, self._spec.design.response, rng, rows)
 
     def _observed(self, new: Any, effects: str) -> tuple[Rows, Response]:
         """The rows, of which those with a response too are complete, and that response."""
@@ -382,7 +387,7 @@ class Result(ABC):
         """Quantile residuals, standard normal if the model is right. For `new` cases they are z-scores.
 
         Those of a case at a point mass, and of a rounded or censored one, are randomised within its range.
-        `effects` is as for `predict`.
+        `effects` is as for `predict`. Given their own fitted effects, the residuals of small groups are too small.
 
         Examples
         --------
@@ -464,6 +469,8 @@ class Result(ABC):
     def normality_tests(self, bootstrap: int = 0, random_seed: Any = 0) -> pd.DataFrame:
         """Kolmogorov–Smirnov, Shapiro–Wilk, Anderson–Darling and Cramér–von Mises tests of the residuals.
 
+        With group effects they are those given one draw of the effects, since estimated ones make them too small.
+
         Parameters
         ----------
         bootstrap
@@ -492,7 +499,8 @@ class Result(ABC):
         """The sorted residuals with the band that a right model would give: the numbers of a QQ plot.
 
         The band comes from `samples` simulated and refitted data sets. With ``samples=0`` it is the exact
-        band of a normal sample, which is wider since it does not allow for the fit.
+        band of a normal sample, which is wider since it does not allow for the fit. Group effects are drawn, as in
+        `normality_tests`.
 
         Returns
         -------

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_pjsb.data.design import Design
 from bayes_pjsb.errors import by_method, count, first
-from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.estimate import TIED, Estimate
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.observed import Kind
 
@@ -93,7 +93,7 @@ def group_notes(spec: Specification, estimate: Estimate) -> list[str]:
             f"{first(zero, 9)} is estimated at zero: the groups differ no more than chance would make them."
         )
     if tied := [
-        name for block in layout.groups for name in block.correlation_names if abs(values[name]) > 1 - 1e-6
+        name for block in layout.groups for name in block.correlation_names if abs(values[name]) > TIED
     ]:
         notes.append(f"{first(tied, 9)} is estimated at ±1: the data cannot tell those effects apart.")
     sizes = [np.median(np.bincount(block.term.codes, spec.design.weights)) for block in layout.groups]

@@ -26,9 +26,11 @@ def refitted_residuals(
         if not optimum.converged.any():
             continue
         fitted, points = simulated.take(slice(None), optimum.converged), optimum.theta[optimum.converged]
-        predictors = (
-            find_modes(fitted, points[0]).predictors if problem.layout.groups else fitted.values(points)
-        )
+        if problem.layout.groups:
+            modes = find_modes(fitted, points[0])
+            predictors = modes.predictors_at(modes.draw(rng))
+        else:
+            predictors = fitted.values(points)
         with np.errstate(all="ignore"):
             ranges = cdf_ranges(Mixture(problem.family, predictors), fitted.observed)
         yield from normal_scores(ranges, ~fitted.observed.where(Kind.EXACT), rng)

@@ -11,6 +11,9 @@ from bayes_pjsb.estimation.covariance import sandwich_root, standard_errors
 from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.problem import Problem
 
+# Beyond this a correlation counts as ±1.
+TIED = 1 - 1e-6
+
 
 @np.errstate(all="ignore")
 def reported_values(layout: Layout, theta: Array) -> Array:
@@ -106,8 +109,10 @@ class Estimate:
             )
             # At zero an SD has no direction to be differentiated in, and a correlation no meaning.
             zero = sd < 1e-3 * standard_errors(standard_errors(dR.transpose(1, 2, 0)))
-            undefined = np.where(zero[a] | zero[b], np.nan, 1)
+            undefined = np.where(zero[a] | zero[b], np.nan, 1.0)
             values[sds], values[pairs] = np.where(zero, 0.0, sd), values[pairs] * undefined
+            # At ±1 a correlation's slope vanishes, which is no sign that it is well known.
+            undefined[np.abs(values[pairs]) > TIED] = np.nan
             roots += [np.where(zero, dR.diagonal(axis1=1, axis2=2), d_sd).T, (d_correlation * undefined).T]
         return values, np.vstack(roots)
 
@@ -122,5 +127,5 @@ class Estimate:
             # Close to zero the log scale would stretch the upper end without limit.
             ends[sds] = np.where(ends[sds, :1] > 0, sd * np.exp(reach[sds] / sd), np.maximum(ends[sds], 0))
             fisher = np.tanh(np.arctanh(r) + reach[pairs] / (1 - r**2))
-            ends[pairs] = np.where(np.abs(r) > 1 - 1e-6, [-1, 1], fisher)
+            ends[pairs] = np.where(np.abs(r) > TIED, [-1, 1], fisher)
         return np.asarray(ends)

@@ -14,6 +14,7 @@ from bayes_pjsb.family.derivatives import Derivatives
 _ITERATIONS = 100
 # In prior SDs.
 _LONGEST_STEP = 3.0
+_METROPOLIS_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,45 @@ class Modes:
             moved[k] += columns.z[j] * found.first[columns.names[j]][0]
             cross[:, position] = columns.gather(moved)
         return self.precision.solve(cross)
+
+    def predictors_at(self, v: Array) -> dict[str, Array]:
+        """The cases' predictors if the effects were v."""
+        return self.columns.added(self.predictors, self.loadings * (v - self.v)[self.columns.index])
+
+    @np.errstate(all="ignore")
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Effects from their distribution given the data.
+
+        They come from its normal approximation. The groups of a single factor then correct that, each by its own
+        Metropolis steps with independent and wider proposals, since a small group's is far from normal.
+        """
+        columns, problem = self.columns, self.problem
+
+        def propose(stretch: float) -> tuple[Array, Array]:
+            noise = rng.standard_normal((len(self.v), 1))
+            return self.v + stretch * self.precision.correlate(noise)[:, 0], noise[:, 0]
+
+        def log_ratio(v: Array, noise: Array) -> Array:
+            """Of the target to the proposal, for each group."""
+            values = problem.family.distribution(self.predictors_at(v)).log_likelihood(problem.observed)
+            values = values if problem.weights is None else values * problem.weights
+            own = (noise**2 - v**2).reshape(-1, columns.width).sum(axis=1) / 2
+            return np.asarray(np.bincount(columns.codes, values[0], columns.groups) + own)
+
+        v, noise = propose(1.0)
+        if not columns.single:
+            return v
+        stretch = 1 + 0.5 / columns.width
+        current = log_ratio(v, noise / stretch)
+        for _ in range(_METROPOLIS_STEPS):
+            trial, noise = propose(stretch)
+            found = log_ratio(trial, noise)
+            accepted = found - current > -rng.standard_exponential(columns.groups)
+            v, current = (
+                np.where(accepted.repeat(columns.width), trial, v),
+                np.where(accepted, found, current),
+            )
+        return v
 
 
 @np.errstate(all="ignore")

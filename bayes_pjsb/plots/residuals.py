@@ -43,7 +43,7 @@ def why_not_simulate(result: Result) -> str:
     return "" if mode_of(result).converged else "no maximum to simulate from"
 
 
-def _residual_notes(result: Result, effects: str = "fitted") -> list[str]:
+def _residual_notes(result: Result, about_groups: list[str]) -> list[str]:
     design = result._spec.design
     kinds = [
         name
@@ -51,7 +51,7 @@ def _residual_notes(result: Result, effects: str = "fitted") -> list[str]:
         if design.response.where(*kind).any()
     ]
     notes = [f"Residuals of responses {' or '.join(kinds)} are randomised."] if kinds else []
-    return notes + effects_notes(design, effects) + cautions(result)
+    return notes + about_groups + cautions(result)
 
 
 def _outlying(design: Design, residuals: Array, rows: Array | slice = slice(None)) -> Array:
@@ -76,9 +76,12 @@ def _envelopes(
         note = f"{100 * level:g}% pointwise band from {len(simulated):,} simulated refits."
     else:
         note = f"Exact {100 * level:g}% normal band, without refits{reason and f' ({reason})'}."
-        if result._spec.design.grouped:
-            note += " Fitted effects shrink the residuals, which it does not allow for."
-    return tables, [note, *_residual_notes(result)]
+    drawn = (
+        ["The residuals are those given one draw of the group effects."]
+        if result._spec.design.grouped
+        else []
+    )
+    return tables, [note, *_residual_notes(result, drawn)]
 
 
 def _draw_sorted(ax: Axes, design: Design, table: pd.DataFrame, slope: float, labels: int) -> None:
@@ -96,8 +99,8 @@ def _draw_sorted(ax: Axes, design: Design, table: pd.DataFrame, slope: float, la
     for series, (name, cases) in enumerate({"data": ~outside, "outside": outside}.items()):
         ax.plot(expected[cases], height[cases], gid=name, **style.points(series, min(len(table), 500)))
     ax.set_xlabel("Normal quantile")
-    # Copies of a weighted row are named once.
-    named = _outlying(design, residual, rows) & ~table.index.duplicated()
+    # Copies of a weighted row are named once. Drawn group effects make every residual a randomised one.
+    named = _outlying(design, residual, rows) & ~table.index.duplicated() & (not design.grouped)
     label_cases(ax, expected, height, design.frame.iloc[rows], named, abs(residual), labels)
 
 
@@ -244,7 +247,7 @@ def plot_residuals(
     if x is not None:
         names = [check_covariate(design, "x", name) for name in (x if np.ndim(x) and len(x) else [x])]
     names, residuals = style.fitting_in(ax, names), result.residuals(random_seed, effects=effects).to_numpy()
-    named, notes = _outlying(design, residuals), _residual_notes(result, effects)
+    named, notes = _outlying(design, residuals), _residual_notes(result, effects_notes(design, effects))
 
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):

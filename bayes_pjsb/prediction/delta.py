@@ -56,6 +56,12 @@ class DeltaMethod:
         """The estimate alone."""
         return self._points(self.estimate.theta[None], None if self.modes is None else self.modes.v[None])
 
+    def one_draw(self, rng: np.random.Generator) -> Ensemble:
+        """The estimate, with group effects drawn from their distribution given the data."""
+        return self._points(
+            self.estimate.theta[None], None if self.modes is None else self.modes.draw(rng)[None]
+        )
+
     @cached_property
     def _sensitivity(self) -> Array:
         assert self.modes is not None

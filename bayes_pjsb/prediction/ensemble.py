@@ -5,7 +5,7 @@ Any quantity is computed at every value of the set; the set then reduces those t
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -90,6 +90,16 @@ class Ensemble:
             effects = draws[block.name].reshape(len(theta), -1, block.size)
             groups[block.name] = GroupDraws(effects, pooled(draws[f"sd_{block.name}"])[:, :, None] * root)
         return cls(layout, theta, groups, seed, centred=False)
+
+    def take(self, points: Array | slice) -> "Ensemble":
+        groups = {
+            name: GroupDraws(each.effects[points], each.root[points]) for name, each in self.groups.items()
+        }
+        return replace(self, theta=self.theta[points], groups=groups)
+
+    def one_draw(self, rng: np.random.Generator) -> "Ensemble":
+        """One of the points, at random."""
+        return self.take(rng.integers(len(self.theta), size=1))
 
     def inputs(self, cases: Cases, integrate: bool = False) -> Inputs:
         """The cases' predictors at each point. With `integrate`, no new group's effect is drawn."""

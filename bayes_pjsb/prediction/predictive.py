@@ -16,7 +16,7 @@ from bayes_pjsb.family.moments import integrate, log_levels
 from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.prediction.answers import to_response
 from bayes_pjsb.prediction.cases import Rows
-from bayes_pjsb.prediction.ensemble import Ensemble, GroupDraws
+from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture
 
 _CELLS = 400_000
@@ -249,11 +249,7 @@ class Predictive:
         widest = max([1, *(draws.effects[0].size for draws in ensemble.groups.values())])
         for some in chunks(len(values), _CELLS // widest):
             points = rng.integers(len(ensemble.theta), size=some.stop - some.start)
-            groups = {
-                name: GroupDraws(each.effects[points], each.root[points])
-                for name, each in ensemble.groups.items()
-            }
-            chosen = Ensemble(ensemble.layout, ensemble.theta[points], groups)
+            chosen = ensemble.take(points)
             for run in chunks(len(cases), _CELLS // len(points)):
                 means, sds = chosen.inputs(cases.take(run), integrate=True)
                 predictors = means | {name: rng.normal(means[name], sd) for name, sd in sds.items()}

@@ -64,7 +64,10 @@ def _estimates(result: Result, digits: int, level: float | None) -> dict[str, st
     for (name, value), spread, (low, high) in zip(result.params.items(), result.bse, ends, strict=True):
         form = f"z.{digits}{'e' if max(abs(value), spread) < 10**-digits else 'f'}"
         beside = f"({spread:{form}})" if level is None else f"[{low:{form}}, {high:{form}}]"
-        cells[name] = "-" if np.isnan(spread) else f"{value:{form}} {beside}"
+        if not np.isnan(spread):
+            cells[name] = f"{value:{form}} {beside}"
+        else:
+            cells[name] = f"{value:{form}}" if result.converged and not np.isnan(value) else "-"
     return cells
 
 

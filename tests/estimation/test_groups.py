@@ -221,7 +221,8 @@ def test_studies_take_a_grouped_model(fit):
     ] == pytest.approx(fit.aic)
     ends = fit.conf_int(method="profile")
     np.testing.assert_allclose(ends.iloc[1], fit.conf_int().iloc[1], atol=0.1 * fit.bse.iloc[1])
-    band = fit.residual_envelope(39)
+    # The residuals rest on one draw of the effects, and so leave the band together or not at all.
+    band = pd.concat([fit.residual_envelope(39, random_seed=seed) for seed in range(4)])
     assert band["residual"].between(band["lower"], band["upper"]).mean() > 0.8
 
 
@@ -247,3 +248,30 @@ def test_saving_and_pickling(fit, tmp_path):
         assert str(copy.summary()) == str(fit.summary())
         pd.testing.assert_frame_equal(copy.group_effects(), fit.group_effects())
         pd.testing.assert_frame_equal(copy.influence(by="g"), fit.influence(by="g"))
+
+
+@pytest.mark.parametrize("terms", ["(1 | g)", "(1 | g) + (1 | h)"])
+def test_tested_residuals_are_standard_normal_though_fitted_ones_are_too_small(terms):
+    alpha = 0.2 if terms == "(1 | g)" else 1.0
+    fit = pj.Model(f"y ~ x + {terms}", grouped(1500, 2, sd=1.0, alpha=alpha).query("y > 1e-6")).fit("map")
+    tested = fit.residual_envelope(samples=0)["residual"]
+    assert fit.residuals().std() < 0.9
+    assert tested.std() == pytest.approx(1, abs=0.04)
+    assert stats.kstest(tested, "norm").statistic < 0.03
+
+
+def test_a_correlation_at_its_limit_has_no_standard_error():
+    fit = pj.Model("y ~ x + (1 + x | g)", grouped(40, 6)).fit()
+    name = "corr_beta_g[Intercept, x]"
+    assert abs(fit.params[name]) == pytest.approx(1)
+    assert np.isnan(fit.bse[name]) and fit.bse.drop(name).notna().all()
+    assert fit.conf_int().loc[name].tolist() == [-1, 1]
+
+
+def test_a_shape_too_extreme_to_integrate_over_is_named():
+    data = grouped(80, 3)
+    # Exponential errors are the limit of α → 0.
+    effects = np.random.default_rng(1).normal(size=80)[data["g"]]
+    data["y"] = special.expit(effects - np.random.default_rng(2).exponential(size=240))
+    with pytest.warns(pj.ConvergenceWarning, match="α"):
+        assert not pj.Model("y ~ x + (1 | g)", data).fit().converged
