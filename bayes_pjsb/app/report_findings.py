@@ -145,7 +145,7 @@ def _sentence(result: Result, name: str, table: pd.DataFrame) -> str:
 
 def _plot(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
     """One axis for all, since a slope is taken over the increase that its sentence names."""
-    pieces, differences = [], {}
+    pieces, differences = [], dict[str, list[str]]()
     for name, table in tables.items():
         if "unit" in table:
             pieces.append(table[INTERVAL].set_axis([f"{name}: +{table['unit'].iloc[0]:,g}"]))
