@@ -77,6 +77,12 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
     other_family = f" or {option('family', 'rpgjsb2')};" if family.free_alpha else ""
     remedy = f"Use {_with_priors()};{other_family} or another kernel."
     if (collapsed := _collapsed(problem, distribution)).any():
+        if problem.layout.smooths and collapsed.mean() < 0.05 and design.variables(NU.part):
+            return (
+                f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, as a smooth "
+                "can the lone cases in a long tail. Take the logarithm of such a variable, or leave it out of the "
+                f"dispersion part. Or use {by_method('nuts')}."
+            )
         return (
             f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, so the "
             f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_with_priors()}."

@@ -9,12 +9,15 @@ from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.newton import Rules, newton
 from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise
 from bayes_pjsb.estimation.problem import Evaluation, Problem
+from bayes_pjsb.family.parameters import NU
 
 _ROUNDS = 60
 # The change in any smooth's degrees of freedom below which the search ends.
 _SETTLED = 0.01
 # The most that log λ falls in one round.
 _REACH = 3.0
+# The most variance that a smooth of log δ may leave to any case.
+_LONE_VARIANCE = 1.0
 
 
 def membership(layout: Layout) -> Array:
@@ -67,6 +70,24 @@ class _Quadratic:
         values, vectors = np.linalg.eigh(np.linalg.inv(covariance) - np.diag(penalty))
         self.data = (vectors * np.maximum(values, 0)) @ vectors.T
         self.target = (self.data + np.diag(penalty)) @ optimum.theta[0, chosen]
+        self.smooths = problem.layout.smooths
+
+    def _stiff_enough(self, rho: Array, free: Array) -> Array:
+        """Raised where a smooth of log δ could follow a lone case, as in the long tail of a variable.
+
+        If the quantile passes through that case, the fit gains without limit as its spread goes to zero. The mode
+        of its log δ then lies too high by about that one's variance.
+        """
+        rho = rho.copy()
+        for j in (j for j, block in enumerate(self.smooths) if block.parameter is NU and free[j]):
+            own, columns = self.belongs[j] > 0, self.smooths[j].term.matrix
+            lone = columns[np.argsort(-(columns**2).sum(axis=1))[:50]]
+            for _ in range(20):
+                covariance = np.linalg.inv(self.data + np.diag(np.exp(rho) @ self.belongs))[np.ix_(own, own)]
+                if (excess := (lone @ covariance * lone).sum(axis=1).max() / _LONE_VARIANCE) < 1.01:
+                    break
+                rho[j] += np.log(excess)
+        return rho
 
     def edf(self, smoothness: Array) -> Array:
         penalty = smoothness @ self.belongs
@@ -86,7 +107,7 @@ class _Quadratic:
         objective = partial(_marginal, self.data, self.target, self.belongs, prior)
         found = np.maximum(newton(objective, start[None], ONLY, rules).theta[0], floor)
         straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
-        return np.asarray(np.where(free & straight, np.maximum(ceiling, found), found))
+        return self._stiff_enough(np.where(free & straight, np.maximum(ceiling, found), found), free)
 
 
 def maximise_with_smooths(
@@ -101,6 +122,10 @@ def maximise_with_smooths(
         [block.term.smoothness is None and bool(block.term.names) for block in smooths], dtype=bool
     )
     rho = np.log([block.term.smoothness or first for block, first in zip(smooths, guess, strict=True)])
+    for j, block in enumerate(smooths):
+        if block.parameter is NU and free[j]:
+            # Before the data have spoken, a case's variance is that of the prior.
+            rho[j] = max(rho[j], np.log((block.term.matrix**2).sum(axis=1).max() / _LONE_VARIANCE))
     optimum = maximise(with_smoothness(problem, np.exp(rho)), warm)
     prior = np.zeros(len(rho)) if scales is None else scales**-2.0
     damping, previous = np.ones(len(rho)), np.zeros(len(rho))

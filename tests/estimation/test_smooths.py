@@ -175,3 +175,18 @@ def test_it_works_with_the_rest_or_refuses(fit, tmp_path):
         pj.lr_test(fit.model.replace(formula="y ~ x").fit(), fit)
     with pytest.raises(pj.DataError, match="needs numbers"):
         pj.Model("y ~ s(g)", data)
+
+
+def test_a_smooth_of_the_dispersion_does_not_follow_a_lone_case(engel):
+    # The richest household has nearly twice the income of the next.
+    lone, logged = (pj.Model(f"share ~ s({x}) | s({x})", engel).fit("map") for x in ("income", "log(income)"))
+    ratio = lone.distribution().parameters["delta"] / logged.distribution().parameters["delta"]
+    assert np.abs(np.log(ratio)).max() < 1
+
+
+def test_a_tail_too_long_for_a_smooth_is_named():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(0, 3, 300), 300)
+    y = pj.rpgjsb1(eta=np.sin(2 * x), delta=np.exp(1 + np.minimum(x, 3) / 2), alpha=1).rvs(random_state=rng)
+    with pytest.warns(pj.ConvergenceWarning, match="Take the logarithm"):
+        pj.Model("y ~ s(x) | x", {"y": y, "x": x}).fit("map")
