@@ -60,7 +60,7 @@ def rules_for(problem: Problem) -> Rules:
 
 
 @np.errstate(all="ignore")
-def _fits_rounding_error(problem: Problem, theta: Array) -> Array:
+def fits_rounding_error(problem: Problem, theta: Array) -> Array:
     """Whether some case's spread is as small as the rounding of its quantile: an exact fit, not a maximum."""
     exact = np.zeros(len(theta), dtype=bool)
     for _, chunk in problem.in_chunks(len(theta)):
@@ -78,7 +78,7 @@ def search(problem: Problem, start: Array, objective: Objective | None = None) -
         found = _search_marginal(problem, points, rules)
     else:
         found = newton(objective or objective_of(problem), points, replicates, rules)
-    return found._replace(converged=found.converged & ~_fits_rounding_error(problem, found.theta))
+    return found._replace(converged=found.converged & ~fits_rounding_error(problem, found.theta))
 
 
 def _search_marginal(problem: Problem, points: Array, rules: Rules) -> Search:

@@ -10,7 +10,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.newton import Objective, newton
-from bayes_pjsb.estimation.optimum import ONLY, objective_of, rules_for
+from bayes_pjsb.estimation.optimum import ONLY, fits_rounding_error, objective_of, rules_for
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.progress import track
 from bayes_pjsb.threads import one_blas_thread
@@ -35,6 +35,9 @@ class Profile:
         self._rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=free)
         self.centre = float(theta[position])
         self._path = {self.centre: problem.factor @ theta}
+        if fits_rounding_error(problem, self._path[self.centre][None])[0]:
+            # The likelihood has no upper limit there, and further steps would only chase its rounding.
+            self._rules = replace(self._rules, iterations=8)
         self.peak = self(self.centre)
 
     def __call__(self, value: float) -> float:
