@@ -11,7 +11,7 @@ from bayes_pjsb.data.design import Design
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.observed import INTERVALS, Kind
 
-_MOST_POINTS = 20_000
+_MOST_POINTS = 10_000
 _MOST_RANGES = 4000
 
 
@@ -23,7 +23,7 @@ def _cells(values: Array, number: int) -> Array:
         return np.where(finite, (values - low) * ((number - 1) / (high - low or 1)), number).astype(np.intp)
 
 
-def thinned(ax: Axes, x: Array, *heights: Array, most: int = _MOST_POINTS, cells: int = 250) -> Array:
+def thinned(ax: Axes, x: Array, *heights: Array, most: int = _MOST_POINTS, cells: int = 160) -> Array:
     """Which cases to draw. Of a crowd: a sample, which shows its density, and a case from each cell of a grid.
 
     So a case that stands apart from the others is always drawn. The axes must have their scale already.

@@ -17,6 +17,7 @@ from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
 from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.plots import style
+from bayes_pjsb.plots.cases import draw_points
 from bayes_pjsb.plots.labels import label_cases, name_ticks
 from bayes_pjsb.plots.subjects import cautions, check_result, mode_of
 
@@ -56,7 +57,7 @@ def _draw_index(ax: Axes, units: _Units, values: Array, marked: Array, named: Ar
             ax.vlines(position[cases], 0, values[cases], color=style.colour(series), linewidth=0.6, alpha=0.4)
         # Marked cases are the point of the plot, so they never fade far.
         look = style.points(series, min(len(values), 2000) if series else len(values))
-        ax.plot(position[cases], values[cases], gid="flagged" if series else "data", **look)
+        draw_points(ax, position[cases], values[cases], gid="flagged" if series else "data", **look)
     ax.margins(y=0.1)
     ax.set_xlabel(style.plain(units.axis))
     if units.noun == "group":

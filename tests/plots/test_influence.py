@@ -74,9 +74,11 @@ def test_a_bad_choice_is_named(towns_fit, options):
         pj.plot_influence_index(towns_fit, **options)
 
 
-def test_large_data_keep_every_case_and_few_labels(large_fit, drawn, said):
+def test_large_data_keep_the_highest_cases_and_few_labels(large_fit, drawn, said):
     ax = pj.plot_influence(large_fit)
-    assert len(by_position(ax, drawn)) == 100_000
+    shown = by_position(ax, drawn)
+    assert len(shown) < 50_000
+    assert set(large_fit.influence()["theta"].nlargest(20)) <= set(shown)
     assert len(said(ax, "case")) == 8
 
 
