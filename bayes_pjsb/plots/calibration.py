@@ -19,7 +19,8 @@ def _draw_shares(ax: Axes, table: pd.DataFrame, series: int, of: int, label: str
     """One of so many series in a panel. One that is alone has its observed shares written out."""
     observed, lower, upper = 100 * table[["observed", "lower", "upper"]].sub(table["q"], axis=0).to_numpy().T
     places = np.arange(len(table)) + 0.6 * ((series + 0.5) / of - 0.5)
-    look = style.points(series) | {"alpha": 1, "markersize": 6, "label": style.plain(label)}
+    look = style.points(series)
+    look.update(alpha=1, markersize=6, label=style.plain(label))
     ax.vlines(places, lower, upper, color=look["color"], linewidth=1.5, gid="interval")
     ax.plot(places, observed, gid="estimate", **look)
     if of == 1 and len(table) <= _MOST_TICKS:
