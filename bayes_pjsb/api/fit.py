@@ -327,7 +327,8 @@ class Fit(Result):
     def profile(self, values: Any, parameter: str = "log_alpha") -> pd.Series:
         """The highest log-likelihood (for a MAP, log posterior) with a parameter held at each value.
 
-        It is given as a difference from the fit's, and works on a fit that did not converge too.
+        It is given as a difference from the fit's, and works on a fit that did not converge too. If that is because
+        δ diverges, the likelihood has no highest value, and the profile is NaN.
 
         Examples
         --------

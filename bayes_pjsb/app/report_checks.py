@@ -92,10 +92,9 @@ def normal_plots(result: Result) -> Iterator[Block]:
     )
     if names := list(groupings(result._spec.design)):
         yield Paragraph(
-            f"In the plots below, each {listed(names)} has its own fitted effects. These follow the data, so with "
-            "small groups even a right model can leave the band. Look here for outlying cases and for patterns, and "
-            "judge the distribution by the calibration.",
-            "missing",
+            f"Fitted effects follow the data and make the residuals too small. So the next two plots and the tests "
+            f"use a random draw of the effects of each {listed(names)}, given its data.",
+            "small",
         )
     samples = 0 if _is_wide(result) and not why_not_simulate(result) else None
     yield Picture(
@@ -116,11 +115,6 @@ def patterns(result: Result) -> Iterator[Block]:
 
 def normality(result: Result) -> Iterator[Block]:
     require_estimate(result)
-    if result._spec.design.grouped:
-        raise SpecError(
-            "With fitted group effects the usual ones often reject a right model, and refits are slow."
-            + in_python(" normality_tests(bootstrap=199) makes them.")
-        )
     obstacle = why_not_simulate(result) or ("many coefficients" if _is_wide(result) else "")
     tests = result.normality_tests(0 if obstacle else _REFITS).rename(index=_TESTS)
     cells = tests[["statistic", "pvalue"]].map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
@@ -133,7 +127,7 @@ def normality(result: Result) -> Iterator[Block]:
             else ""
         )
         how = (
-            "These do not allow for the fitting, so they find fault too seldom, and a large one proves little. No "
+            "These do not allow for the fitting, so they can find fault too seldom, and a large one proves little. No "
             f"refits were made for this page ({obstacle}).{remedy}"
         )
     else:

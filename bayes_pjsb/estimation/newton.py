@@ -53,7 +53,6 @@ class Rules:
     free: Array | None = None
     tolerance: float = 1e-6
     slack: float = 0.0
-    iterations: int = ITERATIONS
 
 
 class Search(NamedTuple):
@@ -121,7 +120,7 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
     )
     live, falls = np.flatnonzero(usable), np.zeros(len(theta))
     here = here if usable.all() else here.take(live)
-    for _ in range(rules.iterations):
+    for _ in range(ITERATIONS):
         if not live.size:
             break
         step, definite = _direction(here.score, here.information, rules.free)

@@ -35,13 +35,14 @@ class Profile:
         self._rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=free)
         self.centre = float(theta[position])
         self._path = {self.centre: problem.factor @ theta}
-        if fits_rounding_error(problem, self._path[self.centre][None])[0]:
-            # The likelihood has no upper limit there, and further steps would only chase its rounding.
-            self._rules = replace(self._rules, iterations=8)
+        # Where some cases are fitted exactly, the likelihood has no upper limit at any value.
+        self._unbounded = fits_rounding_error(problem, self._path[self.centre][None])[0]
         self.peak = self(self.centre)
 
     def __call__(self, value: float) -> float:
         """The profile at this value of the parameter, in the user's units."""
+        if self._unbounded:
+            return np.nan
         # Continue from points between here and the centre, so that the path stays on one ridge.
         inner = (known for known in self._path if (known - self.centre) * (value - known) >= 0)
         nearest = sorted(inner, key=lambda known: abs(value - known))[:2]

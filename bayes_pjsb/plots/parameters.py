@@ -100,6 +100,7 @@ def plot_profile(
     objective = "log posterior" if fit.uses_priors else "log-likelihood"
     panel.set(xlabel=style.plain(name), ylabel=f"Change in {objective}")
     notes = [] if fit.converged else ["The fit did not converge: there is no estimate and no interval."]
+    notes += ["The likelihood has no highest value to draw."] if profile.empty else []
     style.heading(panel, f"Profile of {name}", *notes)
     style.legend_below(panel)
     return panel

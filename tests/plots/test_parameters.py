@@ -66,3 +66,11 @@ def test_a_profile_that_is_interpolated_agrees_with_the_computed_one(large_fit, 
 def test_a_regression_for_alpha_is_profiled_in_its_intercept(towns_fit):
     fit = towns_fit.model.replace(alpha_formula="age").fit(method="map")
     assert pj.plot_profile(fit).get_xlabel() == "log_alpha[Intercept]"
+
+
+def test_a_likelihood_without_an_upper_limit_has_no_profile(engel):
+    data = engel.head(40).assign(kind=["a"] * 20 + ["b"] * 19 + ["c"])
+    with pytest.warns(pj.ConvergenceWarning, match="δ diverges"):
+        fit = pj.Model("share ~ kind | kind", data).fit()
+    assert fit.profile([0, 1]).isna().all()
+    assert all(len(line.get_xdata()) <= 1 for line in pj.plot_profile(fit).lines)
