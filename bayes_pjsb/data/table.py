@@ -252,9 +252,9 @@ def conform(column: pd.Series, trained: pd.Series, frame: pd.DataFrame, measured
         whole = trained.dtype.kind == "b" and numbers.isin([0, 1]).all()
         return numbers.astype(bool) if whole else numbers
     dtype = trained.dtype
-    if isinstance(dtype, pd.StringDtype) and column.dtype == dtype:
+    if all(pd.api.types.infer_dtype(each) == "string" for each in (trained, column)):
         # Text stands for itself.
-        return column
+        return column.astype(object)
     categorical = isinstance(dtype, pd.CategoricalDtype)
     levels = dtype.categories if categorical else pd.Index(trained.unique())
     codes, found = _factorize(column)
