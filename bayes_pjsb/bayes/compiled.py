@@ -36,7 +36,8 @@ def _pieces(whole: Tensor, shapes: Iterable[tuple[int, ...]]) -> Iterator[Tensor
 def _packed(graph: Tensor) -> tuple[Tensor, dict[Tensor, Array]]:
     """The graph with all that it holds in two inputs, and their values. Each further input would cost seconds."""
     found = [each for each in graph_inputs([graph]) if isinstance(each, SharedVariable)]
-    replacements, data = {}, {}
+    replacements: dict[Tensor, Tensor] = {}
+    data = {}
     for name, by_case in (("numbers", False), ("cases", True)):
         members = [each for each in found if (None in each.type.shape) == by_case]
         values = [each.get_value(borrow=True) for each in members]

@@ -74,6 +74,6 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         }
         names = [variable.name for variable in model.free_RVs if variable.name not in latent]
         with interpreted():
-            values = {name: pm.logp(model[name], chains.draws[name]).eval() for name in names}
-        found["log_prior"] = labelled(values)
+            densities = {name: pm.logp(model[name], chains.draws[name]).eval() for name in names}
+        found["log_prior"] = labelled(densities)
     return compat.inference_data(found)

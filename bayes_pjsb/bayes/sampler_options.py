@@ -95,7 +95,7 @@ def _with_settings(options: dict[str, Any], settings: dict[str, Any]) -> dict[st
 def nutpie_arguments(arguments: Mapping[str, Any]) -> dict[str, Any] | None:
     """The arguments of `pm.sample` as `nutpie.sample` takes them, or None if any is for `pm.sample` itself."""
     given = {"progressbar": True, **arguments}
-    settings = given.pop("nuts", {}) | given.pop("nuts_sampler_kwargs", {})
+    settings: dict[str, Any] = given.pop("nuts", {}) | given.pop("nuts_sampler_kwargs", {})
     del given["compute_convergence_checks"]
     plain = given.pop("nuts_sampler") == "nutpie" and isinstance(given["progressbar"], bool)
     if not plain or given.keys() - _NUTPIE_NAMES.keys() or settings.keys() & {"backend", "gradient_backend"}:
