@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import stats
 
 import bayes_pjsb as pj
-from bayes_pjsb.family.parameters import FAMILIES
+from bayes_pjsb.family.parameters import FAMILIES, LOG_ALPHA
 
 CASES, Q, BINS = 60, 0.25, 10
 # The mean and SD of each normal prior.
@@ -25,7 +25,7 @@ PRIORS = {"beta[Intercept]": (0, 1), "beta[x]": (0, 0.5), "nu[Intercept]": (1, 0
 
 def ranks(family: str, seed: int) -> dict[str, float]:
     rng = np.random.default_rng(seed)
-    priors = PRIORS | ({"log_alpha": (0, 0.7)} if FAMILIES[family] else {})
+    priors = PRIORS | ({"log_alpha": (0, 0.7)} if LOG_ALPHA in FAMILIES[family] else {})
     truth = pd.Series({name: rng.normal(*prior) for name, prior in priors.items()})
     x, (a, b, c, d, *log_alpha) = rng.normal(1, 1, CASES), truth
     shape = {"alpha": np.exp(log_alpha[0])} if log_alpha else {}
