@@ -45,11 +45,13 @@ def paper_design(kernels: Any, links: Any, q: Any, n: Any, seed: int) -> dict[st
         )
     sizes = [check_count("n", size, 6) for size in one_or_several("n", SIZES if n is None else n)]
     models = {size: _model(size, seed) for size in sizes}
-    laws = product(check_choices("kernel", kernels, KERNELS), check_choices("link", links, LINKS), levels)
+    distributions = product(
+        check_choices("kernel", kernels, KERNELS), check_choices("link", links, LINKS), levels
+    )
     return {
         f"{kernel}-{link}-q{level:g}-n{size}": (
             model.replace(kernel=kernel, link=link, q=level),
             TRUTH[kernel, link, level],
         )
-        for (kernel, link, level), (size, model) in product(laws, models.items())
+        for (kernel, link, level), (size, model) in product(distributions, models.items())
     }
