@@ -25,7 +25,6 @@ from bayes_pjsb.diagnostics.terms import term_tests
 from bayes_pjsb.errors import (
     ConvergenceWarning,
     DataError,
-    DataWarning,
     SpecError,
     by_method,
     count,
@@ -153,16 +152,6 @@ class Fit(Result):
     def warnings(self) -> tuple[str, ...]:
         """What the summary says first."""
         return (*self._doubts, *self._data_warnings, *self._prior_warnings)
-
-    def _warn(self) -> None:
-        kinds = {
-            ConvergenceWarning: self._doubts,
-            DataWarning: self._data_warnings,
-            UserWarning: self._prior_warnings,
-        }
-        for category, messages in kinds.items():
-            for message in messages:
-                warn(message, category)
 
     @property
     def params(self) -> pd.Series:

@@ -75,6 +75,10 @@ class Posterior(Result):
         return check_chains(self._chains)[0]
 
     @property
+    def _doubts(self) -> tuple[str, ...]:
+        return self.warnings
+
+    @property
     def converged(self) -> bool:
         return not self.warnings
 

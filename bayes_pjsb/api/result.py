@@ -2,8 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from bayes_pjsb.data.response import Response
 from bayes_pjsb.data.table import as_frame, select
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
-from bayes_pjsb.errors import ConvergenceWarning, SpecError, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction import answers, calibration
@@ -71,6 +71,21 @@ class Result(ABC):
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth."""
 
+    @property
+    @abstractmethod
+    def _doubts(self) -> Sequence[str]:
+        """Warnings about the optimum or the run itself."""
+
+    @cached_property
+    @abstractmethod
+    def _data_warnings(self) -> list[str]:
+        """What the result shows to be amiss with the data or the formula."""
+
+    @cached_property
+    @abstractmethod
+    def _prior_warnings(self) -> list[str]:
+        """Priors that conflict with the data."""
+
     @abstractmethod
     def _method(self) -> Method:
         """What stands for the estimate and its uncertainty."""
@@ -86,6 +101,16 @@ class Result(ABC):
     @abstractmethod
     def _refitted_residuals(self, samples: int, rng: np.random.Generator) -> Iterator[Array]:
         """The residuals of samples simulated from the result and fitted again."""
+
+    def _warn(self) -> None:
+        kinds = {
+            ConvergenceWarning: self._doubts,
+            DataWarning: self._data_warnings,
+            UserWarning: self._prior_warnings,
+        }
+        for category, messages in kinds.items():
+            for message in messages:
+                warn(message, category)
 
     @property
     def nobs(self) -> float:

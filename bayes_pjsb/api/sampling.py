@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pjsb.api import routes
 from bayes_pjsb.api.posterior import Posterior
-from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, option, warn
+from bayes_pjsb.errors import SpecError, option
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.prediction.answers import quantities
@@ -38,14 +38,7 @@ def sample(model: Any, seed: int, **options: Any) -> Posterior:
 
     chains = sampling.sample(routes.regression(model._spec), random_seed=seed, **options)
     posterior = Posterior(model, chains, seed, options)
-    kinds = {
-        ConvergenceWarning: posterior.warnings,
-        DataWarning: posterior._data_warnings,
-        UserWarning: posterior._prior_warnings,
-    }
-    for category, messages in kinds.items():
-        for message in messages:
-            warn(message, category)
+    posterior._warn()
     return posterior
 
 
