@@ -42,11 +42,20 @@ def new_groups(cases: Cases, table: pd.DataFrame) -> Array | None:
     return min((each.to_numpy() for each in codes), key=np.max, default=None)
 
 
+def _cut(column: pd.Series, edges: Any) -> pd.Series:
+    banded = pd.cut(column, edges, include_lowest=True)
+    lowest, *rest = banded.cat.categories
+    if not isinstance(lowest.left, float):
+        return banded
+    # pandas moves the lowest edge down, and leaves a rounding error in its label.
+    return banded.cat.rename_categories([pd.Interval(float(f"{lowest.left:.14g}"), lowest.right), *rest])
+
+
 def in_bands(column: pd.Series, weights: Array, bands: Any) -> pd.Series:
     """An ordered categorical: a number's bands, given by their count or their edges; otherwise the levels."""
     if np.ndim(bands):
         try:
-            banded = pd.cut(column, list(bands), include_lowest=True)
+            banded = _cut(column, list(bands))
         except (TypeError, ValueError):
             raise SpecError(f"bands must be a count, or rising edges for a number, not {bands!r}.") from None
         if (banded.isna() & column.notna()).any():
@@ -60,7 +69,7 @@ def in_bands(column: pd.Series, weights: Array, bands: Any) -> pd.Series:
     order = column[known].argsort().to_numpy()
     total = weights[known][order].cumsum()
     places = total.searchsorted(np.linspace(0, 1, bands + 1) * total[-1]).clip(max=len(order) - 1)
-    return pd.cut(column, column[known].iloc[order[places]].unique(), include_lowest=True)
+    return _cut(column, column[known].iloc[order[places]].unique())
 
 
 @np.errstate(all="ignore")
