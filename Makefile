@@ -23,8 +23,8 @@ test-slow: $(VENV)/.tools
 # The short tour, in an environment of its own: $(call tour,python,what to ask of the resolver).
 define tour
 $(UV) venv -q --allow-existing --python $(1) $(ENVS)/$@
-$(UV) pip install -q --python $(ENVS)/$@ --upgrade --exact -r pyproject.toml $(EXTRAS) 'pytest>=8.2' $(2)
-$(ENVS)/$@/bin/pytest -q -p no:cacheprovider --disable-warnings $(TOUR)
+$(UV) pip install -q --python $(ENVS)/$@ --upgrade --exact -r pyproject.toml $(EXTRAS) 'pytest>=8.2' 'openpyxl>=3.1' $(2)
+$(ENVS)/$@/bin/python -m pytest -q -p no:cacheprovider --disable-warnings $(TOUR)
 endef
 
 test-versions: test-lowest test-pymc-6.0 test-newest
