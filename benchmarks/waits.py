@@ -151,6 +151,7 @@ def everyday() -> dict[str, float]:
 
 
 def everyday_work() -> None:
-    found = run_both(everyday)
-    for name, seconds in found["now"].items():
-        show(f"{name}: time over the release's", seconds / found["released"][name], f"{1e3 * seconds:.1f} ms")
+    # The two take turns, since a machine's pace drifts by more than they differ.
+    found = pd.concat([pd.DataFrame(run_both(everyday)) for _ in range(5)]).groupby(level=0, sort=False).min()
+    for name, (now, released) in found.iterrows():
+        show(f"{name}: time over the release's", now / released, f"{1e3 * now:.1f} ms")

@@ -18,6 +18,7 @@ from bayes_pjsb.estimation.rough import rough_posterior
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.progress import waiting
+from bayes_pjsb.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayes_pjsb.bayes.graph import Regression
@@ -37,6 +38,7 @@ def problem_for(spec: Specification, method: str) -> Problem:
 
 
 @waiting("Fitting")
+@one_blas_thread()
 def estimate(spec: Specification, method: str, warm: Array | None = None) -> Estimate:
     """By "ml", "map" or "find_map", with no warning. `warm` is a nearby θ."""
     layout = spec.layout

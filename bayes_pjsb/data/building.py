@@ -109,7 +109,7 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
 
     used = dict.fromkeys(["quantile", "dispersion", *formula.parts, *(["boundary"] if masses else [])])
     encoders = {name: PartEncoder(formula.parts.get(name, CONSTANT), frame, w) for name in used}
-    parts = {name: encoder(frame) for name, encoder in encoders.items()}
+    parts = {name: encoder.part for name, encoder in encoders.items()}
     _check_enough_rows(parts, response, bool(masses))
     factors = {name: _factor(name, part, encoders[name]) for name, part in parts.items()}
     return Design(

@@ -33,12 +33,12 @@ def evaluate_numbers(expression: Expression, frame: pd.DataFrame, state: dict[st
     """A response or an offset: one finite number a row."""
     value = frame[expression.column] if expression.column else expression.evaluate(frame, state)
     try:
-        numbers = np.broadcast_to(np.asarray(value, dtype=float), len(frame))
+        numbers = np.full(len(frame), np.asarray(value, dtype=float))
     except (TypeError, ValueError):
         raise DataError(
             f"{expression.text!r} must give one number for each row. Check its columns."
         ) from None
-    return check_finite(expression.column or expression.text, np.array(numbers), frame)
+    return check_finite(expression.column or expression.text, numbers, frame)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,8 @@ def _sparse_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.c
 class Encoder:
     """Learns levels, knots and centres from the model's rows, and keeps to them on any others.
 
-    A group term's effects are not `fixed`: their prior defines them in an empty cell too, and they stay dense.
+    `matrix` is that of the model's rows. A group term's effects are not `fixed`: their prior defines them in an
+    empty cell too, and they stay dense.
     """
 
     def __init__(self, terms: Terms, frame: pd.DataFrame, fixed: bool = True):
@@ -122,6 +123,7 @@ class Encoder:
             for label in piece.reduced
             if (remedy := terms.factors[label].spline_remedy)
         }
+        self.matrix = self._encode(values, frame)
 
     def _values(self, frame: pd.DataFrame) -> Values:
         return {label: factor(frame) for label, factor in self.factors.items()}
@@ -233,7 +235,9 @@ class Encoder:
         return estimable
 
     def __call__(self, frame: pd.DataFrame) -> Matrix:
-        values = self._values(frame)
+        return self._encode(self._values(frame), frame)
+
+    def _encode(self, values: Values, frame: pd.DataFrame) -> Matrix:
         whole = self._whole(values, len(frame))
         if not np.isfinite(whole.data if self._sparse else whole).all():
             entries = sparse.coo_array(whole)

@@ -85,7 +85,7 @@ class Factor:
                 self.codings[reduced] = Coding(names, _selection(size, tuple(range(reduced, size))))
         elif not self.codings:
             self.codings[False] = Coding([self.label], _selection(1, (0,)))
-        return self._codes(column, frame) if self.levels else np.asarray(column, dtype=float)[None]
+        return self._codes(column, frame) if self.levels else column.to_numpy(dtype=float)[None]
 
     def _numbers(self, value: Any) -> Array:
         columns, about = as_columns(value), value.__formulaic_metadata__

@@ -1,5 +1,6 @@
 """A formula's text, taken apart: the response, and each part's terms, offsets, smooths and groups."""
 
+import functools
 import keyword
 import re
 from collections.abc import Collection, Iterator
@@ -147,7 +148,9 @@ def _group_terms(text: str) -> Iterator[GroupTerm]:
         yield GroupTerm(terms, tuple(by))
 
 
-def _part(text: str, rest: Collection[str]) -> FormulaPart:
+# Selection and cross-validation read one formula many times.
+@functools.lru_cache(maxsize=64)
+def _part(text: str, rest: tuple[str, ...]) -> FormulaPart:
     if not text:
         raise SpecError(f"A part of the formula is empty; write 1 for a constant. {SHAPE}")
     fixed, offsets, groups, smooths = list[str](), [], list[GroupTerm](), []
@@ -224,7 +227,7 @@ def parse(text: str, columns: Collection[str] = (), alpha_formula: str | None = 
         written["shape"] = _alpha_terms(alpha_formula)
     response, ends = _response(sides[0])
     used = response.columns(columns)
-    rest = [name for name in columns if name not in used]
+    rest = tuple(name for name in columns if name not in used)
     formula = Formula(text, response, {name: _part(piece, rest) for name, piece in written.items()}, ends)
     for end in ends or (response,):
         if end.column and any(end.column in term.columns(columns) for term in formula.covariates()):

@@ -81,7 +81,10 @@ def group_codes(frame: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.Ind
 
 
 class PartEncoder:
-    """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`."""
+    """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`.
+
+    `part` is that of the model's rows.
+    """
 
     def __init__(self, formula: FormulaPart, frame: pd.DataFrame, weights: Array | None):
         self._formula = formula
@@ -89,6 +92,7 @@ class PartEncoder:
         self._groups = [Encoder(group.terms, frame, fixed=False) for group in formula.groups]
         self._smooths = [SmoothEncoder(term, frame, weights) for term in formula.smooths]
         self._state: dict[str, Any] = {}
+        self.part = self._complete(self.fixed.matrix, frame)
 
     def _groupings(self, frame: pd.DataFrame) -> Iterator[Grouping]:
         seen: dict[str, list[str]] = {}
@@ -105,7 +109,9 @@ class PartEncoder:
             yield Grouping(encoder.names, matrix, name, term.by, levels, codes)
 
     def __call__(self, frame: pd.DataFrame) -> Part:
-        matrix = self.fixed(frame)
+        return self._complete(self.fixed(frame), frame)
+
+    def _complete(self, matrix: Matrix, frame: pd.DataFrame) -> Part:
         offsets = [evaluate_numbers(offset, frame, self._state) for offset in self._formula.offsets]
         offset = np.sum(offsets, axis=0) if offsets else None
         groups = tuple(self._groupings(frame))

@@ -15,7 +15,6 @@ from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.quadrature import node_ladder
 from bayes_pjsb.estimation.smoothness import maximise_with_smooths, with_smoothness
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.threads import one_blas_thread
 
 # More nodes must move neither the estimate, in standard errors, nor the log-likelihood by more than this.
 _QUADRATURE_ERROR = 0.01
@@ -68,7 +67,6 @@ def check_enough_rows(problem: Problem) -> None:
         )
 
 
-@one_blas_thread()
 def find_estimate(spec: Specification, problem: Problem, warm: Array | None = None) -> Estimate:
     """The maximum of the specification's problem, with or without its priors. `warm` is a nearby θ."""
     check_enough_rows(problem)

@@ -158,7 +158,9 @@ class Layout:
     def positions(self, parameter: Parameter) -> Array:
         """Where θ has the parameter's coefficients, with those of its smooths."""
         smooths = (block.where for block in self.smooths if block.parameter is parameter)
-        return np.asarray(np.r_[self.slices[parameter.name], *smooths])
+        return np.concatenate(
+            [np.arange(at.start, at.stop) for at in (self.slices[parameter.name], *smooths)]
+        )
 
     def groups_of(self, parameter: Parameter) -> Iterator[GroupBlock]:
         return (block for block in self.groups if block.parameter is parameter)

@@ -17,8 +17,6 @@ ITERATIONS = 200
 # The least eigenvalue of an information matrix with a unit diagonal that counts as positive.
 _FLAT = 1e-12
 _LONGEST_STEP = 2.0
-# From this many parameters, a Cholesky factor is worth trying before the eigenvalues.
-_WIDE = 20
 _MOST_FALLS = 6
 
 
@@ -75,9 +73,10 @@ def _direction(score: Array, information: Array, free: Array | None) -> tuple[Ar
         return step @ free.T, definite
     scale = 1 / np.sqrt(np.abs(information.diagonal(axis1=1, axis2=2)) + 1e-100)
     scaled = information * scale[:, :, None] * scale[:, None, :]
-    if score.shape[0] == 1 and score.shape[1] >= _WIDE:
+    if len(score) == 1:
+        # A Cholesky factor costs far less than the eigenvalues, and serves if the matrix is plainly definite.
         factor, solution, failed = lapack.dposv(scaled[0], (score * scale)[0])
-        if not failed and np.diag(factor).min() > 1e-4:
+        if not failed and factor.diagonal().min() > 1e-4:
             return solution * scale, np.ones(1, dtype=bool)
     values, vectors = np.linalg.eigh(scaled)
     along = ((score * scale)[:, None, :] @ vectors)[:, 0] / np.maximum(np.abs(values), _FLAT)

@@ -56,7 +56,7 @@ class Predictor:
 
     def gram(self, other: "Predictor", weights: Array) -> Array:
         """X′ diag(w) X_other for each row w of `weights`."""
-        if sparse.issparse(self.columns) or sparse.issparse(other.columns):
+        if not (isinstance(self.columns, np.ndarray) and isinstance(other.columns, np.ndarray)):
             return np.array([dense((self.columns * row) @ other.columns.T) for row in weights])
         if len(self.columns) > len(other.columns):
             return other.gram(self, weights).mT

@@ -25,7 +25,8 @@ def _regress(problem: Problem, parameter: Parameter, target: Array, weights: Arr
     # A resample can lose a level, and must still get a start. A smooth starts fairly straight.
     size, plain = predictor.columns.shape[0], len(problem.layout.names[problem.layout.slices[name]])
     ridge = 1e-13 * np.trace(gram, axis1=1, axis2=2)[:, None] + 1e-300
-    ridge = ridge + np.where(np.arange(size) < plain, 0, 10 * weights.mean(axis=1, keepdims=True))
+    if size > plain:
+        ridge = ridge + np.where(np.arange(size) < plain, 0, 10 * weights.mean(axis=1, keepdims=True))
     moment = predictor.score(target * weights)
     return np.asarray(np.linalg.solve(gram + ridge[:, None] * np.eye(size), moment[:, :, None])[:, :, 0])
 

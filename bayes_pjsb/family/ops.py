@@ -40,7 +40,7 @@ def _log_erfcx(x: Tensor) -> Tensor:
     """For x ≥ 0. SciPy's erfc is faster than its erfcx, which only the far tail needs."""
     near = np.minimum(x, 6.0)
     value = np.asarray(np.log(special.erfc(near)) + near * near)
-    if np.any(far := x > 6):
+    if np.count_nonzero(far := x > 6):
         value[far] = np.log(special.erfcx(np.asarray(x)[far]))
     return value
 
@@ -58,7 +58,7 @@ NUMPY = Ops(
     arctan=np.arctan,
     log_erfcx=_log_erfcx,
     ndtri_exp=special.ndtri_exp,
-    may_hold=lambda condition: bool(np.any(condition)),
+    may_hold=lambda condition: bool(np.count_nonzero(condition)),
 )
 
 
