@@ -8,11 +8,11 @@ import warnings
 from collections.abc import Iterable
 from contextvars import ContextVar
 from itertools import islice
-from pathlib import Path
 from types import FrameType
 from typing import Literal
 
-_PACKAGE = str(Path(__file__).parent)
+# This package, and those whose decorators and helpers stand between its frames.
+_NOT_THE_USERS = {__package__, "contextlib", "dataclasses", "functools", "numpy"}
 
 # How the reader of a message writes an option. The command line sets it.
 SPELLING: ContextVar[Literal["python", "flags", "toml"]] = ContextVar("spelling", default="python")
@@ -38,7 +38,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package, which is the one that the user wrote."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
