@@ -164,6 +164,7 @@ def _side_by_side(spec: Specification, sides: Sequence[Any], effects: str) -> tu
     return Rows(longest.index, complete, together.cases), [among_cases[place[complete]] for place in places]
 
 
+@waiting("Computing contrasts")
 @np.errstate(all="ignore")
 def contrast(
     spec: Specification,
@@ -177,7 +178,8 @@ def contrast(
     """a − b for two sides, and (a − b) − (c − d) for four. With `listed`, the table has a column for q."""
     rows, places = _side_by_side(spec, sides, effects)
     signed = [(sign, rows.cases.take(place)) for sign, place in zip((1, -1, -1, 1), places, strict=False)]
-    method, level, size = uncertainty.quickest(rows.cases), uncertainty.level, len(places[0])
+    level, size = uncertainty.level, len(places[0])
+    method = uncertainty.of_effects(rows.cases, size, asked, twice=len(sides) == 4)
     values = np.empty((len(asked), 3, 1 if average else size))
     if average and not (size and rows.complete.all()):
         raise DataError(

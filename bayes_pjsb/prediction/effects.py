@@ -23,8 +23,6 @@ from bayes_pjsb.progress import waiting
 
 _MOST_SUBGROUPS = 200
 
-_FEW_ROWS = 1000
-
 
 class _Change(NamedTuple):
     """An effect is the weighted sum of the quantity for `after`, less that for `before`.
@@ -180,9 +178,7 @@ def marginal_effects(
                 "Effects need rows to average over, and none with a missing value. Drop those or fill them in."
             )
         corners = any(each.corners for each in asked.values())
-        # In a small sample a few rows beside the mass decide the delta method's slopes, and it covers too seldom.
-        few = corners and len(table) <= _FEW_ROWS and not rows.cases.unknown
-        method = uncertainty.draws if few else uncertainty.quickest(rows.cases)
+        method = uncertainty.of_effects(rows.cases, len(table), asked, twice=question.versus is not None)
         population = _Population(spec, frame, belongs * counts, effects, corners)
         before: tuple[Cases | None, dict[float, Measured]] = None, {}
         for variable, change in (

@@ -43,6 +43,18 @@ def test_a_contrast_is_a_difference_of_predictions_with_the_delta_methods_interv
     assert list(fit.contrast(a, b, q=[0.1, 0.9])["q"]) == [0.1, 0.9] * 3
 
 
+def test_the_interval_of_a_second_difference_follows_its_skew():
+    fit, x = pj.Model("y ~ x | x", simulate(100)).fit(), np.array([1, 0, -0.5, -1.5])
+    t = np.random.default_rng(1).multivariate_normal(fit.theta, fit.cov_params(), 100_000).T[:, :, None]
+    quantiles = pj.rpgjsb1(eta=t[0] + t[1] * x, delta=np.exp(t[2] + t[3] * x), alpha=np.exp(t[4])).ppf(0.9)
+    differences = quantiles @ [1, -1, -1, 1]
+    a, b, c, d = ({"x": [value]} for value in x)
+    found = fit.contrast(a, b, 0.9, versus=(c, d)).iloc[0]
+    # Three Monte Carlo errors of a tail share in 4,000 draws.
+    assert np.mean(differences < found["lower"]) == pytest.approx(0.025, abs=0.0075)
+    assert np.mean(differences > found["upper"]) == pytest.approx(0.025, abs=0.0075)
+
+
 def test_a_posteriors_contrast_is_that_of_its_draws(engel_posterior):
     a, b = engel_posterior.draws.to_numpy().T[:2]
     difference = special.expit(a + b * np.log(2000)) - special.expit(a + b * np.log(500))
