@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from bayes_pjsb.arrays import Array, Matrix
+from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_probabilities
 from bayes_pjsb.data.table import as_frame
 from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction.averages import combine, is_curved, needs_draws, weighted_sums
 from bayes_pjsb.prediction.cases import Cases, Rows, read_rows
 from bayes_pjsb.prediction.delta import DeltaMethod
-from bayes_pjsb.prediction.ensemble import Back, Measured, Quantity
+from bayes_pjsb.prediction.ensemble import Back, Quantity
 from bayes_pjsb.prediction.mixture import Mixture, Quantile
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
 from bayes_pjsb.progress import waiting
@@ -28,22 +29,6 @@ _WIDEST_LINEAR = 1.5
 def to_response(spec: Specification, u: Array) -> Array:
     """From the link scale to the user's."""
     return spec.design.recording.from_unit(spec.family.from_link(u))
-
-
-def combine(*terms: tuple[float, Measured]) -> Measured:
-    """A linear combination of measured answers."""
-    factors = [factor for factor, _ in terms]
-    parts: list[tuple[Matrix, ...]] = list(zip(*(measured for _, measured in terms), strict=True))
-    return tuple(sum(factor * array for factor, array in zip(factors, part, strict=True)) for part in parts)
-
-
-def weighted_sums(method: Method, quantity: Quantity, cases: Cases, weights: Array) -> Measured:
-    """The quantity summed over the cases with each row of `weights`."""
-    total: Measured = ()
-    for run in method.runs(cases):
-        found = method.measure(quantity, cases.take(run), weights[:, run])
-        total = combine((1, total), (1, found)) if total else found
-    return total
 
 
 def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
@@ -178,22 +163,23 @@ def contrast(
     """a − b for two sides, and (a − b) − (c − d) for four. With `listed`, the table has a column for q."""
     rows, places = _side_by_side(spec, sides, effects)
     signed = [(sign, rows.cases.take(place)) for sign, place in zip((1, -1, -1, 1), places, strict=False)]
-    level, size = uncertainty.level, len(places[0])
-    method = uncertainty.of_effects(rows.cases, size, asked, twice=len(sides) == 4)
+    method, level, size = uncertainty.quickest(rows.cases), uncertainty.level, len(places[0])
     values = np.empty((len(asked), 3, 1 if average else size))
     if average and not (size and rows.complete.all()):
         raise DataError(
             "An average contrast needs rows, and none with a missing value. Drop those or fill them in."
         )
+    shares, twice, each_side = np.ones((1, size)) / size, len(sides) == 4, [cases for _, cases in signed]
+    if needs_draws(method, asked, twice, each_side, shares) if average else is_curved(asked, twice):
+        method = uncertainty.draws
     for found, quantity in zip(values, asked.values(), strict=True):
         if average:
-            shares = np.full((1, size), 1 / size)
             measured = combine(
                 *((sign, weighted_sums(method, quantity, cases, shares)) for sign, cases in signed)
             )
             found[:] = method.summarise(measured, level or 0.5)
             continue
-        for run in method.runs(max((cases for _, cases in signed), key=lambda cases: len(cases.unknown))):
+        for run in method.runs(max(each_side, key=lambda cases: len(cases.unknown))):
             measured = combine(*((sign, method.measure(quantity, cases.take(run))) for sign, cases in signed))
             found[:, run] = method.summarise(measured, level or 0.5)
     if average:

@@ -84,7 +84,7 @@ class DeltaMethod:
         return self._points(mirrored(estimate.theta, noise), v, seed)
 
     @cached_property
-    def _typical_errors(self) -> dict[str, float]:
+    def typical_errors(self) -> dict[str, float]:
         """Each predictor's root mean square standard error, over some of the model's rows."""
         errors = {}
         for name, predictor in self.own.items():
@@ -109,7 +109,7 @@ class DeltaMethod:
             step = _STEP * spread if parameter.in_link_units else _STEP
             if quantity.corners and parameter.mass is not None and field == 0:
                 # Beside a point mass a quantile's slope has no limit, while a secant over the likely range is stable.
-                step = np.sqrt(3) * self._typical_errors[parameter.name]
+                step = np.sqrt(3) * self.typical_errors[parameter.name]
             signs = np.zeros((1 + 2 * len(moved), 1))
             signs[1 + 2 * j : 3 + 2 * j, 0] = 1, -1
             batch[field][parameter.name] = inputs[field][parameter.name] + signs * step

@@ -14,7 +14,8 @@ from bayes_pjsb.data.clusters import read_groups
 from bayes_pjsb.data.table import label_text, name_rows, select
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.answers import INTERVAL, combine, weighted_sums
+from bayes_pjsb.prediction.answers import INTERVAL
+from bayes_pjsb.prediction.averages import combine, needs_draws, weighted_sums
 from bayes_pjsb.prediction.cases import Cases, read_rows
 from bayes_pjsb.prediction.ensemble import Measured, Quantity
 from bayes_pjsb.prediction.slopes import slope_ends
@@ -178,12 +179,16 @@ def marginal_effects(
                 "Effects need rows to average over, and none with a missing value. Drop those or fill them in."
             )
         corners = any(each.corners for each in asked.values())
-        method = uncertainty.of_effects(rows.cases, len(table), asked, twice=question.versus is not None)
+        method = uncertainty.quickest(rows.cases)
         population = _Population(spec, frame, belongs * counts, effects, corners)
         before: tuple[Cases | None, dict[float, Measured]] = None, {}
         for variable, change in (
             (name, change) for name in names for change in population.changes(name, question.between)
         ):
+            sides = change.before, change.after
+            if needs_draws(method, asked, question.versus is not None, sides, change.weights):
+                drawn = replace(uncertainty, source=uncertainty.draws)
+                return marginal_effects(spec, drawn, table, counts, asked, question)
             if change.levels:
                 differences[change.name] = [variable, *map(label_text, change.levels)]
             if change.before is not before[0]:

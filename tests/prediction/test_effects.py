@@ -124,6 +124,30 @@ def test_beside_a_point_mass_the_effect_is_the_stated_difference_and_inside_its_
         assert expected - 0.06 < found["lower"] < expected < found["upper"] < expected + 0.06
 
 
+@pytest.mark.parametrize("limit", [0, 1])
+def test_an_arm_at_the_edge_of_a_mass_gets_the_interval_of_draws_however_many_its_rows(limit):
+    data = simulate(1200).assign(arm=lambda d: d.index % 2)
+    at_limit = data.index // 2 < np.where(data["arm"], 156, 30)  # 26% and 5%
+    fit = pj.Model("y ~ arm | 1 | arm", data.assign(y=data["y"].mask(at_limit, limit))).fit()
+    names = ["beta[Intercept]", "beta[arm]", "nu[Intercept]", "log_alpha"]
+    t = pd.DataFrame(
+        np.random.default_rng(1).multivariate_normal(fit.theta, fit.cov_params(), 100_000),
+        columns=fit.params.index,
+    )
+    (a, b, c, d), (e, f) = t[names].to_numpy().T, t.drop(columns=names).to_numpy().T
+
+    def quantile(arm):
+        within = np.minimum(0.75 * (1 + np.exp(e + f * arm)), 1)
+        continuous = pj.rpgjsb1(eta=a + b * arm, delta=np.exp(c), alpha=np.exp(d))
+        return continuous.ppf(within if limit else 1 - within)
+
+    differences, q = quantile(1) - quantile(0), 0.75 if limit else 0.25
+    sides = data.assign(arm=1), data.assign(arm=0)
+    for found in (fit.marginal_effects(q), fit.contrast(*sides, q, average=True), fit.contrast(*sides, q)):
+        assert np.mean(differences < found["lower"].iloc[0]) == pytest.approx(0.025, abs=0.0075)
+        assert np.mean(differences > found["upper"].iloc[0]) == pytest.approx(0.025, abs=0.0075)
+
+
 def test_codes_and_empty_cells():
     data = simulate().assign(k=np.arange(200) % 6)
     fit = pj.Model("y ~ C(k // 2)", data).fit()
