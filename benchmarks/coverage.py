@@ -82,9 +82,12 @@ def _with_a_mass(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> dict
             fit.predict_mean(NEW), share + (1 - share) * true(1.0).mean()
         ),
         "exceedance with a point mass": holds(fit.exceedance(0.6, NEW), 1 - (1 - share) * true(1.0).cdf(0.6)),
-        "contrast beside a point mass, q = 0.75": holds(
-            fit.contrast(NEW, {"x": [0.0]}, 0.75), quantile(1.0, 0.75) - quantile(0.0, 0.75)
-        ),
+        **{
+            f"contrast at a point mass of {at_one(value):.0%}, q = 0.75": holds(
+                fit.contrast({"x": [value]}, {"x": [0.0]}, 0.75), quantile(value, 0.75) - quantile(0.0, 0.75)
+            )
+            for value in (0.7, 1.0)
+        },
         "marginal effect beside a point mass, q = 0.75": holds(fit.marginal_effects(0.75), effect),
     }
 
