@@ -67,7 +67,7 @@ def wald(values: Array, root: Array, model_root: Array, residual_df: float) -> W
     values are only closely correlated, as those of a polynomial's coefficients are.
     """
     sds = standard_errors(model_root)
-    factor = np.linalg.qr(model_root.T / sds, mode="r").T * sds[:, None]
+    factor = np.linalg.qr(model_root.T / sds).R.T * sds[:, None]
     test = on_leading_directions(
         np.linalg.solve(factor, values), np.linalg.solve(factor, root), len(values), residual_df
     )

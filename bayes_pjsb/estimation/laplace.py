@@ -81,7 +81,7 @@ class Laplace:
                 self._problem, moved, self._columns, modes.v + step * modes.sensitivity[:, j], 1e-14
             )
             rows.append((score - self._score(there)) / step)
-        return np.asarray(np.array(rows) + np.array(rows).T) / 2
+        return np.asarray((np.array(rows) + np.array(rows).T) / 2)
 
     def _evaluate(self, theta: Array) -> tuple[float, Array, Array]:
         modes = find_modes(self._problem, theta, self._columns, self._modes)

@@ -34,7 +34,7 @@ def with_smoothness(problem: Problem, smoothness: Array) -> Problem:
         return problem
     belongs = membership(problem.layout)
     chosen = belongs.any(axis=0)
-    return problem.penalised(np.eye(len(chosen))[chosen], (smoothness @ belongs)[chosen])
+    return problem.penalised(np.eye(belongs.shape[1])[chosen], (smoothness @ belongs)[chosen])
 
 
 def _marginal(data: Array, target: Array, belongs: Array, prior: Array, rho: Array, _: Array) -> Evaluation:

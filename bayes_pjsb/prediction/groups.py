@@ -65,7 +65,7 @@ def group_log_likelihoods(spec: Specification, draws: Ensemble, codes: Array) ->
     theta = np.zeros((len(draws.theta), layout.size))
     theta[:, : layout.coefficients] = draws.theta
     for block in own:
-        factor = np.linalg.qr((np.linalg.inv(block.basis) @ draws.groups[block.name].root).mT, mode="r").mT
+        factor = np.linalg.qr((np.linalg.inv(block.basis) @ draws.groups[block.name].root).mT).R.mT
         theta[:, block.where] = factor[:, *np.tril_indices(block.size)]
     reduced = replace(layout, groups=own)
     ladder = node_ladder(reduced)

@@ -50,7 +50,7 @@ def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None)
     if not scored.all():
         warn(
             f"{first(repr(name) for name, some in zip(results, scored, strict=True) if not some.all())} could not "
-            f"score every row, so all are compared on {count(int(rows.sum()), 'row')} of {len(rows):,}, which may "
+            f"score every row, so all are compared on {count(int(rows.sum()), 'row')} of {rows.size:,}, which may "
             "flatter them. The column 'failure' gives the first cause.",
             ConvergenceWarning,
         )
