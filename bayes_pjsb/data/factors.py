@@ -65,7 +65,7 @@ class Factor:
         try:
             categorical = value.__formulaic_metadata__.kind.value == "categorical"
             if not categorical:
-                return self._numbers(value)
+                return self._numbers(value, len(frame))
             column = pd.Series(value.__wrapped__)
             if not self.codings:
                 self._learn_contrasts(self._distinct(column), value.__formulaic_metadata__)
@@ -87,7 +87,7 @@ class Factor:
             self.codings[False] = Coding([self.label], _selection(1, (0,)))
         return self._codes(column, frame) if self.levels else column.to_numpy(dtype=float)[None]
 
-    def _numbers(self, value: Any) -> Array:
+    def _numbers(self, value: Any, rows: int) -> Array:
         columns, about = as_columns(value), value.__formulaic_metadata__
         several = isinstance(columns, dict)
         if not self.codings:
@@ -101,7 +101,7 @@ class Factor:
                 self.codings[reduced] = Coding([names[j] for j in kept], _selection(len(keys), tuple(kept)))
         # As floats, because integers overflow silently in an interaction.
         if several:
-            return np.array(list(columns.values()), dtype=float)
+            return np.array(list(columns.values()), dtype=float).reshape(len(columns), rows)
         return np.asarray(value.__wrapped__, dtype=float)[None]
 
     def _codes(self, column: pd.Series, frame: pd.DataFrame) -> Array:

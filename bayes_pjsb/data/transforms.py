@@ -40,6 +40,12 @@ def _check_range(x: Any, state: dict[str, Any]) -> None:
         raise OutOfRange(outside, low, high)
 
 
+def _check_bends(df: Any = None, knots: Any = None, *_: Any, constraints: Any = None, **__: Any) -> None:
+    """formulaic cannot build a natural spline with no inner knot."""
+    if df == (2 if constraints is None else 1) or np.size(knots) == 0:
+        raise ValueError("it has no inner knot, so it is a straight line. Use the variable, or raise df")
+
+
 def _guarded(name: str) -> Callable[..., Any]:
     transform = TRANSFORMS[name]
 
@@ -57,6 +63,8 @@ def _guarded(name: str) -> Callable[..., Any]:
         except ValueError:
             if options.get("extrapolation", "raise" if name == "bs" else None) == "raise":
                 _check_range(x, options["_state"])
+            if name in ("cr", "cs"):
+                _check_bends(*args, **options)
             raise
 
     return checked

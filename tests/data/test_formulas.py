@@ -86,6 +86,21 @@ def test_the_advice_for_a_spline_with_a_constant_can_be_followed(terms):
 
 
 @pytest.mark.parametrize(
+    "term", ["cr(x, 2)", "cs(x, df=2)", "cr(x, df=1, constraints='center')", "cr(x, knots=[])"]
+)
+def test_a_spline_with_no_inner_knot_is_called_a_line(term):
+    with pytest.raises(pj.DataError, match="no inner knot, so it is a straight line"):
+        part(f"y ~ {term}")
+
+
+@pytest.mark.parametrize("term", ["poly(x, 0)", "bs(x, degree=0)", "poly(x, 0):g"])
+def test_a_basis_of_degree_zero_adds_nothing(term):
+    fit, plain = (pj.Model(formula, DATA).fit() for formula in (f"y ~ z + {term} | {term}", "y ~ z"))
+    pd.testing.assert_series_equal(fit.params, plain.params)
+    pd.testing.assert_frame_equal(fit.predict(DATA.head()), plain.predict(DATA.head()))
+
+
+@pytest.mark.parametrize(
     "term", ["bs(z, df=4)", "g:bs(2 * z, df=3)", "0 + cr(z, df=4, extrapolation='raise')"]
 )
 def test_a_row_outside_a_spline_is_named(term):
