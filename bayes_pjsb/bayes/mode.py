@@ -12,11 +12,10 @@ from bayes_pjsb.bayes.graph import Regression
 from bayes_pjsb.bayes.priors import within_support
 from bayes_pjsb.bayes.tensor_ops import interpreted
 from bayes_pjsb.bayes.working import working_model
-from bayes_pjsb.estimation.optimum import Optimum, best_of, search
+from bayes_pjsb.estimation.optimum import Optimum, best_of, cold_starts, search
 from bayes_pjsb.estimation.priors import Priors
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.estimation.starts import starts
 
 
 def _whitener(information: Array) -> Array:
@@ -29,7 +28,7 @@ def _whitener(information: Array) -> Array:
 def find_mode(spec: Specification, problem: Problem, priors: Priors) -> Optimum:
     """The optimum in whitened coordinates. `priors` are those of the problem's penalty."""
     objective = partial(log_posterior, problem)
-    rough = within_support(priors.terms, starts(problem)[0] @ problem.basis.T)
+    rough = within_support(priors.terms, cold_starts(problem)[0] @ problem.basis.T)
     points = rough @ problem.factor.T
     found = objective(points, np.zeros(len(points), dtype=int))
     best = int(np.nan_to_num(found.value, nan=-np.inf).argmax())

@@ -76,6 +76,13 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
     family, distribution = problem.family, problem.distribution(theta[None])
     other_family = f" or {option('family', 'rpgjsb2')};" if family.free_alpha else ""
     remedy = f"Use {_with_priors()};{other_family} or another kernel."
+    # The start's δ is of the order of exp(1 / α), and its square overflows.
+    if family.steep and not family.log_concave and not np.all(distribution.continuous.log_delta < 300):
+        return (
+            f"At q = {family.q:g} RPGJSB2 fixes α at {-np.log2(family.q):.2g}, which makes the tail of the "
+            f"{family.kernel} kernel too heavy to compute. Use another kernel, or fit the median and "
+            "predict this quantile."
+        )
     if (collapsed := _collapsed(problem, distribution)).any():
         if problem.layout.smooths and collapsed.mean() < 0.05 and design.variables(NU.part):
             return (

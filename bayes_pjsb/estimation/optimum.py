@@ -107,6 +107,28 @@ def best_of(found: Search, replicates: int) -> Optimum:
     return Optimum(*found.take(chosen), converged.any(axis=1) + (gaps > 1e-4).sum(axis=1))
 
 
+def _in_stages(problem: Problem) -> Array:
+    """A start from the maximum at a level with three times the upper tail, itself reached in this way."""
+    plain, family = starts(problem), problem.family
+    if not family.steep:
+        return plain
+    milder = replace(problem, layout=replace(problem.layout, family=replace(family, q=3 * family.q - 2)))
+    found = search(milder, _in_stages(milder))
+    return np.where(found.converged[:, None, None], found.theta[:, None], plain)
+
+
+def cold_starts(problem: Problem) -> Array:
+    """Replicates by starts by parameters, when no nearby optimum is known.
+
+    As q nears 1, RPGJSB2's density ends in a wall, with next to no curvature on either side to guide Newton's
+    method. A wall that is steepened in stages always has some. But there may be several maxima, and either start
+    can reach the higher.
+    """
+    if problem.family.steep and problem.family.log_concave:
+        return np.hstack([_in_stages(problem), starts(problem)])
+    return starts(problem)
+
+
 def _misses_a_level(problem: Problem) -> bool:
     """Whether the mean cross-products of some predictor's columns are far from the identity of the whole data."""
     weights = np.full((1, problem.cases), 1 / problem.cases)
@@ -123,7 +145,7 @@ def _subsample_starts(problem: Problem) -> Array | None:
     if problem.penalty is None and _misses_a_level(sample):
         return None
     start = _subsample_starts(sample)
-    found = search(sample, starts(sample) if start is None else start)
+    found = search(sample, cold_starts(sample) if start is None else start)
     found = found.take(found.converged)
     distinct = np.unique(found.value.round(3), return_index=True)[1]
     return found.theta[None, distinct] if distinct.size else None
@@ -133,13 +155,15 @@ def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:
     if warm is None and problem.replicates == 1:
         warm = _subsample_starts(problem)
     if warm is None:
-        return best_of(search(problem, starts(problem)), problem.replicates)
+        return best_of(search(problem, cold_starts(problem)), problem.replicates)
     shared = np.broadcast_to(warm, (problem.replicates, *warm.shape[1:]))
     optimum = best_of(search(problem, shared), problem.replicates)
     if (failed := np.flatnonzero(~optimum.converged)).size:
         # A warm start saves time, and must not decide whether an estimate exists.
         again = problem.take(slice(None), failed)
-        for field, values in zip(optimum, best_of(search(again, starts(again)), len(failed)), strict=True):
+        for field, values in zip(
+            optimum, best_of(search(again, cold_starts(again)), len(failed)), strict=True
+        ):
             field[failed] = values
     return optimum
 

@@ -47,6 +47,11 @@ class Family:
         """If not, the likelihood may have several maxima."""
         return KERNELS[self.kernel].log_concave
 
+    @property
+    def steep(self) -> bool:
+        """Whether q fixes so small an α that the density ends in a wall. This too can give several maxima."""
+        return not self.free_alpha and self.q > 0.95
+
     def distribution(
         self, predictors: Mapping[str, Tensor], ops: Ops = NUMPY, q: Tensor = None
     ) -> Distribution:

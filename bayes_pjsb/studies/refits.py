@@ -11,8 +11,9 @@ from bayes_pjsb.arrays import Array
 
 
 def warm_start(fit: Fit) -> Array | None:
-    """θ to start a nearby fit from. A kernel with several maxima needs all its own starts instead."""
-    return fit._estimate.theta if fit.converged and fit._spec.family.log_concave else None
+    """θ to start a nearby fit from. A family with several maxima needs all its own starts instead."""
+    family = fit._spec.family
+    return fit._estimate.theta if fit.converged and family.log_concave and not family.steep else None
 
 
 def fits_along(model: Model, levels: Iterable[float], method: str) -> Iterator[Fit]:
@@ -20,7 +21,8 @@ def fits_along(model: Model, levels: Iterable[float], method: str) -> Iterator[F
     warm = None
     for q in levels:
         at_level = model.replace(q=q)
-        fit = Fit(at_level, method, routes.estimate(at_level._spec, method, warm))
+        spec = at_level._spec
+        fit = Fit(at_level, method, routes.estimate(spec, method, None if spec.family.steep else warm))
         warm = warm_start(fit)
         yield fit
 

@@ -6,11 +6,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse, special, stats
+from scipy import optimize, sparse, special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.data import encoding
+from bayes_pjsb.estimation.optimum import cold_starts, search
 from bayes_pjsb.family.kernels import KERNELS, LOGISTIC
 from tests.samples import objective_at, scipy_logpdf, simulate, with_limits
 
@@ -81,6 +82,7 @@ def test_a_sparse_design_gives_the_dense_ones_answers(monkeypatch):
             np.testing.assert_allclose(a.astype(float), b.astype(float), rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The starts disagree")
 @pytest.mark.parametrize("q", [0.001, 0.997, 0.999, 0.9999])
 @pytest.mark.parametrize("kernel", ["logistic", "normal"])
 def test_rpgjsb2_at_an_extreme_level_reaches_its_maximum(q, kernel, engel):
@@ -90,6 +92,53 @@ def test_rpgjsb2_at_an_extreme_level_reaches_its_maximum(q, kernel, engel):
     for model in models:
         fit = model.replace(family="rpgjsb2", q=q, kernel=kernel).fit()
         np.testing.assert_allclose(fit.cov_params() @ fit.scores.sum() / fit.bse, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rpgjsb2_next_to_level_one_is_the_lowest_plane_above_the_data(seed):
+    # In the limit, the distance below the quantile is exponential, and its ML fit is a linear programme.
+    data = simulate(seed=seed)
+    X, u = np.column_stack([np.ones(200), data[["x", "z"]]]), special.logit(data["y"])
+    plane = optimize.linprog(X.sum(axis=0), A_ub=-X, b_ub=-u, bounds=(None, None)).x
+    fit = pj.Model("y ~ x + z", data, family="rpgjsb2", q=1 - 1e-7).fit()
+    np.testing.assert_allclose(fit.params.iloc[:3], plane, atol=1e-4)
+
+
+# The data are far from so skewed, and the fit may say so.
+@pytest.mark.filterwarnings("ignore:The starts disagree", "ignore:.*leaves a pattern")
+@pytest.mark.parametrize("formula", ["y ~ s(x)", "y ~ x + g | z"])
+def test_a_steep_rpgjsb2_is_fitted_with_smooths_and_masses(formula):
+    for seed in range(4):
+        model = pj.Model(formula, with_limits(seed=seed), bounds=(0, 100), boundary="inflate")
+        fit = model.replace(family="rpgjsb2", q=0.9999).fit()
+        assert fit.converged
+        assert fit.llf > model.replace(formula="y ~ 1", family="rpgjsb2", q=0.9999).fit().llf
+
+
+# Samples in which first one start and then the other reaches the higher maximum.
+@pytest.mark.filterwarnings("ignore:The separately fitted quantiles cross")
+@pytest.mark.parametrize("seed", [7, 37])
+def test_a_steep_rpgjsb2_keeps_the_higher_of_two_maxima_and_says_so(seed):
+    data = with_limits(seed=seed).query("0 < y < 100")
+    model = pj.Model("y ~ x + g | z", data, bounds=(0, 100), family="rpgjsb2", q=0.995)
+    with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
+        fit = model.fit()
+    problem = model._spec.problem
+    ends = search(problem, cold_starts(problem))
+    assert ends.converged.all()
+    assert np.ptp(ends.value) > 1
+    assert fit.llf == pytest.approx(ends.value.max() + model._spec.total_log_jacobian())
+    with pytest.warns(pj.ConvergenceWarning, match="q = 0.995 the starts reached different maxima"):
+        pj.quantile_path(model, q=[0.9, 0.995])
+
+
+@pytest.mark.parametrize("q", [0.997, 0.9999])
+def test_a_cauchy_tail_that_overflows_is_named(q):
+    model = pj.Model("y ~ x", simulate(), family="rpgjsb2", kernel="cauchy", q=q)
+    with pytest.warns(pj.ConvergenceWarning, match="too heavy to compute"):
+        assert not model.fit().converged
+    assert model.replace(kernel="normal").fit().converged
+    assert model.replace(q=0.5).fit().converged
 
 
 def test_a_level_that_is_always_at_a_limit_is_named_by_ml_and_fitted_by_map():
