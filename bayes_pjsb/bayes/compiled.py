@@ -91,7 +91,8 @@ class Density:
         if announce:
             print("Compiling the model, once for all of its structure...", flush=True)
         # Only the log density is worth compiling, and not nutpie's function for a starting point.
-        with interpreted():
+        # With fast math, code from PyTensor's cache rounds otherwise than new code, so a seed's draws would change.
+        with interpreted(), pytensor.config.change_flags(numba__fastmath=False):
             compiled = nutpie.compile_pymc_model(_model(logp, self._point))
         _COMPILED.append((logp, inputs, compiled))
         return compiled.with_data(**values)

@@ -1,5 +1,8 @@
-"""Threads and single precision change no result, and PyTensor's settings are left as they were."""
+"""Threads, single precision and the compile cache change no result, and PyTensor's settings are left as they were."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -80,3 +83,16 @@ def test_the_users_model_can_be_sampled_in_single_precision(model):
     assert float(idata.posterior["beta"][..., 1].mean()) == pytest.approx(
         expected.params[slope], abs=0.3 * expected.bse[slope]
     )
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_from_new_and_from_cached_code(tmp_path):
+    script = """
+import bayes_pjsb as pj
+priors = {"beta": pj.Prior("StudentT", nu=4, sigma=10)}
+model = pj.Model("share ~ log(income)", pj.datasets.load_engel(), priors=priors, q=0.25)
+print(model.sample(random_seed=1, progressbar=False).params.tolist())
+"""
+    env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    new, cached = (subprocess.check_output([sys.executable, "-c", script], env=env) for _ in range(2))
+    assert new == cached
