@@ -86,7 +86,7 @@ def _with_a_mass(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> dict
             f"contrast at a point mass of {at_one(value):.0%}, q = 0.75": holds(
                 fit.contrast({"x": [value]}, {"x": [0.0]}, 0.75), quantile(value, 0.75) - quantile(0.0, 0.75)
             )
-            for value in (0.7, 1.0)
+            for value in (0.7, (2.5 - np.log(3)) / 1.5, 1.0)
         },
         "marginal effect beside a point mass, q = 0.75": holds(fit.marginal_effects(0.75), effect),
     }

@@ -42,9 +42,8 @@ def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
         return to_response(spec, quantile(mixture))
 
     levels = check_probabilities("q", spec.family.q if q is None else q)
-    return {
-        level: Quantity(partial(on_response, Quantile(level)), bool(spec.family.masses)) for level in levels
-    }
+    corners = tuple(to_response(spec, np.array([-np.inf, np.inf]))) if spec.family.masses else ()
+    return {level: Quantity(partial(on_response, Quantile(level)), corners) for level in levels}
 
 
 @waiting("Predicting")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, chunks
 from bayes_pjsb.data.terms import Grouping
@@ -24,10 +25,10 @@ Measured: TypeAlias = tuple[Matrix, ...]
 
 
 class Quantity(NamedTuple):
-    """A number for each point and case. It has `corners` if it runs into a point mass as a predictor moves."""
+    """A number for each point and case. Its `corners` are the values at which a point mass may stop it."""
 
     of: Callable[[Mixture], Array]
-    corners: bool = False
+    corners: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,22 @@ def _percentiles(values: Array, levels: list[float], back: Back) -> Array:
         below, above = back(work[:, rank]), back(work[:, min(rank + 1, work.shape[1] - 1) :].min(axis=1))
         found.append(below + (position - rank) * (above - below))
     return np.array(found)
+
+
+def _round_corners(interval: Array, values: Array, stopped: Array, level: float) -> None:
+    """Widen each row's interval to what the normal approximation allows beyond a corner.
+
+    Percentiles cover a difference too seldom if one of its terms may have `stopped` at a point mass. An interval
+    should span the values within z standard errors of the estimate. If the draws that have stopped begin d away,
+    that leaves √(z² − d²) to move among them.
+    """
+    z = ndtri(0.5 + level / 2)
+    for row in np.flatnonzero(np.ptp(stopped, axis=1) > 0):
+        for extreme in {max(stopped[row].max(), 0), min(stopped[row].min(), 0)} - {0}:
+            beyond = values[row, np.isclose(stopped[row], extreme, rtol=1e-9, atol=0)]
+            if (d := max(-ndtri(len(beyond) / values.shape[1]), 0)) < z:
+                low, high = np.quantile(beyond, ndtr(np.sqrt(z * z - d * d) * np.array([-1, 1])))
+                interval[:, row] = min(interval[0, row], low), max(interval[1, row], high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +152,15 @@ class Ensemble:
         return chunks(len(cases), cells // width)
 
     def measure(self, quantity: Quantity, cases: Cases, weights: Array | None = None) -> Measured:
-        """The quantity for each case or, given `weights` (answers by cases), its weighted sums."""
+        """The quantity for each case or, given `weights` (answers by cases), its weighted sums.
+
+        For a fit's draws, a second array does the same for whether the quantity is at one of its corners.
+        """
         values = np.broadcast_to(quantity.of(self.mixture(cases)), (len(self.theta), len(cases))).T
-        return (values if weights is None else weights @ values,)
+        parts = [values]
+        if quantity.corners and self.centred and len(self.theta) > 1:
+            parts.append(np.isin(values, quantity.corners).astype(float))
+        return tuple(part if weights is None else weights @ part for part in parts)
 
     def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
         """Rows for the estimate and the interval's two ends."""
@@ -149,4 +172,6 @@ class Ensemble:
             if len(self.theta) > 1
             else np.full((2, len(values)), np.nan)
         )
+        if len(measured) > 1:
+            _round_corners(interval, back(values[:, 1:]), measured[1][:, 1:], level)
         return np.vstack([back(values[:, 0]), interval])

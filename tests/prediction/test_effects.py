@@ -124,10 +124,11 @@ def test_beside_a_point_mass_the_effect_is_the_stated_difference_and_inside_its_
         assert expected - 0.06 < found["lower"] < expected < found["upper"] < expected + 0.06
 
 
+@pytest.mark.parametrize("count", [156, 135], ids=["26%", "22.5%"])
 @pytest.mark.parametrize("limit", [0, 1])
-def test_an_arm_at_the_edge_of_a_mass_gets_the_interval_of_draws_however_many_its_rows(limit):
+def test_an_arm_at_the_edge_of_a_mass_gets_the_interval_of_draws_however_many_its_rows(limit, count):
     data = simulate(1200).assign(arm=lambda d: d.index % 2)
-    at_limit = data.index // 2 < np.where(data["arm"], 156, 30)  # 26% and 5%
+    at_limit = data.index // 2 < np.where(data["arm"], count, 30)
     fit = pj.Model("y ~ arm | 1 | arm", data.assign(y=data["y"].mask(at_limit, limit))).fit()
     names = ["beta[Intercept]", "beta[arm]", "nu[Intercept]", "log_alpha"]
     t = pd.DataFrame(
@@ -142,10 +143,15 @@ def test_an_arm_at_the_edge_of_a_mass_gets_the_interval_of_draws_however_many_it
         return continuous.ppf(within if limit else 1 - within)
 
     differences, q = quantile(1) - quantile(0), 0.75 if limit else 0.25
+    # Of 1.96 standard errors, some take the arm to the mass, and the rest are left to move the other arm.
+    share = count / 600
+    gap = max(special.logit(0.25) - special.logit(share), 0) * np.sqrt(600 * share * (1 - share))
+    tail, sign = stats.norm.sf(np.sqrt(1.96**2 - gap**2)), 2 * limit - 1
     sides = data.assign(arm=1), data.assign(arm=0)
     for found in (fit.marginal_effects(q), fit.contrast(*sides, q, average=True), fit.contrast(*sides, q)):
-        assert np.mean(differences < found["lower"].iloc[0]) == pytest.approx(0.025, abs=0.0075)
-        assert np.mean(differences > found["upper"].iloc[0]) == pytest.approx(0.025, abs=0.0075)
+        near, far = found[["upper", "lower"] if limit else ["lower", "upper"]].iloc[0] * sign
+        assert np.mean(sign * differences < far) == pytest.approx(0.025, abs=0.0075)
+        assert np.mean(sign * (limit - quantile(0)) > near) == pytest.approx(tail, abs=0.3 * tail)
 
 
 def test_codes_and_empty_cells():
