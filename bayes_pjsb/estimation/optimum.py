@@ -151,19 +151,21 @@ def _subsample_starts(problem: Problem) -> Array | None:
     return found.theta[None, distinct] if distinct.size else None
 
 
+def _maximise_cold(problem: Problem) -> Optimum:
+    return best_of(search(problem, cold_starts(problem)), problem.replicates)
+
+
 def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:
     if warm is None and problem.replicates == 1:
         warm = _subsample_starts(problem)
     if warm is None:
-        return best_of(search(problem, cold_starts(problem)), problem.replicates)
+        return _maximise_cold(problem)
     shared = np.broadcast_to(warm, (problem.replicates, *warm.shape[1:]))
     optimum = best_of(search(problem, shared), problem.replicates)
     if (failed := np.flatnonzero(~optimum.converged)).size:
         # A warm start saves time, and must not decide whether an estimate exists.
-        again = problem.take(slice(None), failed)
-        for field, values in zip(
-            optimum, best_of(search(again, cold_starts(again)), len(failed)), strict=True
-        ):
+        again = _maximise_cold(problem.take(slice(None), failed))
+        for field, values in zip(optimum, again, strict=True):
             field[failed] = values
     return optimum
 

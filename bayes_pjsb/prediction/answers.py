@@ -42,7 +42,7 @@ def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
         return to_response(spec, quantile(mixture))
 
     levels = check_probabilities("q", spec.family.q if q is None else q)
-    corners = tuple(to_response(spec, np.array([-np.inf, np.inf]))) if spec.family.masses else ()
+    corners = spec.design.bounds if spec.family.masses else ()
     return {level: Quantity(partial(on_response, Quantile(level)), corners) for level in levels}
 
 
