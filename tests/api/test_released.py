@@ -1,6 +1,7 @@
-"""The interface of version 0.1.0, which must keep working.
+"""The released interfaces, which must keep working.
 
-`released.json` holds what that version gave. It is a record: never write it again from later code.
+`released.json` holds what c549431 gave, and `released-5b96a28.json` the names and flags of that release. They are
+records: never write them again from later code.
 """
 
 import inspect
@@ -16,8 +17,16 @@ from scipy.special import expit
 import bayes_pjsb as pj
 from bayes_pjsb.app.analysis_file import read_settings
 from bayes_pjsb.app.cli import cli
+from bayes_pjsb.app.settings import ANALYSIS
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text(encoding="utf-8"))
+LATER = json.loads(Path(__file__).with_name("released-5b96a28.json").read_text(encoding="utf-8"))
+
+
+def each_release(section):
+    """Run a test on each entry of this section of both records."""
+    entries = [entry for record in (RELEASED, LATER) for entry in record[section].items()]
+    return pytest.mark.parametrize(("name", "released"), entries, ids=[name for name, _ in entries])
 
 
 def parameters(function):
@@ -74,19 +83,19 @@ def tables(name, method):
     return found
 
 
-@pytest.mark.parametrize("owner", RELEASED["names"])
-def test_names_remain(owner):
-    found = pkgutil.resolve_name(owner)
+@each_release("names")
+def test_names_remain(name, released):
+    found = pkgutil.resolve_name(name)
     if dataclass_fields := getattr(found, "__dataclass_fields__", None):
         known = {*dir(found), *dataclass_fields}
     else:
         known = set(dir(found))
-    assert set(RELEASED["names"][owner]) <= known
+    assert set(released) <= known
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_a_released_call_means_the_same(name):
-    released, now = RELEASED["signatures"][name], parameters(pkgutil.resolve_name(name))
+@each_release("signatures")
+def test_a_released_call_means_the_same(name, released):
+    now = parameters(pkgutil.resolve_name(name))
     known = [parameter[0] for parameter in released]
     assert [parameter for parameter in now if parameter[0] in known] == released
     for added, kind, default in now:
@@ -98,9 +107,9 @@ def test_errors_and_warnings_are_caught_as_before(name):
     assert set(RELEASED["bases"][name]) <= {base.__name__ for base in getattr(pj, name).__mro__}
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_flags_remain(command):
-    released, now = RELEASED["commands"][command], options(command)
+@each_release("commands")
+def test_flags_remain(name, released):
+    now = options(name)
     for flag, (values, required, repeated) in released.items():
         assert now[flag][0] == values and now[flag][1] <= required and now[flag][2] >= repeated, flag
     assert not [flag for flag, (_, required, _) in now.items() if required and flag not in released]
@@ -112,6 +121,10 @@ def test_toml_keys_remain(key, tmp_path):
     path = tmp_path / "analysis.toml"
     path.write_text("\n".join(f"{name} = {value}" for name, value in settings.items()))
     assert read_settings(path)[key] is not None
+
+
+def test_later_toml_keys_remain():
+    assert set(LATER["toml"]) <= set(ANALYSIS)
 
 
 @pytest.mark.parametrize("method", ["ml", "map"])

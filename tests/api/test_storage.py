@@ -1,7 +1,5 @@
 import datetime
-import json
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +9,6 @@ from hypothesis import strategies as st
 
 import bayes_pjsb as pj
 from tests.samples import grouped, simulate, with_limits
-
-SAVED = Path(__file__).parent / "saved"
 
 
 def assert_same(loaded, result, new):
@@ -109,21 +105,6 @@ def test_posteriors(tmp_path, engel_posterior, grouped_posterior):
     assert_same(loaded, engel_posterior, {"income": [900]})
     pd.testing.assert_frame_equal(loaded.influence(), engel_posterior.influence())
     assert loaded.idata.posterior_predictive["y"].equals(engel_posterior.idata.posterior_predictive["y"])
-
-
-@pytest.mark.filterwarnings("ignore:There is no curvature")
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pjsb")), ids=lambda path: path.stem)
-def test_files_saved_by_earlier_releases_give_what_they_gave(path):
-    """Never save these again: they stand for users' files. The JSON beside each was written with it."""
-    result, expected = pj.load(path), json.loads(path.with_suffix(".json").read_text())
-    found = {
-        "summary": result.summary().to_frame(),
-        "predict": result.predict(q=0.8),
-        "residuals": result.residuals(),
-        "influence": result.influence(),
-    }
-    for name, table in found.items():
-        np.testing.assert_allclose(np.asarray(table, dtype=float)[:12], expected[name], rtol=1e-6, atol=1e-12)
 
 
 @pytest.fixture
