@@ -1,4 +1,4 @@
-from bayes_pjsb.app.cli import main
+from bayes_pjsb.cli.main import main
 
 if __name__ == "__main__":
     main()

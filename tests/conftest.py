@@ -9,6 +9,8 @@ import pytest
 
 import bayes_pjsb as pj
 from bayes_pjsb import datasets
+from bayes_pjsb.cli.main import main
+from tests.samples import simulate
 
 # Set in the environment so that it reaches the processes that tests start, and loads no Matplotlib here.
 os.environ["MPLBACKEND"] = "Agg"
@@ -72,3 +74,19 @@ def reference(shared_data):
 @pytest.fixture(scope="session")
 def covid_model(covid):
     return pj.Model("mort ~ log(surface) + cont | cont", covid, link="cloglog")
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in a folder that holds d.csv, and gives its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    simulate().to_csv("d.csv", index=False)
+
+    def call(*args):
+        try:
+            status = main(list(map(str, args))) or 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bayes_pjsb as pj
-from bayes_pjsb.data.transforms import LISTED
+from bayes_pjsb.formula.transforms import LISTED
 
 ROOT = Path(__file__).parents[1]
 CODE = {

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_pjsb as pj
-from bayes_pjsb.app.cli import main
+from bayes_pjsb.cli.main import main
 
 FORMULA = "share ~ log(income)"
 

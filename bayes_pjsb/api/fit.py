@@ -14,7 +14,6 @@ from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.api.wording import group_notes, integration, model_facts, reading_notes
 from bayes_pjsb.arrays import Array, read_only
 from bayes_pjsb.checks import check_choice, check_probability
-from bayes_pjsb.data.table import find_rows
 from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, wald
@@ -40,6 +39,7 @@ from bayes_pjsb.family.observed import INTERVALS, Kind
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.linear import restrictions
 from bayes_pjsb.prediction.uncertainty import Method
+from bayes_pjsb.tables import find_rows
 
 _SINGULAR = (
     "the sandwich covariance is singular for them: there are too few clusters, or a coefficient rests on one "
@@ -399,7 +399,7 @@ class Fit(Result):
         return self._delta_method.centre
 
     def _record(self) -> dict[str, Any]:
-        from bayes_pjsb.api.saving import fit_record
+        from bayes_pjsb.storage.saving import fit_record
 
         return fit_record(self.method, self._estimate, self.cov, self._clusters)
 

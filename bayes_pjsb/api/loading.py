@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from bayes_pjsb.api import archive, schema
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model, restore
 from bayes_pjsb.api.posterior import Posterior
-from bayes_pjsb.data.formula import check_listed
-from bayes_pjsb.data.records import frame_from_record
 from bayes_pjsb.errors import DataError
-from bayes_pjsb.estimation.chains import Chains
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.priors import Prior, Priors
+from bayes_pjsb.formula.parsing import check_listed
 from bayes_pjsb.options import OPTIONS
+from bayes_pjsb.prediction.chains import Chains
+from bayes_pjsb.priors.priors import Prior, Priors
+from bayes_pjsb.storage import archive, schema
+from bayes_pjsb.storage.frames import frame_from_record
 
 
 def _prior(record: str | schema.PriorRecord) -> Any:

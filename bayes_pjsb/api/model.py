@@ -15,15 +15,15 @@ from bayes_pjsb.api.sampling import prior_quantiles, sample
 from bayes_pjsb.api.summary import printable
 from bayes_pjsb.api.wording import model_facts
 from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
-from bayes_pjsb.data.building import build_design
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import as_frame, snapshot
+from bayes_pjsb.design.building import build_design
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import DataWarning, SpecError, option
-from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors
-from bayes_pjsb.estimation.priors import PriorChoice, Priors
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.options import OPTIONS, ModelOptions
+from bayes_pjsb.priors.chosen import check_choice_of_priors
+from bayes_pjsb.priors.priors import PriorChoice, Priors
+from bayes_pjsb.tables import as_frame, snapshot
 
 
 @dataclass(frozen=True, eq=False, repr=False)

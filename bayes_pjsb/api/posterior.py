@@ -20,7 +20,7 @@ from bayes_pjsb.diagnostics.influence import SCHEMES
 from bayes_pjsb.diagnostics.sampler import check_chains, check_pareto
 from bayes_pjsb.diagnostics.smooths import posterior_smooth_table
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, in_python, warn
-from bayes_pjsb.estimation.chains import Chains, pooled
+from bayes_pjsb.prediction.chains import Chains, pooled
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.groups import group_log_likelihoods
 from bayes_pjsb.prediction.scores import (
@@ -150,7 +150,7 @@ class Posterior(Result):
         return self._draws
 
     def _record(self) -> dict[str, Any]:
-        from bayes_pjsb.api.saving import posterior_record
+        from bayes_pjsb.storage.saving import posterior_record
 
         # LOO is kept so that the file reads the same under every version of ArviZ.
         loo = self._pointwise_loo if self._is_small else self._saved_loo

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.rank import null_vectors
-from bayes_pjsb.data.table import in_formula, is_label
+from bayes_pjsb.design.rank import null_vectors
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.predictive import Predictive
+from bayes_pjsb.tables import in_formula, is_label
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

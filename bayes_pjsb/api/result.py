@@ -12,16 +12,16 @@ import pandas as pd
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed, one_or_several
-from bayes_pjsb.data.building import read_new_response
-from bayes_pjsb.data.clusters import read_groups
-from bayes_pjsb.data.response import Response
-from bayes_pjsb.data.table import as_frame, select
+from bayes_pjsb.design.building import read_new_response
+from bayes_pjsb.design.clusters import read_groups
+from bayes_pjsb.design.response import Response
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction import answers, calibration
+from bayes_pjsb.prediction import calibration
+from bayes_pjsb.prediction import predict as answers
 from bayes_pjsb.prediction.cases import Rows, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.ensemble import Ensemble
@@ -31,6 +31,7 @@ from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.prediction.scores import quantile_residuals
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
 from bayes_pjsb.progress import waiting
+from bayes_pjsb.tables import as_frame, select
 
 
 class Result(ABC):
@@ -553,7 +554,7 @@ class Result(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads back. It holds the model's columns of the data."""
-        from bayes_pjsb.api.saving import save
+        from bayes_pjsb.storage.saving import save
 
         save(path, self.model._arguments(), self._spec, self._record())
 

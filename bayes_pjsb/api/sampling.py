@@ -10,9 +10,9 @@ from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.errors import SpecError, option
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
-from bayes_pjsb.prediction.answers import quantities
 from bayes_pjsb.prediction.cases import read_rows
 from bayes_pjsb.prediction.ensemble import Ensemble
+from bayes_pjsb.prediction.predict import quantities
 
 
 def _check_proper(spec: Specification) -> None:

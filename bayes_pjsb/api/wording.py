@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_pjsb.data.design import Design
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first
 from bayes_pjsb.estimation.estimate import TIED, Estimate
 from bayes_pjsb.estimation.specification import Specification

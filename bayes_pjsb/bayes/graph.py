@@ -11,20 +11,20 @@ import pytensor.tensor as pt
 
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.bayes.groups import Latent, group_effects, smooth_coefficients
+from bayes_pjsb.bayes.preconditioning import Evidence
 from bayes_pjsb.bayes.priors import Whitening, prior_vector
 from bayes_pjsb.bayes.response import observe, response_arrays
 from bayes_pjsb.bayes.tensor_ops import double, exclusive, product
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.data.parts import Part
-from bayes_pjsb.data.table import as_frame
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.parts import Part
 from bayes_pjsb.errors import DataError, SpecError, first
-from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
-from bayes_pjsb.estimation.priors import Priors
-from bayes_pjsb.estimation.rough import Evidence
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.ops import Tensor
 from bayes_pjsb.prediction.cases import Cases
+from bayes_pjsb.priors.priors import Priors
+from bayes_pjsb.tables import as_frame
 
 
 @dataclass(frozen=True)

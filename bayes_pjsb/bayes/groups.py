@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 
 from bayes_pjsb.bayes.priors import distribution, typical_value
 from bayes_pjsb.bayes.tensor_ops import double, interpreted
+from bayes_pjsb.design.layout import GroupBlock, SmoothBlock
 from bayes_pjsb.errors import SpecError
-from bayes_pjsb.estimation.layout import GroupBlock, SmoothBlock
-from bayes_pjsb.estimation.priors import LKJ_SHAPE, Prior, Priors
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.priors.priors import LKJ_SHAPE, Prior, Priors
 
 
 def _non_centred(name: str, root: Tensor, dims: Sequence[str]) -> Tensor:

@@ -13,7 +13,7 @@ from bayes_pjsb.bayes.graph import Regression, coordinates, user_model
 from bayes_pjsb.bayes.response import observed_values
 from bayes_pjsb.bayes.tensor_ops import exclusive, interpreted
 from bayes_pjsb.errors import SpecError
-from bayes_pjsb.estimation.chains import Chains
+from bayes_pjsb.prediction.chains import Chains
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood, simulate_response
 

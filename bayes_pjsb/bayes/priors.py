@@ -12,8 +12,8 @@ from pymc.distributions.transforms import Transform, _default_transform
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.tensor_ops import double, exclusive, interpreted
 from bayes_pjsb.errors import SpecError, nearest
-from bayes_pjsb.estimation.priors import FLAT, Prior
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.priors.priors import FLAT, Prior
 
 Terms = Sequence[tuple[tuple[int, ...], Prior]]
 

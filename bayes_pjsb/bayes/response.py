@@ -11,8 +11,8 @@ from pymc.distributions.dist_math import check_parameters
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.distributions import DISTRIBUTIONS
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.response import Recording
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.response import Recording
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.observed import Kind, Observed

@@ -20,7 +20,7 @@ from bayes_pjsb.bayes.graph import Regression, by_parameter
 from bayes_pjsb.bayes.sampler_options import attempts, nutpie_arguments
 from bayes_pjsb.bayes.tensor_ops import exclusive
 from bayes_pjsb.bayes.working import working_model
-from bayes_pjsb.estimation.chains import Chains
+from bayes_pjsb.prediction.chains import Chains
 from bayes_pjsb.threads import one_blas_thread
 
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import option
-from bayes_pjsb.estimation.chosen_priors import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
-from bayes_pjsb.estimation.default_priors import default_penalty, first_smoothness
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.observed import INTERVALS, Kind
 from bayes_pjsb.family.parameters import LOG_ALPHA
+from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
+from bayes_pjsb.priors.defaults import default_penalty, first_smoothness
 
 # A step beyond this share of a case's SD bends the residuals visibly.
 _COARSE = 0.15

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.data.table import case_name
 from bayes_pjsb.errors import count, first, in_python, option
-from bayes_pjsb.estimation.chains import Chains
+from bayes_pjsb.prediction.chains import Chains
+from bayes_pjsb.tables import case_name
 
 MOST_RHAT = 1.01
 LEAST_ESS = 400

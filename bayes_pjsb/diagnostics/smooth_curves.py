@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.layout import SmoothBlock
 from bayes_pjsb.diagnostics.smooths import curve_columns
-from bayes_pjsb.estimation.layout import SmoothBlock
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.answers import INTERVAL
 from bayes_pjsb.prediction.delta import DeltaMethod
+from bayes_pjsb.prediction.predict import INTERVAL
 from bayes_pjsb.prediction.uncertainty import Method
 
 _GRID = 100

@@ -8,17 +8,17 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.design.layout import SmoothBlock
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, on_leading_directions
-from bayes_pjsb.estimation.default_priors import default_penalty
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import conclude
-from bayes_pjsb.estimation.layout import SmoothBlock
-from bayes_pjsb.estimation.modes import find_modes
+from bayes_pjsb.estimation.mixed.modes import find_modes
+from bayes_pjsb.estimation.mixed.quadrature import node_ladder
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.quadrature import node_ladder
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.priors.defaults import default_penalty
 
 
 def curve_columns(spec: Specification, block: SmoothBlock) -> tuple[Array, Array, Array]:

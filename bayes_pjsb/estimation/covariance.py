@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.group_columns import GroupColumns
-from bayes_pjsb.estimation.laplace import case_slopes
 from bayes_pjsb.estimation.likelihood import case_scores
-from bayes_pjsb.estimation.modes import find_modes
+from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
+from bayes_pjsb.estimation.mixed.laplace import case_slopes
+from bayes_pjsb.estimation.mixed.modes import find_modes
+from bayes_pjsb.estimation.mixed.quadrature import Quadrature
 from bayes_pjsb.estimation.optimum import Optimum
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.quadrature import Quadrature
 
 COVARIANCES = ("observed", "robust", "cluster")
 

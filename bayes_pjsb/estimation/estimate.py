@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from bayes_pjsb.arrays import Array, read_only
+from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.covariance import sandwich_root, standard_errors
-from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.problem import Problem
 
 # Beyond this a correlation counts as ±1.

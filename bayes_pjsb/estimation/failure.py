@@ -3,14 +3,14 @@
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import name_rows
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first, option
 from bayes_pjsb.estimation.newton import ITERATIONS
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.family.parameters import NU
+from bayes_pjsb.tables import name_rows
 
 # Rows of these kinds leave the quantile free to run off to one side, or say nothing of it.
 _ONE_SIDED = {

@@ -7,14 +7,14 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.covariance import estimates
-from bayes_pjsb.estimation.default_priors import first_smoothness
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.failure import explain
+from bayes_pjsb.estimation.mixed.quadrature import node_ladder
 from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise, objective_of
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.quadrature import node_ladder
 from bayes_pjsb.estimation.smoothness import maximise_with_smooths, with_smoothness
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.priors.defaults import first_smoothness
 
 # More nodes must move neither the estimate, in standard errors, nor the log-likelihood by more than this.
 _QUADRATURE_ERROR = 0.01

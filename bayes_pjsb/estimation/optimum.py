@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.estimation.laplace import Laplace
 from bayes_pjsb.estimation.likelihood import evaluate
+from bayes_pjsb.estimation.mixed.laplace import Laplace
+from bayes_pjsb.estimation.mixed.quadrature import Quadrature
 from bayes_pjsb.estimation.newton import Objective, Rules, Search, newton
 from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
-from bayes_pjsb.estimation.quadrature import Quadrature
 from bayes_pjsb.estimation.starts import starts
 
 # From this many cases, a fit to every 13th gives the start.

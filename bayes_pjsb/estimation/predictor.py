@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from bayes_pjsb.arrays import Array, Matrix, dense
-from bayes_pjsb.data.parts import Part
-from bayes_pjsb.data.terms import Grouping
-from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.parts import Part
+from bayes_pjsb.design.terms import Grouping
 from bayes_pjsb.family.ops import Tensor
 from bayes_pjsb.family.parameters import Parameter
 

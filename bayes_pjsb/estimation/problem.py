@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_pjsb.arrays import Array, chunks, dense
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.response import Recording
-from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.response import Recording
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.family.derivatives import Derivatives
 from bayes_pjsb.family.distribution import Distribution

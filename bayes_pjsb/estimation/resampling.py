@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.response import Recording
+from bayes_pjsb.design.response import Recording
 from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.family import Family

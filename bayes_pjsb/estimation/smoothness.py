@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.newton import Rules, newton
 from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise
 from bayes_pjsb.estimation.problem import Evaluation, Problem

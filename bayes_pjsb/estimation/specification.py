@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.estimation.chosen_priors import resolve
-from bayes_pjsb.estimation.layout import Layout
-from bayes_pjsb.estimation.priors import PriorChoice, Priors
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.problem import CHUNK, Problem
 from bayes_pjsb.family.family import Family
+from bayes_pjsb.priors.chosen import resolve
+from bayes_pjsb.priors.priors import PriorChoice, Priors
 
 
 @dataclass(frozen=True, eq=False)

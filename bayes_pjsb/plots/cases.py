@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.design import Design
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.observed import INTERVALS, Kind
 

@@ -10,11 +10,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import label_text
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import SpecError, first, nearest
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import name_ticks
+from bayes_pjsb.tables import label_text
 
 MOST_GROUPS = 12
 _MOST_TICKS = 20

@@ -14,14 +14,14 @@ from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_probabilities, check_probability
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import label_text
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import DataWarning
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_responses, response_notes
 from bayes_pjsb.plots.covariates import Covariate, split
-from bayes_pjsb.plots.held import Held
+from bayes_pjsb.plots.reference_grid import Held
 from bayes_pjsb.plots.subjects import cautions, check_result, effects_notes, model_of
+from bayes_pjsb.tables import label_text
 
 
 def _draw_cases(ax: Axes, along: Covariate, cases: Array, **look: Any) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.checks import check_choices
-from bayes_pjsb.data.table import label_text
 from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.family.frozen import Frozen, check_parameter, rpgjsb1, rpgjsb2
 from bayes_pjsb.family.links import LINKS
@@ -17,6 +16,7 @@ from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_responses, response_notes
 from bayes_pjsb.plots.covariates import Covariate, split
 from bayes_pjsb.plots.subjects import model_of
+from bayes_pjsb.tables import label_text
 
 _SYMBOLS = {"psi": "ψ", "alpha": "α", "q": "q", "delta": "δ"}
 

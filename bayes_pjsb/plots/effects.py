@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_pjsb.api.result import Result
-from bayes_pjsb.data.table import case_name, label_text
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import shortened
 from bayes_pjsb.plots.subjects import cautions, check_result
-from bayes_pjsb.prediction.answers import INTERVAL
+from bayes_pjsb.prediction.predict import INTERVAL
+from bayes_pjsb.tables import case_name, label_text
 
 _MOST_NAMED = 40
 _MOST_PANELS = 24

@@ -11,8 +11,7 @@ from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_choices
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import case_name
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
 from bayes_pjsb.family.observed import Kind
@@ -20,6 +19,7 @@ from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_points
 from bayes_pjsb.plots.labels import label_cases, name_ticks
 from bayes_pjsb.plots.subjects import cautions, check_result, mode_of
+from bayes_pjsb.tables import case_name
 
 _BLOCKS = {"theta": "θ", "beta": "β", "nu": "ν"}
 # Above so many cases, stems merge into a block.

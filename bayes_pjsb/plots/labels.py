@@ -14,8 +14,8 @@ from matplotlib.transforms import Bbox
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count
-from bayes_pjsb.data.table import case_name
 from bayes_pjsb.plots import style
+from bayes_pjsb.tables import case_name
 
 _LONGEST = 24
 # In points, from a case to its label.

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_probability
-from bayes_pjsb.data.clusters import read_groups
-from bayes_pjsb.data.design import Design
+from bayes_pjsb.design.clusters import read_groups
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.diagnostics.residuals import envelope
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.resampling import is_countable

@@ -7,7 +7,7 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.data.design import Design
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.prediction.cases import EFFECTS
 

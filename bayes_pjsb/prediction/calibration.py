@@ -9,14 +9,14 @@ from scipy.special import ndtri, stdtrit
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count
-from bayes_pjsb.data.building import read_weights
-from bayes_pjsb.data.clusters import read_groups
-from bayes_pjsb.data.response import Response
-from bayes_pjsb.data.table import find_column
+from bayes_pjsb.design.clusters import read_groups
+from bayes_pjsb.design.columns import read_weights
+from bayes_pjsb.design.response import Response
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.prediction.cases import Cases, Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import case_ranges
+from bayes_pjsb.tables import find_column
 
 LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _COLUMNS = ("q", "observed", "lower", "upper", "cases")

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.data.parts import Part
-from bayes_pjsb.data.terms import Grouping
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.parts import Part
+from bayes_pjsb.design.terms import Grouping
 from bayes_pjsb.errors import DataWarning, count, first, option, warn
-from bayes_pjsb.estimation.layout import Layout
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.specification import Specification
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, dense
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.modes import Modes, find_modes
+from bayes_pjsb.estimation.mixed.modes import Modes, find_modes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.cases import Cases

@@ -10,17 +10,17 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.checks import check_choice, check_choices, one_or_several
-from bayes_pjsb.data.clusters import read_groups
-from bayes_pjsb.data.table import label_text, name_rows, select
+from bayes_pjsb.design.clusters import read_groups
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.answers import INTERVAL
 from bayes_pjsb.prediction.averages import combine, needs_draws, weighted_sums
 from bayes_pjsb.prediction.cases import Cases, read_rows
 from bayes_pjsb.prediction.ensemble import Measured, Quantity
+from bayes_pjsb.prediction.predict import INTERVAL
 from bayes_pjsb.prediction.slopes import slope_ends
 from bayes_pjsb.prediction.uncertainty import Uncertainty
 from bayes_pjsb.progress import waiting
+from bayes_pjsb.tables import label_text, name_rows, select
 
 _MOST_SUBGROUPS = 200
 

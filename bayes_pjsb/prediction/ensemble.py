@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, chunks
-from bayes_pjsb.data.terms import Grouping
-from bayes_pjsb.estimation.chains import pooled
-from bayes_pjsb.estimation.layout import Layout
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.terms import Grouping
 from bayes_pjsb.prediction.cases import Cases
+from bayes_pjsb.prediction.chains import pooled
 from bayes_pjsb.prediction.mixture import Inputs, Mixture, node_count
 
 # A monotone map from the scale on which an interval is formed to the one on which it is shown.

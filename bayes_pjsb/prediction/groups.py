@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.layout import GroupBlock
-from bayes_pjsb.estimation.quadrature import Quadrature, node_ladder
+from bayes_pjsb.design.layout import GroupBlock
+from bayes_pjsb.estimation.mixed.quadrature import Quadrature, node_ladder
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.answers import INTERVAL
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.ensemble import Ensemble, Measured
+from bayes_pjsb.prediction.predict import INTERVAL
 from bayes_pjsb.prediction.scores import chunked_log_likelihood
 from bayes_pjsb.prediction.uncertainty import Method
 

@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.data.response import Recording, Response
+from bayes_pjsb.design.response import Recording, Response
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.moments import integrate, log_levels
 from bayes_pjsb.family.observed import Kind
-from bayes_pjsb.prediction.answers import to_response
 from bayes_pjsb.prediction.cases import Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture
+from bayes_pjsb.prediction.predict import to_response
 
 _CELLS = 400_000
 _MOST_CLASSES = 10_000

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.data.response import Response
+from bayes_pjsb.design.response import Response
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.observed import Kind, Observed
 from bayes_pjsb.prediction.cases import Cases

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array, dense
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.parts import Part
-from bayes_pjsb.data.table import name_rows
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.parts import Part
 from bayes_pjsb.errors import DataError, DataWarning, count, in_python, warn
+from bayes_pjsb.tables import name_rows
 
 # In SDs of the variable: how far each way a difference reaches where a quantile can run into a point mass.
 WIDE_STEP = 0.25

@@ -5,12 +5,12 @@ import pandas as pd
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array, dense
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import name_rows
-from bayes_pjsb.data.terms import INTERCEPT
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.terms import INTERCEPT
 from bayes_pjsb.errors import DataError, count, first
 from bayes_pjsb.estimation.predictor import build_predictors
 from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.tables import name_rows
 
 
 def _row_difference(a: pd.DataFrame, b: pd.DataFrame) -> str:

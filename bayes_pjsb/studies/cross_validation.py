@@ -16,8 +16,7 @@ from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_count, check_probabilities, check_seed
-from bayes_pjsb.data.design import Design
-from bayes_pjsb.data.table import is_label, name_rows, row_values
+from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import (
     ConvergenceWarning,
     DataError,
@@ -32,6 +31,7 @@ from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.prediction.held_out import SCORES, score_rows
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
+from bayes_pjsb.tables import is_label, name_rows, row_values
 
 INTERVAL_NOTE = (
     "An interval(lo, hi) response has no recorded value to compare with, so crps and pinball are NaN."

@@ -13,11 +13,11 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.routes import clusters_for
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_probabilities, check_probability, check_seed
-from bayes_pjsb.data.table import name_rows
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
 from bayes_pjsb.studies.refits import criteria, fits_along
+from bayes_pjsb.tables import name_rows
 
 PAPER_LEVELS = tuple(step / 20 for step in range(1, 20))
 # Levels that share a batch, and so warm starts. It is fixed so that no result depends on the workers.

@@ -12,7 +12,7 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.summary import latex_table, printable
 from bayes_pjsb.checks import check_choice, check_count, check_probability
-from bayes_pjsb.data.factors import Meaning
+from bayes_pjsb.design.factors import Meaning
 from bayes_pjsb.errors import SpecError
 
 # A section, the variables that keep rows together, and a row's label.

@@ -15,9 +15,9 @@ import pytest
 from scipy.special import expit
 
 import bayes_pjsb as pj
-from bayes_pjsb.app.analysis_file import read_settings
-from bayes_pjsb.app.cli import cli
-from bayes_pjsb.app.settings import ANALYSIS
+from bayes_pjsb.cli.analysis_file import read_settings
+from bayes_pjsb.cli.main import cli
+from bayes_pjsb.cli.settings import ANALYSIS
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text(encoding="utf-8"))
 LATER = json.loads(Path(__file__).with_name("released-5b96a28.json").read_text(encoding="utf-8"))

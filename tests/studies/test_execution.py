@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_pjsb as pj
-from bayes_pjsb.app.simulate import simulate
+from bayes_pjsb.cli.simulate import simulate
 from bayes_pjsb.studies.execution import run_all
 
 STUDY = {"kernels": "normal", "links": "logit", "n": 100}
@@ -93,7 +93,7 @@ def test_the_command_runs_on_a_scheduler(client):
 
 
 def test_a_worker_killed_during_a_run_changes_nothing(client, tmp_path, monkeypatch):
-    from bayes_pjsb.studies.checkpoint import Checkpoint
+    from bayes_pjsb.studies.simulation.checkpoint import Checkpoint
 
     pids, killed = client.run(os.getpid), []
 

@@ -1,0 +1,122 @@
+"""A normal approximation to the posterior, which gives a sampler its coordinates. A poor one costs only time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import rq
+
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.mixed.modes import find_modes
+from bayes_pjsb.estimation.mixed.quadrature import node_ladder
+from bayes_pjsb.estimation.optimum import maximise
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.smoothness import maximise_with_smooths
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.derivatives import Derivatives
+from bayes_pjsb.priors.defaults import default_penalty, default_sd_priors, first_smoothness
+from bayes_pjsb.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the data say of some effects b, each by itself: a log-likelihood r b − `precision` b² / 2.
+
+    r = `score` + `slope` θ moves with the plain coefficients θ, which are on the last axis of `slope`.
+    """
+
+    precision: Array
+    score: Array
+    slope: Array
+
+    @classmethod
+    def at_mode(cls, precision: Array, score: Array, slope: Array, centre: Array) -> "Evidence":
+        """From r at θ = `centre`. Nothing is taken to be known of an effect whose numbers are not finite."""
+        known = np.isfinite(precision + score + slope.sum(axis=-1))
+        slope = np.where(known[..., None], slope, 0)
+        return cls(np.where(known, precision, 0), np.where(known, score - slope @ centre, 0), slope)
+
+
+@dataclass(frozen=True)
+class RoughPosterior:
+    """A mode of the plain coefficients, an upper triangular root of their covariance, and the other terms' evidence."""
+
+    centre: Array
+    root: Array
+    evidence: dict[str, Evidence]
+
+
+def _mode(spec: Specification, problem: Problem | None) -> tuple[Array, Array, Array]:
+    """θ, a root of its covariance, and the smoothness."""
+    likelihood, smooths = spec.problem, spec.layout.smooths
+    priors = replace(spec.priors, sd_priors=default_sd_priors(likelihood, spec.design))
+    penalties = (priors.penalty(likelihood), default_penalty(likelihood, spec.design))
+    scales = np.array([np.inf if each.term.smoothness else priors.sd_scale(each.sd_name) for each in smooths])
+    for each in filter(None, (problem, *(replace(likelihood, penalty=penalty) for penalty in penalties))):
+        each = replace(each, nodes=node_ladder(spec.layout)[0])
+        if smooths:
+            optimum, smoothness = maximise_with_smooths(each, first_smoothness(likelihood), scales, None)
+        else:
+            optimum, smoothness = maximise(each), np.empty(0)
+        (theta,), (root,) = estimates(each, optimum)
+        if optimum.converged[0]:
+            return theta, root, smoothness
+    return theta, likelihood.basis / np.sqrt(likelihood.total), smoothness
+
+
+def _curvature(found: Derivatives, name: str) -> Array:
+    """Each case's −∂²l/∂η² for one predictor."""
+    return np.ravel(-found.by_pair(name, name))
+
+
+@np.errstate(all="ignore")
+def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array) -> dict[str, Evidence]:
+    """At θ, which `moves` with the plain coefficients.
+
+    Under the prior Normal(m, s²), an effect's mode has b = m + s v with v / s = r − precision × b. That gives r.
+    """
+    layout, problem, evidence = spec.layout, spec.problem, {}
+    point, centre = problem.factor @ theta, theta[: len(layout.names)]
+    if layout.groups:
+        modes = find_modes(problem, point)
+        found = modes.derivatives
+        # The effects' modes, beside their derivatives by the plain coefficients.
+        moving = np.column_stack([modes.v, modes.sensitivity @ problem.factor @ moves])
+    else:
+        found = problem.derivatives(point[None]).times(problem.weights)
+    for block in layout.groups:
+        term, centring = block.term, spec.priors.group_centring[block.name]
+        root = centring @ block.root(theta[None])[0]
+        # The sampler's prior takes one column after another, by the lower triangular root L.
+        rotation, upper = np.linalg.qr(root.T)
+        v = rotation.T @ moving[modes.columns.places[block.name]]
+        terms = (term.matrix @ np.linalg.inv(centring)).T ** 2 * _curvature(found, block.parameter.name)
+        precision = np.column_stack([np.bincount(term.codes, each, len(v)) for each in terms]).clip(0)
+        r = v / np.diag(upper)[:, None] + precision[..., None] * (upper.T @ v)
+        evidence[block.name] = Evidence.at_mode(precision, r[..., 0], r[..., 1:], centre)
+    for smooth, penalty in zip(layout.smooths, smoothness, strict=True):
+        precision = (_curvature(found, smooth.parameter.name) @ dense(smooth.term.matrix) ** 2).clip(0)[
+            :, None
+        ]
+        r = ((precision + penalty) * np.column_stack([theta, moves])[smooth.where])[:, None]
+        evidence[smooth.variable] = Evidence.at_mode(precision, r[..., 0], r[..., 1:], centre)
+    return evidence
+
+
+@one_blas_thread()
+def rough_posterior(spec: Specification, problem: Problem | None) -> RoughPosterior:
+    """That of `problem` if it has a mode, and otherwise that under the normal priors and the SDs' defaults."""
+    layout, plain = spec.layout, len(spec.layout.names)
+    theta, root, smoothness = _mode(spec, problem)
+    if not (layout.groups or layout.smooths):
+        return RoughPosterior(theta, root, {})
+    own, directions = rq(root[:plain], mode="economic")
+    moves = root @ directions.T @ np.linalg.inv(own)
+    moves[layout.coefficients :] = 0
+    for block in layout.groups:
+        # At an SD of zero the effects would show nothing of the data.
+        diagonal = np.r_[block.where][np.equal(*np.tril_indices(block.size))]
+        theta[diagonal] = np.copysign(
+            np.hypot(theta[diagonal], standard_errors(root[diagonal])), theta[diagonal]
+        )
+    return RoughPosterior(theta[:plain], own, _evidence(spec, theta, moves, smoothness))

@@ -1,1 +1,0 @@
-"""From files and formulas to arrays. All checks of data live here."""

@@ -1,0 +1,223 @@
+"""The rows that a model uses, as arrays, and how to encode others like them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.columns import read_new
+from bayes_pjsb.design.outcome import Outcome
+from bayes_pjsb.design.parts import Part, PartEncoder
+from bayes_pjsb.design.response import Recording, Response
+from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.formula.parsing import Formula, parse
+from bayes_pjsb.tables import as_frame, is_label, select
+
+CONSTANT = parse("y ~ 1").parts["quantile"]
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Encoded rows. `parts` hold those of `index` that are `complete`."""
+
+    index: pd.Index
+    complete: Array
+    parts: dict[str, Part]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that a model uses.
+
+    Attributes
+    ----------
+    frame
+        The columns that the formula reads.
+    outcome
+        How the response is read from a table.
+    y, response, recording
+        The response as given (for an interval, its middle); what that says of each row; and by which rule.
+    masses
+        The limits that have a point mass.
+    factors
+        For each part, the triangular R with R′R = X′X / n over all rows; for a sparse X, only its scales.
+    kept
+        Which rows of the table these are; `dropped` counts those left out for a missing value.
+    """
+
+    formula: Formula
+    alpha_formula: str | None
+    frame: pd.DataFrame
+    covariates: tuple[str, ...]
+    outcome: Outcome
+    y: Array
+    response: Response
+    recording: Recording
+    weights: Array | None
+    masses: tuple[Kind, ...]
+    parts: dict[str, Part]
+    factors: dict[str, Array]
+    encoders: dict[str, PartEncoder]
+    kept: Array
+    dropped: int
+
+    @property
+    def response_name(self) -> str:
+        return self.outcome.name
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.outcome.bounds
+
+    @property
+    def has_rule(self) -> bool:
+        """Whether `recording` is the whole rule by which the response was coarsened, so that it can be simulated."""
+        return self.formula.ends is None
+
+    @property
+    def counts(self) -> Array:
+        """The weights, or ones."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def total(self) -> float:
+        """The number of cases, counting weights."""
+        return len(self.y) if self.weights is None else float(self.weights.sum())
+
+    @property
+    def grouped(self) -> bool:
+        return any(part.groups for part in self.parts.values())
+
+    @cached_property
+    def labels(self) -> set[str]:
+        """Columns that the formula declares to be factors or groups."""
+        return {name for expression in self.formula.covariates() for name in expression.labels}
+
+    def variables(self, part: str) -> list[str]:
+        """The covariates that one part of the formula reads."""
+        terms = self.formula.parts.get(part, CONSTANT).expressions()
+        return list(dict.fromkeys(name for term in terms for name in term.columns(self.frame.columns)))
+
+    @cached_property
+    def explanatory(self) -> list[str]:
+        """The covariates, less those that only name groups."""
+        terms = (term for part in self.formula.parts.values() for term in part.expressions(groupings=False))
+        return list(dict.fromkeys(name for term in terms for name in term.columns(self.frame.columns)))
+
+    def acts_alone(self, name: str) -> bool:
+        """Whether a covariate enters only plain terms that read no other."""
+        for part in self.formula.parts.values():
+            others = replace(part, terms=CONSTANT.terms).expressions()
+            if any(name in term.columns(self.frame.columns) for term in others):
+                return False
+        return all(
+            read == {name} for part in self.parts.values() for read in part.variables.values() if name in read
+        )
+
+    def model_columns(self, new: Any, groups: bool = True) -> pd.DataFrame:
+        """The covariates of new rows. Without `groups`, those that only name groups need not be there."""
+        table, needed = as_frame(new), self.covariates if groups else self.explanatory
+        frame = pd.DataFrame(select(table, needed), index=table.index)
+        frame.attrs.update(table.attrs)
+        return frame.assign(
+            **{name: self.frame[name].iloc[0] for name in self.covariates if name not in needed}
+        )
+
+    @cached_property
+    def _outside_c(self) -> set[str]:
+        """Columns that some term reads outside C()."""
+        return {name for term in self.formula.covariates() for name in term.uncoded(self.frame.columns)}
+
+    def is_factor(self, name: str) -> bool:
+        """Whether a covariate has levels, with nothing between them."""
+        column = self.frame[name]
+        if is_label(column) or name in self.labels or name not in self._outside_c:
+            return True
+        return bool(((column == column.min()) | (column == column.max())).all())
+
+    def is_measured(self, name: str) -> bool:
+        """Whether a slope in a covariate has meaning: a number that varies, and is neither a code nor 0 and 1."""
+        column = self.frame[name]
+        terms = (term for part in self.formula.parts.values() for term in part.expressions(groupings=False))
+        if is_label(column) or name not in self._outside_c or any(name in term.labels for term in terms):
+            return False
+        return bool(column.min() < column.max() and not column.isin([0, 1]).all())
+
+    def is_indicator(self, name: str) -> bool:
+        """Whether a covariate is 0 or 1, and enters as that number."""
+        column = self.frame[name]
+        return not is_label(column) and name in self._outside_c and set(column.unique()[:3]) == {0, 1}
+
+    def levels(self, name: str) -> list[Any]:
+        """A factor's levels, the reference first. The least k of each class stands for it in C(k // 2)."""
+        column = self.frame[name].reset_index(drop=True)
+        rows = column.drop_duplicates().sort_values().index.to_numpy()
+        codings = [
+            coding for each in self.encoders.values() for coding in each.fixed.codings_of(name, self.frame)
+        ]
+        readers = [term for term in self.formula.covariates() if name in term.columns(self.frame.columns)]
+        if not is_label(column) and len(codings) == len(readers):
+            classes = pd.DataFrame(np.column_stack([codes[rows] for codes, _ in codings]))
+            rows = rows[~classes.duplicated().to_numpy()]
+        reference = next((mask for _, mask in codings if mask.any()), np.zeros(len(column), dtype=bool))
+        return list(column[rows[np.argsort(~reference[rows], kind="stable")]].tolist())
+
+    def fingerprint(self) -> Array:
+        """Sums that change if the formula no longer encodes the data as it did."""
+        columns = chain(
+            [self.response.middle], (column for part in self.parts.values() for _, column in part.columns())
+        )
+        ramp = np.linspace(1, 2, len(self.y))
+        return np.array([[column @ ramp, np.abs(column) @ ramp] for column in columns])
+
+    def _read(self, new: Any) -> tuple[pd.Index, Array, pd.DataFrame]:
+        return read_new(new, self.formula, self.frame, self.covariates)
+
+    def estimable(self, new: Any) -> Array:
+        """A mask of the new rows that can be predicted: they lack no value, and lie in no empty cell."""
+        _, estimable, frame = self._read(new)
+        if len(frame):
+            masks = [encoder.fixed.estimable(frame) for encoder in self.encoders.values()]
+            estimable[estimable.copy()] = np.all(masks, axis=0)
+        return estimable
+
+    @cached_property
+    def _unrepeatable(self) -> str | None:
+        """A column whose value in one row depends on the other rows, if there is one."""
+        for name, part in self.parts.items():
+            if all(expression.column for expression in self.formula.parts.get(name, CONSTANT).expressions()):
+                continue
+            probes, sizes = dict[int, None](), []
+            for label, column in part.columns():
+                sizes.append(np.abs(column).max())
+                if label not in self.covariates:
+                    probes.update(dict.fromkeys([int(column.argmax()), int(column.argmin())]))
+            for row in list(probes)[:40]:
+                try:
+                    alone = self.encoders[name](self._read(self.frame.iloc[[row]])[2])
+                except DataError:
+                    return f"a term of the {name} part"
+                among = part.take(slice(row, row + 1))
+                for (label, a), (_, b), size in zip(among.columns(), alone.columns(), sizes, strict=True):
+                    if not abs(a[0] - b[0]) <= 1e-9 * size:
+                        return repr(label)
+        return None
+
+    def encode(self, new: Any = None, groups: bool = True) -> Encoded:
+        """New rows as the model's were encoded; without any, the model's own. See `model_columns`."""
+        if new is None:
+            return Encoded(self.frame.index, np.ones(len(self.y), dtype=bool), self.parts)
+        if self._unrepeatable:
+            raise SpecError(
+                f"Cannot compute {self._unrepeatable} for new rows, because its value depends on the other rows. "
+                "Use center(x) or scale(x), which remember the model's data, or compute it as a column first."
+            )
+        index, complete, frame = self._read(new if groups else self.model_columns(new, groups))
+        if not complete.any():
+            return Encoded(index, complete, {name: part.take(slice(0)) for name, part in self.parts.items()})
+        return Encoded(index, complete, {name: encoder(frame) for name, encoder in self.encoders.items()})

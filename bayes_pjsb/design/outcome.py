@@ -1,0 +1,297 @@
+"""Reading the response from a table, by a model's options, with every check of it."""
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.design.cleaning import as_decimals
+from bayes_pjsb.design.encoding import evaluate_numbers
+from bayes_pjsb.design.response import Recording, Response
+from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, in_python, option, warn
+from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.formula.parsing import Formula
+from bayes_pjsb.options import ModelOptions
+from bayes_pjsb.tables import name_rows, select
+
+BOUNDARIES = ("error", "inflate", "squeeze")
+Threshold: TypeAlias = float | str | None
+
+# On the unit scale, a distance from a limit that rounding alone can account for.
+_ROUNDING = 1e-13
+
+
+def _are(rows: Array) -> str:
+    return f"{count(int(rows.sum()), 'row')} {'is' if rows.sum() == 1 else 'are'}"
+
+
+def check_bounds(bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, () if isinstance(bounds, str) else bounds)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 < high - low < np.inf:
+        raise SpecError(
+            f"bounds must be two finite numbers, the lower first, such as (0, 100), not {bounds!r}."
+        )
+    return low, high
+
+
+def check_censor(censor: Any) -> tuple[Threshold, Threshold]:
+    """The two thresholds, each a number, a column's name or None."""
+    ends = (None, None) if censor is None else censor
+    if not (
+        isinstance(ends, tuple | list | np.ndarray)
+        and len(ends) == 2
+        and all(
+            isinstance(end, str | None) or (isinstance(end, numbers.Real) and not np.isnan(float(end)))
+            for end in ends
+        )
+    ):
+        raise SpecError(
+            "censor must be a lower and an upper threshold, each a number, a column's name or None, such as "
+            f"(0.01, None), not {censor!r}."
+        )
+    below, above = (end if isinstance(end, str | None) else float(end) for end in ends)
+    return below, above
+
+
+def _check_resolution(resolution: Any, bounds: tuple[float, float]) -> float | None:
+    if resolution is None:
+        return None
+    if isinstance(resolution, bool) or not (
+        isinstance(resolution, numbers.Real) and 0 < float(resolution) <= np.ptp(bounds) / 2
+    ):
+        raise SpecError(
+            f"resolution must be the step between recorded values, above 0 and at most {np.ptp(bounds) / 2:g} for the "
+            f"bounds {bounds[0]:g} and {bounds[1]:g}, not {resolution!r}. Pass the scale's limits as "
+            f"{in_python('bounds=(a, b)', option('bounds'))}."
+        )
+    return float(resolution)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A response and its options. `cases` is the n of squeezing, and `origin` a point of any grid."""
+
+    formula: Formula
+    bounds: tuple[float, float]
+    boundary: str
+    resolution: float | None
+    censor: tuple[Threshold, Threshold]
+    cases: float = 0.0
+    origin: float = 0.0
+
+    @classmethod
+    def of(cls, formula: Formula, options: ModelOptions) -> "Outcome":
+        """The options, if they have a meaning together."""
+        bounds, boundary = (
+            check_bounds(options.bounds),
+            check_choice("boundary", options.boundary, BOUNDARIES),
+        )
+        resolution, censor = _check_resolution(options.resolution, bounds), check_censor(options.censor)
+        if "boundary" in formula.parts:
+            if boundary == "squeeze":
+                raise SpecError(
+                    "A formula's third part models point masses, and does not go with "
+                    f"{option('boundary', 'squeeze')}. Leave one of them out."
+                )
+            boundary = "inflate"
+        ruled = resolution is not None or censor != (None, None)
+        if formula.ends and ruled:
+            raise SpecError(
+                f"interval(lo, hi) already says what is known of each row. Leave out {option('resolution')} "
+                f"and {option('censor')}, and write a censored row with the bound as its open end."
+            )
+        if boundary == "squeeze" and (ruled or formula.ends):
+            raise SpecError(
+                f"{option('boundary', 'squeeze')} moves exact values, and has no meaning for rounded, "
+                "censored or interval ones. Leave it out."
+            )
+        if boundary == "inflate" and resolution is not None:
+            raise SpecError(
+                f"With {option('resolution')}, a value at a limit is an ordinary class, so there is no point "
+                f"mass to model. Leave out {option('boundary', 'inflate')} and the formula's third part."
+            )
+        return cls(formula, bounds, boundary, resolution, censor)
+
+    @property
+    def name(self) -> str:
+        return self.formula.response.column or self.formula.response.text
+
+    def settled(self, frame: pd.DataFrame, cases: float) -> "Outcome":
+        """With what the model's own rows decide. A grid runs through zero or, failing that, the lower bound."""
+        if self.boundary == "squeeze" and cases <= 1:
+            raise DataError(f"The weights add up to {cases:g}, too few rows to squeeze. Give them as counts.")
+        origin = 0.0
+        if self.resolution is not None:
+            y = evaluate_numbers(self.formula.response, frame, {})
+            grids = (Recording(self.bounds, self.resolution, each) for each in (0.0, self.bounds[0]))
+            origin = min(grids, key=lambda grid: _off_grid(grid, y).sum()).origin
+        return replace(self, cases=cases, origin=origin)
+
+    def recording(self, frame: pd.DataFrame) -> Recording:
+        """The rule for these rows. A missing threshold means that the row has none."""
+        ends = []
+        for end in self.censor:
+            if isinstance(end, str):
+                ends.append(as_decimals(select(frame, [end])[end], frame).to_numpy())
+            else:
+                ends.append(None if end is None else np.full(len(frame), end))
+        (low, high), (below, above) = self.bounds, ends
+        least, most = (
+            limit if end is None else np.where(np.isnan(end), limit, end)
+            for end, limit in zip(ends, self.bounds, strict=True)
+        )
+        if np.any(wrong := ~(np.less(least, most) & (least >= low) & (most <= high))):
+            raise DataError(
+                f"censor needs a lower threshold below the upper one, both from {low:g} to {high:g}, but "
+                f"{_are(wrong)} otherwise {name_rows(frame, wrong)}. Give them on the response's scale."
+            )
+        return Recording(self.bounds, self.resolution, self.origin, below, above)
+
+    def _check_within(self, name: str, y: Array, frame: pd.DataFrame) -> None:
+        (low, high), least, most = self.bounds, y.min(), y.max()
+        if least >= low and most <= high:
+            return
+        outside, limits = (y < low) | (y > high), in_python("bounds=(a, b)", option("bounds"))
+        if self.bounds == (0, 1) and least >= 0 and 1.5 < most <= 100 and outside.mean() > 0.1:
+            remedy = (
+                f"If these are percentages, pass {option('bounds', (0, 100))}; otherwise correct those rows."
+            )
+        elif outside.mean() > 0.1:
+            remedy = f"Pass its limits as {limits}; otherwise correct those rows."
+        else:
+            remedy = f"Correct or drop those rows; if the scale has other limits, pass them as {limits}."
+        raise DataError(
+            f"{name!r} must lie between {low:g} and {high:g}, but it runs from {least:.10g} to {most:.10g}: "
+            f"{_are(outside)} outside {name_rows(frame, outside)}. {remedy}"
+        )
+
+    def _read_interval(self, frame: pd.DataFrame, recording: Recording) -> tuple[Array, Response]:
+        assert self.formula.ends is not None
+        lower, upper = (evaluate_numbers(end, frame, {}) for end in self.formula.ends)
+        for end, values in zip(self.formula.ends, (lower, upper), strict=True):
+            self._check_within(end.text, values, frame)
+        if (reversed_ := lower > upper).any():
+            raise DataError(
+                f"In {self.name}, the lower end is above the upper one in {count(int(reversed_.sum()), 'row')} "
+                f"{name_rows(frame, reversed_)}. Swap or correct them."
+            )
+        width = (upper - lower) / np.ptp(self.bounds)
+        return (lower + upper) / 2, Response.between(
+            recording.to_unit(lower), recording.to_unit(upper), width
+        )
+
+    def read(self, frame: pd.DataFrame) -> tuple[Array, Response, Recording]:
+        """The response of rows that lack no value: as given, as what is known of each, and with its rule."""
+        recording = self.recording(frame)
+        if self.formula.ends:
+            return *self._read_interval(frame, recording), recording
+        y = evaluate_numbers(self.formula.response, frame, {})
+        self._check_within(self.name, y, frame)
+        if self.boundary == "squeeze":
+            unit = (recording.to_unit(y) * (self.cases - 1) + 0.5) / self.cases
+            return y, Response(unit, unit), recording
+        if self.resolution is not None and (off := _off_grid(recording, y)).any():
+            raise DataError(
+                f"With a resolution of {self.resolution:g}, {self.name!r} must move in steps of that size, but "
+                f"{_are(off)} off that grid {name_rows(frame, off)}, such as {y[off][0]:.10g}. Pass the step that it "
+                "was rounded to; for steps that differ, write interval(lo, hi) ~ …."
+            )
+        return y, recording.response(y), recording
+
+    def check_limits(self, response: Response, frame: pd.DataFrame, masses: tuple[Kind, ...]) -> None:
+        """Refuse rows exactly at a limit that has no point mass."""
+        found = [
+            f"{_are(rows)} exactly {limit:g} {name_rows(frame, rows)}"
+            for limit, kind in zip(self.bounds, sorted(MASSES), strict=True)
+            if kind not in masses and response.kind is not None and (rows := response.where(kind)).any()
+        ]
+        if found:
+            raise DataError(
+                f"{self.name!r} must lie strictly between {self.bounds[0]:g} and {self.bounds[1]:g}, but "
+                f"{' and '.join(found)}. Pass {option('boundary', 'inflate')} to model them as a point mass, "
+                f"{option('resolution')} if the values are rounded, {option('censor')} for a detection limit, or "
+                f"{option('boundary', 'squeeze')} to move all values inward."
+            )
+
+    def check_sample(self, y: Array, response: Response, frame: pd.DataFrame) -> tuple[Kind, ...]:
+        """Whether a model can be fitted to this response. Returns its point masses."""
+        occurring = (
+            {Kind.EXACT}
+            if response.kind is None
+            else set(map(Kind, np.flatnonzero(np.bincount(response.kind)).tolist()))
+        )
+        if occurring <= {Kind.BELOW, Kind.ANYWHERE} or occurring <= {Kind.ABOVE, Kind.ANYWHERE}:
+            raise DataError(
+                f"All rows of {self.name!r} are open to the same side, so they say nothing of where the values lie. "
+                "Check the thresholds or the ends; a model needs some rows that are not censored that way."
+            )
+        if y.min() == y.max() and np.ptp(response.lower) == 0:
+            raise DataError(
+                f"{self.name!r} is constant: it is {y[0]:g} in all rows. Model a response that varies."
+            )
+        if (
+            occurring <= {Kind.BELOW, Kind.ABOVE, Kind.ANYWHERE}
+            and len(np.setdiff1d([response.lower, response.upper], [0, 1])) < 2
+        ):
+            raise DataError(
+                f"{self.name!r} only says on which side of one value each row lies, which cannot tell a shift from a "
+                "spread. Use a logistic regression."
+            )
+        masses = tuple(sorted(occurring & MASSES)) if self.boundary == "inflate" else ()
+        self.check_limits(response, frame, masses)
+        if "boundary" in self.formula.parts and not masses:
+            raise DataError(
+                f"{self.name!r} is never exactly at a limit, so leave out the formula's third part."
+            )
+        for mass, opened in ((Kind.ZERO, Kind.BELOW), (Kind.ONE, Kind.ABOVE)):
+            if mass in masses and occurring & {opened, Kind.ANYWHERE}:
+                raise DataError(
+                    f"{self.name!r} has a point mass at {self.bounds[mass == Kind.ONE]:g} and rows that are open "
+                    "towards it, which may or may not belong to it. Give the rows at that limit a threshold too."
+                )
+        self._warn_of_heaps(y, response, frame)
+        return masses
+
+    def _warn_of_heaps(self, y: Array, response: Response, frame: pd.DataFrame) -> None:
+        if response.kind is not None:
+            exact = response.kind == Kind.EXACT
+            unit = np.where(exact, response.lower, 0.5)
+        else:
+            exact, unit = np.True_, response.lower
+        if unit.min() < _ROUNDING or unit.max() > 1 - _ROUNDING:
+            # A response may be tiny throughout, but it cannot be measured that close to its upper limit.
+            near = (unit > 1 - _ROUNDING) | (unit < _ROUNDING * min(1e3 * np.median(unit), 1))
+            if near.any():
+                warn(
+                    f"In {self.name!r}, {_are(near)} within rounding of a limit {name_rows(frame, near)}. The link "
+                    "puts them far out, where they move the whole fit. If they stand for the limit, set them to it and "
+                    f"pass {option('boundary', 'inflate')}; or pass {option('censor')}.",
+                    DataWarning,
+                )
+        # A continuous distribution fits a heap at the end of the data by collapsing onto it.
+        for end, censor in ((y.min(), (y.min(), None)), (y.max(), (None, y.max()))):
+            if end not in self.bounds and (tied := int(np.count_nonzero((y == end) & exact))) > max(
+                10, len(y) / 5
+            ):
+                warn(
+                    f"{self.name!r} is exactly {end:g} in {tied:,} of {len(y):,} rows, at one end of its range, which "
+                    f"a continuous distribution cannot describe. For a top code or a detection limit, pass "
+                    f"{option('censor', censor)}; for a rounded score, {option('resolution')}; and if that is a "
+                    f"limit of the scale, put it in bounds and pass {option('boundary', 'inflate')}.",
+                    DataWarning,
+                )
+
+
+def _off_grid(recording: Recording, y: Array) -> Array:
+    """Values between the steps, other than those beyond a threshold."""
+    steps = recording.steps(y)
+    off = np.abs(steps - steps.round()) > 1e-3 + 1e-15 * np.abs(steps)
+    off &= True if recording.below is None else ~(y < recording.below)
+    return np.asarray(off & (True if recording.above is None else ~(y > recording.above)))

@@ -1,0 +1,119 @@
+"""One part of a formula on some rows: its matrix, its offset, its smooths and its groups."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_pjsb.arrays import Array, Matrix
+from bayes_pjsb.design.encoding import Encoder, evaluate_numbers
+from bayes_pjsb.design.splines import SmoothEncoder
+from bayes_pjsb.design.terms import Grouping, Smooth, Term
+from bayes_pjsb.errors import SpecError
+from bayes_pjsb.formula.parsing import FormulaPart
+from bayes_pjsb.tables import label_text
+
+
+@dataclass(frozen=True, eq=False)
+class Part(Term):
+    """The plain columns, with the part's other terms.
+
+    `terms` gives each plain term's columns of `matrix`, and `variables` the columns of the data that it reads.
+    """
+
+    offset: Array | None
+    smooths: tuple[Smooth, ...]
+    groups: tuple[Grouping, ...]
+    terms: dict[str, slice]
+    variables: dict[str, frozenset[str]]
+
+    def take(self, rows: slice | Array) -> Self:
+        return replace(
+            self,
+            matrix=self.matrix[rows],
+            offset=None if self.offset is None else self.offset[rows],
+            smooths=tuple(term.take(rows) for term in self.smooths),
+            groups=tuple(term.take(rows) for term in self.groups),
+        )
+
+    def stacked(self) -> Matrix:
+        """The plain columns, then those of the smooths."""
+        if not self.smooths:
+            return self.matrix
+        pieces = [self.matrix, *(term.matrix for term in self.smooths)]
+        return sparse.csr_array(sparse.hstack(pieces)) if sparse.issparse(self.matrix) else np.hstack(pieces)
+
+    def columns(self) -> Iterator[tuple[str, Array]]:
+        """Every computed column, with its name."""
+        if isinstance(self.matrix, np.ndarray):
+            yield from zip(self.names, self.matrix.T, strict=True)
+        else:
+            by_column = sparse.csc_array(self.matrix)
+            for name, start, stop in zip(self.names, by_column.indptr, by_column.indptr[1:], strict=False):
+                column = np.zeros(by_column.shape[0])
+                column[by_column.indices[start:stop]] = by_column.data[start:stop]
+                yield name, column
+        if self.offset is not None:
+            yield "offset", self.offset
+        for term in (*self.groups, *self.smooths):
+            yield from zip(term.names, term.matrix.T, strict=True)
+
+
+def group_codes(frame: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.Index]:
+    """Each row's position among the labels of the combinations of these columns, and those labels in order."""
+    # Only one row of each combination is spelt out, which is most of the time saved.
+    combination = np.zeros(len(frame), dtype=np.int64)
+    for name in by:
+        own, values = pd.factorize(frame[name])
+        combination = pd.factorize(combination * len(values) + own)[0]
+    distinct = frame.iloc[np.unique(combination, return_index=True)[1]]
+    labels = distinct[by[0]].astype(object).map(label_text).to_numpy(dtype=object)
+    for name in by[1:]:
+        # The escape keeps ("a:b", "c") apart from ("a", "b:c").
+        labels = labels + np.array(
+            [":" + label_text(v).replace(":", r"\:") for v in distinct[name]], dtype=object
+        )
+    codes, levels = pd.factorize(labels, sort=True)
+    return codes[combination], pd.Index(levels, dtype=object)
+
+
+class PartEncoder:
+    """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`.
+
+    `part` is that of the model's rows.
+    """
+
+    def __init__(self, formula: FormulaPart, frame: pd.DataFrame, weights: Array | None):
+        self._formula = formula
+        self.fixed = Encoder(formula.terms, frame)
+        self._groups = [Encoder(group.terms, frame, fixed=False) for group in formula.groups]
+        self._smooths = [SmoothEncoder(term, frame, weights) for term in formula.smooths]
+        self._state: dict[str, Any] = {}
+        self.part = self._complete(self.fixed.matrix, frame)
+
+    def _groupings(self, frame: pd.DataFrame) -> Iterator[Grouping]:
+        seen: dict[str, list[str]] = {}
+        for term, encoder in zip(self._formula.groups, self._groups, strict=True):
+            by, matrix = ":".join(term.by), encoder(frame)
+            if not encoder.names or set(encoder.names) & set(seen.get(by, ())):
+                raise SpecError(
+                    f"The group terms for {by!r} are empty or repeat an effect. "
+                    "Write (1 + x | g), or (1 | g) + (0 + x | g)."
+                )
+            name = f"{by}_{len(seen[by]) + 1}" if by in seen else by
+            seen.setdefault(by, []).extend(encoder.names)
+            codes, levels = group_codes(frame, term.by)
+            yield Grouping(encoder.names, matrix, name, term.by, levels, codes)
+
+    def __call__(self, frame: pd.DataFrame) -> Part:
+        return self._complete(self.fixed(frame), frame)
+
+    def _complete(self, matrix: Matrix, frame: pd.DataFrame) -> Part:
+        offsets = [evaluate_numbers(offset, frame, self._state) for offset in self._formula.offsets]
+        offset = np.sum(offsets, axis=0) if offsets else None
+        groups = tuple(self._groupings(frame))
+        smooths = tuple(smooth for encoder in self._smooths for smooth in encoder(frame))
+        return Part(self.fixed.names, matrix, offset, smooths, groups, self.fixed.terms, self.fixed.variables)

@@ -1,0 +1,1 @@
+"""Integrating group effects out of the likelihood."""

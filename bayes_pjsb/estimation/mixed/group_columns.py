@@ -1,0 +1,113 @@
+"""All the group terms of a model as one design, on a vector v of independent standard normal effects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bayes_pjsb.arrays import Array, Matrix
+from bayes_pjsb.design.layout import GroupBlock, Layout
+from bayes_pjsb.estimation.predictor import Predictor
+
+
+def grouping_factors(layout: Layout) -> list[list[GroupBlock]]:
+    """The group terms, gathered by how they divide the cases. The factor with the most effects comes first."""
+    factors: list[list[GroupBlock]] = []
+    for block in layout.groups:
+        for blocks in factors:
+            if np.array_equal(blocks[0].term.codes, block.term.codes):
+                blocks.append(block)
+                break
+        else:
+            factors.append([block])
+    return sorted(
+        factors, key=lambda blocks: -len(blocks[0].term.levels) * sum(block.size for block in blocks)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GroupColumns:
+    """Column j adds z[j] (Λ v)ⱼ to the predictor `names[j]`, with a case's own effects v[index].
+
+    Attributes
+    ----------
+    z, index
+        Columns by cases.
+    entries
+        For each entry of Λ in θ: its position there, its row and its column.
+    places
+        Where v has each term's effects: groups by the term's columns.
+    groups, width
+        v opens with the first factor, which has so many groups with so many effects each.
+    """
+
+    names: tuple[str, ...]
+    z: Array
+    index: Array
+    entries: Array
+    places: dict[str, Array]
+    groups: int
+    width: int
+    size: int
+
+    @classmethod
+    def of(cls, layout: Layout, predictors: Mapping[str, Predictor]) -> "GroupColumns":
+        names: list[str] = []
+        z, index, entries, places, size = [], [], [], {}, 0
+        shapes = [
+            (blocks, len(blocks[0].term.levels), sum(block.size for block in blocks))
+            for blocks in grouping_factors(layout)
+        ]
+        for blocks, groups, width in shapes:
+            grid, opening = size + np.arange(groups * width).reshape(groups, width), len(names)
+            size += grid.size
+            for block in blocks:
+                term, start = predictors[block.parameter.name].groups[block.name], len(names)
+                places[block.name] = grid[:, start - opening :][:, : block.size]
+                rows, columns = np.tril_indices(block.size)
+                entries.append(np.column_stack([np.r_[block.where], start + rows, start + columns]))
+                z.append(block.basis.T @ term.matrix.T)
+                index.append(places[block.name][term.codes].T)
+                names += [block.parameter.name] * block.size
+        return cls(
+            tuple(names), np.vstack(z), np.vstack(index), np.vstack(entries), places, *shapes[0][1:], size
+        )
+
+    @property
+    def single(self) -> bool:
+        """Whether there is one factor, so that the groups are independent."""
+        return self.width == len(self.names)
+
+    @property
+    def codes(self) -> Array:
+        """Each case's group in the first factor."""
+        return np.asarray(self.index[0] // self.width)
+
+    def of_groups(self, cases: Array, groups: slice) -> "GroupColumns":
+        """A run of the groups of a single factor, given their cases."""
+        count, index = groups.stop - groups.start, self.index[:, cases] - groups.start * self.width
+        return replace(self, z=self.z[:, cases], index=index, groups=count, size=count * self.width)
+
+    def loadings(self, theta: Array) -> Array:
+        """a = Λ′z, by which each case's effects enter its predictors: columns by cases."""
+        factor = np.zeros((len(self.names),) * 2)
+        factor[self.entries[:, 1], self.entries[:, 2]] = theta[self.entries[:, 0]]
+        return np.asarray(factor.T @ self.z)
+
+    def added(self, base: Mapping[str, Array], terms: Array) -> dict[str, Array]:
+        """The predictors `base`, with each column's term added to its own."""
+        values = dict(base)
+        for name, term in zip(self.names, terms, strict=True):
+            values[name] = values[name] + term
+        return values
+
+    def gather(self, values: Array) -> Array:
+        """The sum of values, given as columns by cases, over the cases of each effect."""
+        return np.bincount(self.index.ravel(), values.ravel(), self.size)
+
+    def scatter(self, values: Array) -> Matrix:
+        """The same values as a sparse matrix of cases by effects."""
+        columns, cases = values.shape
+        pointers = np.arange(0, values.size + 1, columns)
+        return sparse.csr_array((values.T.ravel(), self.index.T.ravel(), pointers), (cases, self.size))

@@ -1,0 +1,132 @@
+"""The group effects given θ and the data: their mode, and how uncertain it is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
+from bayes_pjsb.estimation.mixed.precision import Precision
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.family.derivatives import Derivatives
+
+_ITERATIONS = 100
+# In prior SDs.
+_LONGEST_STEP = 3.0
+_METROPOLIS_STEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The effects v that maximise f = Σ w l − v′v / 2, which is `value`. It is NaN if they were not found."""
+
+    problem: Problem
+    columns: GroupColumns
+    loadings: Array
+    v: Array
+    value: float
+    predictors: dict[str, Array]
+    derivatives: Derivatives
+    precision: Precision
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """dv/dθ = H⁻¹ ∂²f/∂v∂θ′: effects by parameters."""
+        columns, found = self.columns, self.derivatives
+        cross = np.zeros((columns.size, self.problem.layout.size))
+
+        def times_second(name: str) -> Array:
+            return np.array(
+                [
+                    np.ravel(a * found.by_pair(own, name))
+                    for own, a in zip(columns.names, self.loadings, strict=True)
+                ]
+            )
+
+        for name, predictor in self.problem.predictors.items():
+            cross[:, predictor.where] = dense(columns.scatter(times_second(name)).T @ predictor.columns.T)
+        # Λⱼₖ moves the predictor of column j by zⱼ vₖ, and the loading of column k by zⱼ.
+        for position, j, k in columns.entries:
+            moved = times_second(columns.names[j]) * columns.z[j] * self.v[columns.index[k]]
+            moved[k] += columns.z[j] * found.first[columns.names[j]][0]
+            cross[:, position] = columns.gather(moved)
+        return self.precision.solve(cross)
+
+    def predictors_at(self, v: Array) -> dict[str, Array]:
+        """The cases' predictors if the effects were v."""
+        return self.columns.added(self.predictors, self.loadings * (v - self.v)[self.columns.index])
+
+    @np.errstate(all="ignore")
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Effects from their distribution given the data.
+
+        They come from its normal approximation. The groups of a single factor then correct that, each by its own
+        Metropolis steps with independent and wider proposals, since a small group's is far from normal.
+        """
+        columns, problem = self.columns, self.problem
+
+        def propose(stretch: float) -> tuple[Array, Array]:
+            noise = rng.standard_normal((len(self.v), 1))
+            return self.v + stretch * self.precision.correlate(noise)[:, 0], noise[:, 0]
+
+        def log_ratio(v: Array, noise: Array) -> Array:
+            """Of the target to the proposal, for each group."""
+            values = problem.family.distribution(self.predictors_at(v)).log_likelihood(problem.observed)
+            values = values if problem.weights is None else values * problem.weights
+            own = (noise**2 - v**2).reshape(-1, columns.width).sum(axis=1) / 2
+            return np.asarray(np.bincount(columns.codes, values[0], columns.groups) + own)
+
+        v, noise = propose(1.0)
+        if not columns.single:
+            return v
+        stretch = 1 + 0.5 / columns.width
+        current = log_ratio(v, noise / stretch)
+        for _ in range(_METROPOLIS_STEPS):
+            trial, noise = propose(stretch)
+            found = log_ratio(trial, noise)
+            accepted = found - current > -rng.standard_exponential(columns.groups)
+            v, current = (
+                np.where(accepted.repeat(columns.width), trial, v),
+                np.where(accepted, found, current),
+            )
+        return v
+
+
+@np.errstate(all="ignore")
+def find_modes(
+    problem: Problem,
+    theta: Array,
+    columns: GroupColumns | None = None,
+    start: Array | None = None,
+    tolerance: float = 1e-16,
+) -> Modes:
+    """By Newton's method. The groups of a single factor are independent, so each has its own step length."""
+    columns = columns or GroupColumns.of(problem.layout, problem.predictors)
+    base, loadings = problem.values(theta[None]), columns.loadings(theta)
+    if columns.single:
+        unit_of_case, unit_of_effect = columns.codes, np.arange(columns.size) // columns.width
+    else:
+        unit_of_case, unit_of_effect = np.zeros(problem.cases, dtype=int), np.zeros(columns.size, dtype=int)
+    units = unit_of_effect[-1] + 1
+
+    v = np.zeros(columns.size) if start is None else start
+    step, length, best = np.zeros(columns.size), np.ones(units), np.full(units, -np.inf)
+    for iteration in range(_ITERATIONS):
+        trial = v + length[unit_of_effect] * step
+        predictors = columns.added(base, loadings * trial[columns.index])
+        found = problem.family.derivatives(predictors, problem.observed).times(problem.weights)
+        value = np.bincount(unit_of_case, found.value[0], units) - np.bincount(unit_of_effect, trial**2) / 2
+        fell = ~(value >= best - 1e-10 * (1 + np.abs(best)))
+        if iteration and fell.any():
+            length[fell] *= 0.3
+            continue
+        v, best, precision = trial, value, Precision(columns, loadings, found)
+        score = columns.gather(loadings * np.vstack([found.first[name] for name in columns.names])) - v
+        step = precision.solve(score)
+        gain = np.bincount(unit_of_effect, step * score).max()
+        if not gain > tolerance:
+            break
+        length = _LONGEST_STEP / np.maximum(np.abs(step).reshape(units, -1).max(axis=1), _LONGEST_STEP)
+    total = float(best.sum()) if gain < 1e-4 else np.nan
+    return Modes(problem, columns, loadings, v, total, predictors, found, precision)

@@ -1,0 +1,148 @@
+"""The precision of the group effects given the data, H = I + A′WA, in time linear in the number of groups.
+
+With the largest factor first, H = [[D, B], [B′, E]] and D has a small block for each group. The Schur complement
+S = E − B′D⁻¹B falls into blocks too if the factors are nested, and is one dense block if they are crossed.
+"""
+
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+from scipy import sparse
+
+from bayes_pjsb.arrays import Array, Matrix, dense
+from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
+from bayes_pjsb.family.derivatives import Derivatives
+
+
+def _inverse_roots(blocks: Array) -> tuple[Array, Array]:
+    """A root of the inverse of each block, and its log determinant. Away from a mode a block is made definite."""
+    try:
+        factor = np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(np.nan_to_num(blocks))
+        values = np.where(values > 0, values, 1 - values)
+        return vectors / np.sqrt(values)[:, None, :], np.log(values).sum(axis=1)
+    root = 1 / factor if blocks.shape[1] == 1 else np.linalg.inv(factor).mT
+    return root, 2 * np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+
+def _from_blocks(pieces: list[tuple[Array, Array]], size: int) -> Matrix:
+    """A sparse matrix from batches of blocks, each with the positions of its rows."""
+    values = np.concatenate([blocks.ravel() for blocks, _ in pieces])
+    rows = np.concatenate([np.repeat(places, places.shape[1]) for _, places in pieces])
+    columns = np.concatenate([np.tile(places, places.shape[1]).ravel() for _, places in pieces])
+    return sparse.csr_array((values, (rows, columns)), (size, size))
+
+
+def _sparse_inverse_root(matrix: Matrix, components: Array) -> tuple[Matrix, Matrix, float]:
+    """A root of the inverse, the inverse and the log determinant, by the blocks that `components` label."""
+    order, sizes = np.argsort(components, kind="stable"), np.bincount(components)
+    roots, logdet = [], 0.0
+    for size in np.unique(sizes):
+        places = order[sizes[components[order]] == size].reshape(-1, size)
+        blocks = dense(matrix[np.repeat(places, size), np.tile(places, size).ravel()]).reshape(-1, size, size)
+        root, logdets = _inverse_roots(blocks)
+        roots.append((root, places))
+        logdet += logdets.sum()
+    inverses = [(root @ root.mT, places) for root, places in roots]
+    return _from_blocks(roots, len(components)), _from_blocks(inverses, len(components)), logdet
+
+
+class Precision:
+    """H at some effects, from each case's loadings and second derivatives.
+
+    Attributes
+    ----------
+    roots, logdets
+        For each group of the first factor, a root of the inverse of its block of D, and its log determinant.
+    logdet
+        That of all of H.
+    """
+
+    def __init__(self, columns: GroupColumns, loadings: Array, found: Derivatives):
+        self._columns = columns
+        names, index, width = columns.names, columns.index, columns.width
+        self._split = split = columns.groups * width
+
+        def entry(j: int, k: int) -> Array:
+            return np.ravel(-loadings[j] * loadings[k] * found.by_pair(names[j], names[k]))
+
+        def assembled(rows: range, others: range, shape: tuple[int, int]) -> Matrix:
+            pairs = list(product(rows, others))
+            values = np.concatenate([entry(j, k) for j, k in pairs])
+            places = (
+                np.concatenate([index[j] - split * (j >= width) for j in side])
+                for side in zip(*pairs, strict=True)
+            )
+            return sparse.csr_array((values, tuple(places)), shape)
+
+        blocks, codes = np.empty((columns.groups, width, width)), columns.codes
+        for j, k in combinations_with_replacement(range(width), 2):
+            blocks[:, j, k] = blocks[:, k, j] = (j == k) + np.bincount(codes, entry(j, k), columns.groups)
+        self.roots, self.logdets = _inverse_roots(blocks)
+        self._inverses = self.roots @ self.roots.mT
+        self.logdet = float(self.logdets.sum())
+        if columns.single:
+            return
+        from scipy.sparse.csgraph import connected_components
+
+        first, later, rest = range(width), range(width, len(names)), columns.size - split
+        B, E = assembled(first, later, (split, rest)), assembled(later, later, (rest, rest))
+        self._D_inverse = _from_blocks([(self._inverses, np.arange(split).reshape(-1, width))], split)
+        self._M = self._D_inverse @ B
+        schur = sparse.csr_array(sparse.eye_array(rest) + E - B.T @ self._M)
+        self._S_root, self._S_inverse, logdet = _sparse_inverse_root(
+            schur, connected_components(schur != 0)[1]
+        )
+        self.logdet += logdet
+
+    def _blockwise(self, blocks: Array, values: Array) -> Array:
+        first = values[: self._split]
+        return np.asarray(blocks @ first.reshape(*blocks.shape[:2], -1)).reshape(first.shape)
+
+    def solve(self, values: Array) -> Array:
+        """H⁻¹ times a vector or a matrix."""
+        first = self._blockwise(self._inverses, values)
+        if self._columns.single:
+            return first
+        rest = self._S_inverse @ (values[self._split :] - self._M.T @ values[: self._split])
+        return np.concatenate([first - self._M @ rest, rest])
+
+    def correlate(self, noise: Array) -> Array:
+        """Columns of standard normal noise, given the covariance H⁻¹."""
+        first = self._blockwise(self.roots, noise)
+        if self._columns.single:
+            return first
+        rest = self._S_root @ noise[self._split :]
+        return np.concatenate([first - self._M @ rest, rest])
+
+    def variances(self, rows: Matrix) -> Array:
+        """g′H⁻¹g for each row g of a matrix."""
+        rows, places = sparse.csr_array(rows), np.arange(self._split).reshape(self.roots.shape[:2])
+        first = rows[:, : self._split]
+        total = ((first @ _from_blocks([(self.roots, places)], self._split)) ** 2).sum(axis=1)
+        if self._columns.single:
+            return np.asarray(total)
+        return np.asarray(
+            total + (((rows[:, self._split :] - first @ self._M) @ self._S_root) ** 2).sum(axis=1)
+        )
+
+    def case_covariances(self) -> Array:
+        """The entries of H⁻¹ among each case's own effects: columns by columns by cases."""
+        columns, split = self._columns, self._split
+        index, width, count = columns.index, columns.width, len(columns.names)
+        result, blocks = np.empty((count, count, index.shape[1])), self._inverses
+        if not columns.single:
+            # H⁻¹ = [[D⁻¹ + M S⁻¹ M′, −M S⁻¹], [·, S⁻¹]] with M = D⁻¹B.
+            cross = self._M @ self._S_inverse
+            cross.sort_indices()
+            blocks = blocks.copy()
+            for j, k in product(range(width), repeat=2):
+                blocks[:, j, k] += (cross[j::width] * self._M[k::width]).sum(axis=1)
+            for j, k in product(range(count), range(width, count)):
+                if j < width:
+                    result[j, k] = result[k, j] = -dense(cross[index[j], index[k] - split]).ravel()
+                else:
+                    result[j, k] = dense(self._S_inverse[index[j] - split, index[k] - split]).ravel()
+        result[:width, :width] = blocks[columns.codes].transpose(1, 2, 0)
+        return result

@@ -1,0 +1,146 @@
+"""The marginal likelihood of one grouping factor, by adaptive Gauss–Hermite quadrature."""
+
+from collections.abc import Iterator
+from itertools import pairwise, product
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.estimation.likelihood import accumulate
+from bayes_pjsb.estimation.mixed.group_columns import GroupColumns, grouping_factors
+from bayes_pjsb.estimation.mixed.modes import find_modes
+from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
+from bayes_pjsb.family.derivatives import Derivatives
+
+# By the number of effects of a group, the nodes in each dimension that a fit tries in turn. With fewer than
+# five, the information of large groups would be wrong.
+_LADDERS = {1: (7, 15, 31, 63), 2: (5, 9, 15), 3: (5, 7, 9), 4: (5, 6)}
+
+
+def node_ladder(layout: Layout) -> tuple[int, ...]:
+    """Ever finer rules; or one node, which is Laplace's approximation, where quadrature cannot be had."""
+    factors = grouping_factors(layout)
+    return _LADDERS.get(sum(block.size for block in factors[0]), (1,)) if len(factors) == 1 else (1,)
+
+
+class _Run:
+    """Some whole groups with their cases in order, and the last modes that were found for them."""
+
+    def __init__(self, problem: Problem, columns: GroupColumns, nodes: Array, log_weights: Array):
+        self.problem, self.columns, self._nodes, self._log_weights = problem, columns, nodes, log_weights
+        self._sizes = np.bincount(columns.codes, minlength=columns.groups)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._modes: Array | None = None
+
+    def _by_group(self, values: Array) -> Array:
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def _by_case(self, values: Array) -> Array:
+        return np.repeat(values, self._sizes, axis=-1)
+
+    def at_nodes(self, theta: Array) -> tuple[Array, Array, Array, Derivatives]:
+        """Each group's log-likelihood; and at each node its posterior weight, its effects and its cases' terms."""
+        problem, columns = self.problem, self.columns
+        modes = find_modes(problem, theta, columns, self._modes, tolerance=1e-7)
+        self._modes = modes.v if np.isfinite(modes.value) else None
+        # The nodes are moved to each group's mode and scaled by its curvature: columns by nodes by groups.
+        v = (modes.v.reshape(-1, columns.width, 1) + modes.precision.roots @ self._nodes).transpose(1, 2, 0)
+        predictors = columns.added(problem.values(theta[None]), modes.loadings[:, None] * self._by_case(v))
+        found = problem.family.derivatives(predictors, problem.observed).times(problem.weights)
+        joint = self._by_group(found.value) - (v**2).sum(axis=0) / 2 + self._log_weights[:, None]
+        peak = np.fmax.reduce(joint, axis=0)
+        share = np.nan_to_num(np.exp(joint - peak))
+        total = share.sum(axis=0)
+        return peak + np.log(total) - modes.precision.logdets / 2, share / total, v, found
+
+    def node_scores(self, v: Array, found: Derivatives) -> Array:
+        """The score of each group if its effects were at each node: parameters by nodes by groups."""
+        scores = np.empty((self.problem.layout.size, *v.shape[1:]))
+        for name, predictor in self.problem.predictors.items():
+            scores[predictor.where] = self._by_group(dense(predictor.columns)[:, None] * found.first[name])
+        for position, j, k in self.columns.entries:
+            scores[position] = self._by_group(self.columns.z[j] * found.first[self.columns.names[j]]) * v[k]
+        # A node so far out that its terms overflow has no weight.
+        return scores if np.isfinite(scores.sum()) else np.nan_to_num(scores, posinf=0, neginf=0)
+
+    def evaluate(self, theta: Array) -> Evaluation:
+        """Louis's identities: the score is E s, and the information E I − Var s, over the effects' posterior."""
+        problem, columns = self.problem, self.columns
+        value, share, v, found = self.at_nodes(theta)
+        scores = self.node_scores(v, found)
+        means = (scores * share).sum(axis=1)
+        centred = ((scores - means[:, None]) * np.sqrt(share)).reshape(len(scores), -1)
+
+        case_share, case_v = self._by_case(share), self._by_case(v)
+        weighted = Derivatives(
+            value[None],
+            {},
+            {pair: np.where(case_share > 0, case_share * second, 0) for pair, second in found.second.items()},
+        )
+        expected = {pair: second.sum(axis=0, keepdims=True) for pair, second in weighted.second.items()}
+        information = accumulate(problem, weighted._replace(second=expected)).information[0]
+        # Λⱼₖ is the coefficient of a column zⱼ vₖ.
+        for position, j, k in columns.entries:
+            for name, predictor in problem.predictors.items():
+                second = (weighted.by_pair(columns.names[j], name) * case_v[k]).sum(axis=0) * columns.z[j]
+                information[position, predictor.where] = information[
+                    predictor.where, position
+                ] = -predictor.score(second)
+            for other, m, n in columns.entries[columns.entries[:, 0] <= position]:
+                second = (weighted.by_pair(columns.names[j], columns.names[m]) * case_v[k] * case_v[n]).sum(
+                    axis=0
+                )
+                information[position, other] = information[other, position] = -second @ (
+                    columns.z[j] * columns.z[m]
+                )
+        return Evaluation(
+            value.sum()[None], means.sum(axis=1)[None], (information - centred @ centred.T)[None]
+        )
+
+
+class Quadrature:
+    """The objective of a problem that has one replicate and one grouping factor."""
+
+    def __init__(self, problem: Problem):
+        columns = GroupColumns.of(problem.layout, problem.predictors)
+        points, weights = roots_hermitenorm(problem.nodes)
+        grid = np.array(list(product(range(problem.nodes), repeat=columns.width))).T
+        nodes = points[grid]
+        log_weights = (np.log(weights / weights.sum())[grid] + nodes**2 / 2).sum(axis=0)
+
+        order = np.argsort(columns.codes, kind="stable")
+        ends = np.r_[0, np.cumsum(np.bincount(columns.codes))]
+        cuts = np.unique(
+            np.r_[
+                ends.searchsorted(np.arange(0, ends[-1], max(2 * CHUNK // len(log_weights), 64))),
+                columns.groups,
+            ]
+        )
+        self._runs = []
+        for first, last in pairwise(cuts):
+            cases = order[ends[first] : ends[last]]
+            self._runs.append(
+                _Run(problem.take(cases), columns.of_groups(cases, slice(first, last)), nodes, log_weights)
+            )
+
+    @np.errstate(all="ignore")
+    def __call__(self, theta: Array, replicates: Array) -> Evaluation:
+        found = (Evaluation.total(run.evaluate(point) for run in self._runs) for point in theta)
+        return Evaluation(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _each(self, theta: Array) -> Iterator[tuple[_Run, Array, Array, Array, Derivatives]]:
+        return ((run, *run.at_nodes(theta)) for run in self._runs)
+
+    @np.errstate(all="ignore")
+    def group_values(self, theta: Array) -> Array:
+        """Each group's marginal log-likelihood."""
+        return np.concatenate([value for _, value, *_ in self._each(theta)])
+
+    @np.errstate(all="ignore")
+    def group_scores(self, theta: Array) -> Array:
+        """Each group's marginal score: parameters by groups."""
+        return np.hstack(
+            [(run.node_scores(v, found) * share).sum(axis=1) for run, _, share, v, found in self._each(theta)]
+        )

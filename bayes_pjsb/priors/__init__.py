@@ -1,0 +1,1 @@
+"""What priors a model has."""

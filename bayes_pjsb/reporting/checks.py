@@ -1,0 +1,250 @@
+"""What the report says of whether the model can be trusted: residuals, influence and the estimates' shape."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.errors import SpecError, by_method, count, in_python
+from bayes_pjsb.estimation.failure import USUAL_LOG_ALPHA
+from bayes_pjsb.family.parameters import LOG_ALPHA
+from bayes_pjsb.plots.calibration import plot_calibration
+from bayes_pjsb.plots.covariates import ranked
+from bayes_pjsb.plots.influence import influence_table, plot_influence
+from bayes_pjsb.plots.parameters import plot_normal_approximation, plot_profile
+from bayes_pjsb.plots.residuals import MOST_COVARIATES, plot_qq, plot_residuals, plot_worm, why_not_simulate
+from bayes_pjsb.plots.subjects import groupings, mode_of
+from bayes_pjsb.prediction.cases import read_rows
+from bayes_pjsb.reporting.blocks import (
+    Block,
+    Paragraph,
+    Picture,
+    Table,
+    images,
+    listed,
+    require_estimate,
+    rest,
+)
+from bayes_pjsb.tables import case_name
+
+_MOST_PARAMETERS = 12
+_MOST_CASES = 10
+_REFITS = 199
+# Cases times the square of the coefficients, up to which so many refits take about a second.
+_QUICK = 5_000_000
+# With group effects: the most rows for a profile, and rows times draws for leaving out groups.
+_MOST_GROUPED_ROWS, _MOST_CELLS = 5000, 2_000_000
+# Rows times the nodes over a new group's effects.
+_MOST_NODES = 50_000_000
+_TESTS = {
+    "KS": "Kolmogorov–Smirnov",
+    "SW": "Shapiro–Wilk",
+    "AD": "Anderson–Darling",
+    "CVM": "Cramér–von Mises",
+}
+
+
+def _is_wide(result: Result) -> bool:
+    return result._spec.design.total * result._spec.layout.size**2 > _QUICK
+
+
+def _has_one_effect(result: Result, most_rows: int) -> bool:
+    """Whether the group effects are quick to integrate out many times over: one for each group, in few rows."""
+    return (
+        sum(block.size for block in result._spec.layout.groups) == 1
+        and len(result._spec.design.y) <= most_rows
+    )
+
+
+def calibration(result: Result) -> Iterator[Block]:
+    names = list(groupings(result._spec.design))
+    caption = (
+        "If the model is right, 10% of the cases lie below their own 0.1 quantile, and so on. Each point is the "
+        "share that does, less the share that should; it ought to be near zero."
+    )
+    if names:
+        caption += f" Each case is predicted as if its {listed(names)} were new"
+        caption += (
+            "." if isinstance(result, Fit) else ", by the MAP fit, which is far quicker than the draws."
+        )
+        if not (result := mode_of(result)).converged:
+            raise SpecError("With group effects it needs a fit that converged; for a posterior, its MAP.")
+        cases = read_rows(result._spec, effects="marginal").cases
+        if len(list(result._centre().runs(cases, _MOST_NODES))) > 1:
+            raise SpecError(
+                "Averaging over new groups is slow for so many rows."
+                + in_python(' pj.plot_calibration(effects="marginal") draws it.')
+            )
+    yield Picture(
+        images(partial(plot_calibration, result, effects="marginal" if names else "fitted")), caption
+    )
+
+
+def normal_plots(result: Result) -> Iterator[Block]:
+    caption = (
+        "A residual is a case's place in its own predicted distribution, as a normal score. If the model is right, "
+        "the points follow the dashed line and only a few leave the band (squares). The worm plot magnifies the "
+        "gaps: a slope means the wrong spread, a U the wrong skewness, and an S the wrong tails."
+    )
+    if names := list(groupings(result._spec.design)):
+        yield Paragraph(
+            f"Fitted effects follow the data and make the residuals too small. So the next two plots and the tests "
+            f"use a random draw of the effects of each {listed(names)}, given its data.",
+            "small",
+        )
+    samples = 0 if _is_wide(result) and not why_not_simulate(result) else None
+    yield Picture(
+        [*images(partial(plot_qq, result, samples)), *images(partial(plot_worm, result, samples))], caption
+    )
+
+
+def patterns(result: Result) -> Iterator[Block]:
+    total = len(ranked(result._spec.design))
+    yield Picture(
+        images(partial(plot_residuals, result), 1 + min(total, MOST_COVARIATES), 3.4),
+        "Each panel should be a level cloud with about 95% of its points between the dotted lines. A bend "
+        "asks for a smooth or another term in the formula's quantile part, and a funnel for one in its dispersion "
+        "part.",
+    )
+    yield from rest(MOST_COVARIATES, total, "covariate", "plot_residuals")
+
+
+def normality(result: Result) -> Iterator[Block]:
+    require_estimate(result)
+    obstacle = why_not_simulate(result) or ("many coefficients" if _is_wide(result) else "")
+    tests = result.normality_tests(0 if obstacle else _REFITS).rename(index=_TESTS)
+    cells = tests[["statistic", "pvalue"]].map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
+    cells.loc[tests["pvalue"] < 1e-4, "pvalue"] = "<0.0001"
+    yield Table("Tests that the residuals are normal", cells)
+    if obstacle:
+        remedy = (
+            in_python(" normality_tests(bootstrap=999) allows for it.")
+            if result._spec.design.has_rule
+            else ""
+        )
+        how = (
+            "These do not allow for the fitting, so they can find fault too seldom, and a large one proves little. No "
+            f"refits were made for this page ({obstacle}).{remedy}"
+        )
+    else:
+        refits = int(tests["replicates"].iloc[0])
+        how = (
+            f"These are bootstrap p-values, from {count(refits, 'data set')} simulated from the model and fitted "
+            f"again, so the smallest possible is {1 / (refits + 1):.2g}."
+        )
+    yield Paragraph(f"A small p-value speaks against the model. {how}", "small")
+
+
+def _naming(frame: pd.DataFrame) -> str:
+    if frame.index.dtype.kind != "i" or frame.index.name:
+        return ""
+    return (
+        ", by line of the file"
+        if "first_line" in frame.attrs
+        else ", by label in the data; rows count from 0"
+    )
+
+
+def _influence(result: Result, by: str | None) -> Iterator[Block]:
+    table, frame = influence_table(result, by), result._spec.design.frame
+    unit = by or "case"
+    curvature = (
+        f"The curvature says how far the estimates move when one {unit} is given a little more or less weight. Check "
+        "those above the dashed line of the index plot for errors; being there is no reason to drop one."
+    )
+    loo = f"p_loo says how much worse one {unit} is predicted when it is left out"
+    if "theta" not in table:
+        within = by is None and result._spec.design.grouped
+        why = "the rows of a group are not independent" if within else "the MAP fit did not converge"
+        yield Paragraph(f"There is no curvature for each {unit}, because {why}.", "missing")
+        caption = f"{loo}, so the tall ones shape the result most. It is unreliable where Pareto k is high."
+    elif "p_loo" in table:
+        caption = f"{curvature} {loo}. Near the diagonal the two agree; a cross marks an unreliable p_loo."
+    else:
+        caption = curvature
+    yield Picture(images(partial(plot_influence, result, by=by), 2 if "p_loo" in table else 1), caption)
+
+    top = table.iloc[
+        np.argsort(-table["theta" if "theta" in table else "p_loo"].to_numpy(), kind="stable")[:_MOST_CASES]
+    ]
+    cells = top.map(lambda value: ("yes" if value else "no") if isinstance(value, bool) else f"{value:#.3g}")
+    title = f"The {count(len(top), 'most influential group' if by else 'most influential case')}"
+    yield Table(
+        f"{title} of {by}" if by else title + _naming(frame),
+        cells.set_axis([case_name(label, None if by else frame) for label in top.index]),
+    )
+    if "theta" in table:
+        yield Paragraph(
+            "theta, beta and nu are the curvatures for all parameters, for the quantile's and for the "
+            "spread's. d_max is the part taken in the joint change that matters most.",
+            "small",
+        )
+
+
+def influence(result: Result) -> Iterator[Block]:
+    require_estimate(result)
+    names = list(groupings(result._spec.design))
+    subject = result
+    if (
+        names
+        and isinstance(result, Posterior)
+        and not _has_one_effect(result, _MOST_CELLS // result._chains.size)
+    ):
+        subject = result.map
+        yield Paragraph(
+            "There is no leave-one-out (LOO) of whole groups, which is slow for this model. Their curvature is that "
+            "of the MAP fit." + in_python(" influence(by=…) gives both."),
+            "missing",
+        )
+    for by in names:
+        try:
+            yield from _influence(subject, by)
+        except SpecError as error:
+            yield Paragraph(f"No influence of each {by} here. {error}", "missing")
+    if isinstance(result, Posterior) or not names:
+        yield from _influence(result, None)
+    if isinstance(result, Fit):
+        absent = (
+            "influence of single rows, since those of a group are not independent, and no " if names else ""
+        )
+        yield Paragraph(
+            f"There is no {absent}leave-one-out (LOO), which needs the draws of {by_method('nuts')}.", "small"
+        )
+
+
+def profile(result: Result) -> Iterator[Block]:
+    if not (isinstance(result, Fit) and result._spec.family.free_alpha):
+        return
+    design, (low, high) = result._spec.design, USUAL_LOG_ALPHA
+    # Of the fits that fail, a profile explains only those in which α itself ran away.
+    if low < result.params.get(LOG_ALPHA.name, 0) < high:
+        require_estimate(result)
+    if design.grouped and not _has_one_effect(result, _MOST_GROUPED_ROWS):
+        raise SpecError(
+            "It takes some forty refits, which are slow with these group effects."
+            + in_python(" pj.plot_profile draws it.")
+        )
+    held = "the first coefficient of log α" if design.alpha_formula else "log α"
+    yield Picture(
+        images(partial(plot_profile, result)),
+        f"The best that the model can do with {held} held at each value. A clear peak means that the data "
+        "determine it; a curve that levels off on one side means that they do not.",
+    )
+
+
+def approximation(result: Result) -> Iterator[Block]:
+    if isinstance(result, Posterior):
+        # log α is the one most often far from normal, so it is never among those left out.
+        shape = result._spec.layout.reported.get(LOG_ALPHA.name, ())
+        names = sorted(result.params.index, key=lambda name: name not in shape)
+        shown = names[:_MOST_PARAMETERS]
+        yield Picture(
+            images(partial(plot_normal_approximation, result, shown), len(shown), 3.2),
+            "Where the curve fits the draws, the standard errors of a MAP fit are enough. Where the draws "
+            "are skewed or shifted, rely on the posterior's intervals.",
+        )
+        yield from rest(len(shown), len(names), "parameter", "plot_normal_approximation")

@@ -1,0 +1,225 @@
+"""The report's opening: each variable's effect on the quantile, in sentences and a plot."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.errors import DataError, count, in_python
+from bayes_pjsb.family.observed import INTERVALS
+from bayes_pjsb.plots.effects import plot_effects
+from bayes_pjsb.plots.subjects import groupings
+from bayes_pjsb.prediction.effects import Question, marginal_effects
+from bayes_pjsb.prediction.predict import INTERVAL, quantities
+from bayes_pjsb.reporting.blocks import Block, Facts, Paragraph, Picture, images, listed, require_estimate
+
+_MOST_VARIABLES = 20
+_MOST_LEVELS = 8
+# The most rows to average over, for a fit and for a posterior's thousands of draws.
+_MOST_ROWS, _MOST_SAMPLED_ROWS = 50_000, 5000
+
+
+def _quantile(result: Result) -> str:
+    return "median" if result.model.q == 0.5 else f"{result.model.q:g} quantile"
+
+
+def _population(result: Result) -> tuple[pd.DataFrame, Array]:
+    """The rows to average over, with their counts. Of very many, a sample evenly spread over the fitted quantiles."""
+    design, most = result._spec.design, _MOST_ROWS if isinstance(result, Fit) else _MOST_SAMPLED_ROWS
+    if len(design.y) <= most:
+        return design.frame, design.counts
+    order = result.predict(level=None)["estimate"].to_numpy().argsort()
+    places = (np.arange(most) + 0.5) * design.total / most
+    rows, counts = np.unique(order[design.counts[order].cumsum().searchsorted(places)], return_counts=True)
+    return design.frame.iloc[rows], counts.astype(float)
+
+
+def _bends(design: Design, name: str) -> bool:
+    """Whether the quantile may turn or jump along a number, so that an average slope would mislead."""
+    part = design.parts["quantile"]
+    if any(name in part.variables[term] for smooth in part.smooths for term in smooth.linear):
+        return True
+    rows = np.unique(design.frame[name].to_numpy(dtype=float)[:_MOST_ROWS], return_index=True)[1]
+    own = [
+        dense(part.matrix[rows][:, where])
+        for term, where in part.terms.items()
+        if part.variables[term] == {name}
+    ]
+    if not own:
+        return False
+    steps = np.diff(np.hstack(own), axis=0)
+    return steps.shape[1] > 1 or not (np.all(steps > 0) or np.all(steps < 0))
+
+
+def _unit(column: pd.Series) -> float:
+    """A power of ten that is an ordinary difference between two cases."""
+    x = column.to_numpy(dtype=float)
+    unit = 10 ** np.floor(np.log10(np.ptp(np.quantile(x, [0.25, 0.75])) or x.std()))
+    return float(max(unit, 1) if np.all(x == x.round()) else unit)
+
+
+def _landmarks(column: pd.Series) -> list[float]:
+    """A middle, a low and a high value of a number, rounded."""
+    x, step = column.to_numpy(dtype=float), _unit(column) / 10
+    values = np.quantile(x, [0.5, 0.1, 0.9], method="inverted_cdf")
+    if np.ptp(values) < step:
+        values = np.array([values[0], x.min(), x.max()])
+    rounded = values.round(-round(np.log10(step))).clip(x.min(), x.max()) + 0.0
+    return list(dict.fromkeys(rounded.tolist()))
+
+
+def _effects(result: Result, rows: pd.DataFrame, counts: Array, name: str) -> pd.DataFrame:
+    """A variable's effects, with the `level` and `reference` that each compares. A slope has only its `unit`."""
+    spec = result._spec
+    ask = partial(
+        marginal_effects, spec, result._uncertainty(0.95), rows, counts, quantities(spec, "quantile", None)
+    )
+    question = Question(variables=name)
+    if spec.design.is_measured(name):
+        column = spec.design.frame[name]
+        if not _bends(spec.design, name):
+            # A slope is refused where it is infinite, as that of sqrt(x) is at 0.
+            with suppress(DataError):
+                return (ask(question)[INTERVAL] * (unit := _unit(column))).assign(unit=unit)
+        question = question._replace(between=_landmarks(column))
+    table = ask(question)
+    pairs = [table.attrs["differences"][label][1:] for label in table.index]
+    return table[INTERVAL].assign(level=[pair[0] for pair in pairs], reference=[pair[1] for pair in pairs])
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    """Of many levels, the lowest and the highest."""
+    return table.sort_values("estimate").iloc[[0, -1]] if len(table) > _MOST_LEVELS else table
+
+
+def _number(value: float, row: pd.Series) -> str:
+    """With the digits that the width of the row's interval supports."""
+    reach = (row["upper"] - row["lower"]) / 2 or abs(value) or 1
+    return f"{value:,.{int(np.clip(1 - np.floor(np.log10(reach)), 0, 12))}f}"
+
+
+def _change(row: pd.Series) -> str:
+    """'0.050 higher (0.021 to 0.079)', or '0.010 lower (0.040 lower to 0.020 higher)'."""
+    if not row[INTERVAL].any():
+        return "the same"
+    size, low, high = (_number(abs(row[name]), row) for name in INTERVAL)
+    if row["lower"] < 0 < row["upper"] or row["estimate"] == 0:
+        ends = f"{low} lower to {high} higher"
+    else:
+        ends = f"{low} to {high}" if row["estimate"] > 0 else f"{high} to {low}"
+    return f"{size} {'lower' if row['estimate'] < 0 else 'higher'} ({ends})"
+
+
+def _sentence(result: Result, name: str, table: pd.DataFrame) -> str:
+    design = result._spec.design
+    subject = f"{_quantile(result)} of {design.response_name}"
+    if table.empty:
+        return "No two of its levels can be compared in these data."
+    if "unit" in table:
+        row = table.iloc[0]
+        text = f"On average, the {subject} is {_change(row)} for each increase of {row['unit']:,g} in {name}."
+    else:
+        number, shown = design.is_measured(name), _shown(table)
+        changes = listed([f"{_change(row)} for {name} = {row['level']}" for _, row in shown.iterrows()])
+        reference = "a middle value" if number else "the reference level"
+        text = (
+            f"Compared with {reference}, {name} = {table['reference'].iloc[0]}, the {subject} is {changes}."
+        )
+        if len(shown) < len(table):
+            text += f" These are the lowest and the highest of its {len(table):,} other levels."
+        if number:
+            text += " The relation need not be straight: see its quantile curve."
+    if ((table["lower"] < 0) & (table["upper"] > 0)).all():
+        text += f" The data leave {'each' if len(table) > 1 else 'the'} direction open."
+    terms = design.parts["quantile"].variables.values()
+    if others := sorted({other for read in terms if name in read for other in read} - {name}):
+        text += f" The model lets the effect differ with {listed(others)}, and this is the average."
+    return text
+
+
+def _plot(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
+    """One axis for all, since a slope is taken over the increase that its sentence names."""
+    pieces, differences = [], dict[str, list[str]]()
+    for name, table in tables.items():
+        if "unit" in table:
+            pieces.append(table[INTERVAL].set_axis([f"{name}: +{table['unit'].iloc[0]:,g}"]))
+            continue
+        shown = _shown(table)
+        pieces.append(shown[INTERVAL])
+        differences |= {label: [name, row["level"], row["reference"]] for label, row in shown.iterrows()}
+    if not pieces or (table := pd.concat(pieces).rename_axis(None)).empty:
+        return
+    response = result._spec.design.response_name
+    table.attrs = {"response": response, "q": [result.model.q], "level": 0.95, "differences": differences}
+    yield Picture(
+        images(partial(plot_effects, table), height=min(1.5 + 0.28 * len(table), 12), width=6.4),
+        f"Each point is a difference in the {_quantile(result)} of {response}, and its bar the 95% interval. A bar "
+        "that crosses the dashed line leaves the direction open.",
+    )
+
+
+def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
+    design = result._spec.design
+    said = [
+        "Each difference changes one variable and leaves the others as they are. It is an association, which need "
+        "not be a cause."
+    ]
+    if len(rows) < len(design.y):
+        said.append(f"It is averaged over {count(len(rows), 'row')} evenly spread over the fitted quantiles.")
+    else:
+        said.append("It is averaged over the cases.")
+    if names := list(groupings(design)):
+        said.append(f"Each case keeps the fitted effects of its own {listed(names)}.")
+    if design.masses:
+        said.append(f"The {_quantile(result)} is that of all cases, with those at a limit.")
+    if design.response.where(*INTERVALS).any():
+        said.append("It concerns the underlying value, before any rounding or censoring.")
+    return " ".join(said)
+
+
+def findings(result: Result) -> Iterator[Block]:
+    require_estimate(result)
+    design, quantile = result._spec.design, _quantile(result)
+    if not result.converged:
+        yield Paragraph("The sampler failed its checks, so do not rely on these numbers yet.", "missing")
+    interval = f"95% {'confidence' if isinstance(result, Fit) else 'credible'} interval"
+    if not (names := design.explanatory):
+        row = result.predict(design.frame.iloc[:1], effects="marginal").iloc[0]
+        estimate, low, high = (_number(row[name], row) for name in INTERVAL)
+        whose = f" for a case in a new {listed(list(groupings(design)))}" if design.grouped else ""
+        yield Paragraph(
+            f"The model has no explanatory variable. The {quantile} of {design.response_name}{whose} is {estimate} "
+            f"({interval} {low} to {high})."
+        )
+        return
+    rows, counts = _population(result)
+    acting = names if design.masses else design.variables("quantile")
+    tables = {
+        name: _effects(result, rows, counts, name) for name in names[:_MOST_VARIABLES] if name in acting
+    }
+    yield Paragraph(
+        f"How the {quantile} of {design.response_name} differs with each variable, in the units of "
+        f"{design.response_name}. In brackets is each {interval}."
+    )
+    aside = (
+        f"In this model it changes how the cases spread around the {quantile}, and not the {quantile} itself."
+    )
+    yield Facts(
+        {
+            name: _sentence(result, name, tables[name]) if name in tables else aside
+            for name in names[:_MOST_VARIABLES]
+        }
+    )
+    if len(names) > _MOST_VARIABLES:
+        rest = in_python("marginal_effects()", "the command bayes-pjsb effects")
+        yield Paragraph(
+            f"These are {_MOST_VARIABLES} of {len(names):,} variables; {rest} gives all.", "small"
+        )
+    yield from _plot(result, tables)
+    yield Paragraph(_how_to_read(result, rows), "small")

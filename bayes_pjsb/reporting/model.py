@@ -1,0 +1,132 @@
+"""What the report says of the model: in words, as coefficients and as curves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from bayes_pjsb.api.fit import Fit
+from bayes_pjsb.api.result import Result
+from bayes_pjsb.api.summary import Summary
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.family.observed import INTERVALS
+from bayes_pjsb.family.parameters import LOG_ALPHA
+from bayes_pjsb.plots.covariates import Covariate, ranked
+from bayes_pjsb.plots.curves import plot_quantile_curves
+from bayes_pjsb.plots.residuals import MOST_COVARIATES
+from bayes_pjsb.plots.subjects import groupings
+from bayes_pjsb.plots.terms import plot_group_effects, plot_smooths
+from bayes_pjsb.reporting.blocks import (
+    Block,
+    Facts,
+    Paragraph,
+    Picture,
+    Section,
+    Table,
+    images,
+    listed,
+    rest,
+)
+
+_MOST_PANELS_BY = 6
+_MOST_SMOOTHS = 12
+
+
+def _depends(design: Design, part: str) -> str:
+    names = design.variables(part)
+    return f"depends on {listed(names)}" if names else "is the same for every case"
+
+
+def _in_words(result: Result) -> str:
+    model, design = result.model, result._spec.design
+    among = "Among the cases between the limits, the" if design.masses else "The"
+    sentences = [
+        f"{among} {model.q:g} quantile of {design.response_name} is the value that {100 * model.q:g}% of similar "
+        f"cases fall below. In this model it {_depends(design, 'quantile')}.",
+        f"The spread around it, on the {model.link} scale, {_depends(design, 'dispersion')}.",
+    ]
+    if design.masses:
+        sentences.append(f"The chance of being exactly at a limit {_depends(design, 'boundary')}.")
+    if design.alpha_formula:
+        shape = _depends(design, LOG_ALPHA.part)
+    else:
+        shape = (
+            "is estimated from the data"
+            if result._spec.family.free_alpha
+            else "is fixed by the quantile's level"
+        )
+    sentences.append(f"The shape α, which sets the skewness, {shape}.")
+    if result._spec.layout.smooths:
+        sentences.append("A term s(…) is a smooth curve, and the data decide how much it bends.")
+    if names := list(groupings(design)):
+        sentences.append(
+            f"Each {listed(names)} has effects of its own, drawn from a common normal distribution."
+        )
+    if design.response.where(*INTERVALS).any():
+        sentences.append("A response that is known only as a range counts by the probability of that range.")
+    return " ".join(sentences)
+
+
+def introduction(result: Result, summary: Summary) -> list[Section]:
+    """The sections that restate the summary."""
+    model: list[Block] = [Paragraph(_in_words(result)), Facts(summary.facts)]
+    if not isinstance(result, Fit) or result.uses_priors:
+        model += [Paragraph("Priors:"), Facts(result._spec.priors.describe(result._spec.layout))]
+    coefficients: list[Block] = [
+        Table("A row for each parameter", summary.formatted()),
+        *(Table(title, replace(summary, table=table).formatted()) for title, table in summary.extra.items()),
+        *(Paragraph(note, "small") for note in summary.notes),
+    ]
+    return [Section("The model", model), Section("Coefficients", coefficients)]
+
+
+def curves(result: Result) -> Iterator[Block]:
+    design = result._spec.design
+    names = ranked(design)[:MOST_COVARIATES]
+    x, others = next(iter(names), None), names[1:]
+    sizes = {name: len(Covariate(design, name).levels) for name in others if design.is_factor(name)}
+    by = next((name for name, size in sizes.items() if size <= _MOST_PANELS_BY), None)
+    caption = [
+        f"Each curve or mark is a quantile of {design.response_name}, over the data in grey. About 80% of "
+        "comparable cases should lie between q = 0.1 and q = 0.9. Any band or bar around it is the uncertainty "
+        "of a quantile, not the spread of the cases."
+    ]
+    if design.masses:
+        caption.append("The curves count the cases at a limit too, so they can run along it.")
+    # Integrating over new groups at each of a posterior's draws would take minutes.
+    effects = "fitted" if isinstance(result, Fit) else "drawn"
+    draw = partial(plot_quantile_curves, result, effects=effects)
+    if new := [name for name, columns in groupings(design).items() if not set(columns) <= {x, by}]:
+        caption.append(
+            f"The quantiles are for a case in a new {listed(new)}, so they include the spread between groups."
+            if effects == "fitted"
+            else f"Here the curves are for a middling {listed(new)} and the bands also span the differences between "
+            "groups, so the cases of all groups scatter more widely than the curves do."
+        )
+    yield Picture(images(partial(draw, x, by), sizes[by] if by else 1), " ".join(caption))
+    if others := [name for name in others if name != by]:
+        yield Picture(
+            [image for name in others for image in images(partial(draw, name))],
+            "The same for each other covariate. The grey cases differ in the covariates that the curves hold "
+            "fixed, so they may scatter more widely than the curves do.",
+        )
+    yield from rest(MOST_COVARIATES, len(ranked(design)), "covariate", "plot_quantile_curves")
+
+
+def smooths(result: Result) -> Iterator[Block]:
+    if names := [block.name for block in result._spec.layout.smooths]:
+        shown = names[:_MOST_SMOOTHS]
+        yield Picture(
+            images(partial(plot_smooths, result, shown), len(shown)),
+            "The shape of each smooth term, on the scale of the coefficients and centred on zero. A higher curve "
+            "means a higher quantile for beta, and less spread for nu. The ticks along the bottom are the cases.",
+        )
+        yield from rest(len(shown), len(names), "smooth", "plot_smooths")
+
+
+def group_effects(result: Result) -> Iterator[Block]:
+    if blocks := result._spec.layout.groups:
+        yield Picture(
+            images(partial(plot_group_effects, result), sum(len(block.term.names) for block in blocks), 5.5),
+            "How far each group lies from a typical one, on the scale of the coefficients, with its interval. The "
+            "effect of a group with few cases is drawn towards zero.",
+        )

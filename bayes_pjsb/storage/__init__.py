@@ -1,0 +1,1 @@
+"""The saved format, with a migration for each old version."""

@@ -1,0 +1,182 @@
+"""One cell of a simulation study: samples from a known model, and their fits."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.routes import problem_for
+from bayes_pjsb.arrays import Array, dense
+from bayes_pjsb.design.response import Recording
+from bayes_pjsb.errors import SpecError, first
+from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.optimum import maximise
+from bayes_pjsb.estimation.predictor import Predictor, build_predictors
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.resampling import as_recorded, copies, require_rule, simulate
+from bayes_pjsb.family.density import inside
+from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.family.ops import NUMPY
+from bayes_pjsb.family.parameters import BETA
+from bayes_pjsb.prediction.predict import to_response
+from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
+from bayes_pjsb.priors.defaults import default_penalty
+
+# Cases at these ranks of the true quantile show what a wrong kernel or link does to it.
+_PROBES = {"psi[low]": 0.1, "psi[middle]": 0.5, "psi[high]": 0.9}
+
+
+def _true_values(name: str, truth: Any, names: list[str]) -> Array:
+    if isinstance(truth, Mapping | pd.Series):
+        truth = [truth[key] for key in names] if set(truth.keys()) == set(names) else ()
+    try:
+        values = np.array(truth, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise SpecError(
+            f"The cell {name!r} needs one finite true value for each of {first(names, len(names))}. "
+            "Give them in that order, or by name."
+        )
+    return values
+
+
+def _with_priors(samples: Problem, model: Model) -> Problem:
+    """The priors that a user would get for each sample: those stated, and defaults from its own response."""
+    if (penalty := problem_for(model._spec, "map").penalty) is None:
+        return samples
+    chosen = check_choice_of_priors(model.priors, model._spec.layout, model._spec.design)
+    stated = np.isin(
+        model._spec.layout.names,
+        list(stated_by(chosen, prior_targets(model._spec.layout, model._spec.design))),
+    )
+    default = default_penalty(samples, model._spec.design)
+    mean = np.where(stated, penalty.mean, default.mean)
+    precision = np.where(stated, penalty.precision, default.precision)
+    return replace(samples, penalty=replace(penalty, mean=mean, precision=precision))
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Samples come from `model` at `theta`. `changes` has the kernel or link that is fitted instead."""
+
+    name: str
+    model: Model
+    theta: Array
+    changes: dict[str, str]
+
+    @classmethod
+    def of(cls, name: object, entry: Any, changes: dict[str, str]) -> "Cell":
+        """From an entry of the user's design."""
+        if not (isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[0], Model)):
+            raise SpecError(
+                f"The cell {name!r} must be a model and its true values, such as (fit.model, fit.params)."
+            )
+        model, truth = entry
+        if model._spec.layout.groups or model._spec.layout.smooths:
+            raise SpecError(
+                f"The cell {name!r} has group effects or smooths, which a study cannot draw and fit. For the bias and "
+                "SD of the estimates around a fit, use bootstrap; or write a fixed curve as bs(x, df=5)."
+            )
+        if model.boundary == "squeeze" or not model._spec.design.has_rule:
+            raise SpecError(
+                f"The cell {name!r} has a squeezed or interval() response, and a study cannot record its draws that "
+                'way. Use resolution=, censor= or boundary="inflate".'
+            )
+        copies(model._spec.design.weights, len(model._spec.design.y))
+        return cls(str(name), model, _true_values(str(name), truth, model._spec.layout.names), changes)
+
+    @property
+    def fitted(self) -> Model:
+        return self.model.replace(**self.changes)
+
+    def facts(self) -> dict[str, Any]:
+        """The columns that tell this cell's rows from another's."""
+        model, fitted = self.model, self.fitted
+        chosen = {option: getattr(model, option) for option in ("family", "kernel", "link", "q")}
+        return {
+            "cell": self.name,
+            **chosen,
+            "n": model.nobs,
+            "fit_kernel": fitted.kernel,
+            "fit_link": fitted.link,
+        }
+
+    def fingerprint(self) -> str:
+        """A digest of all that the results depend on."""
+        model, design = self.model, self.model._spec.design
+        chosen = check_choice_of_priors(model.priors, model._spec.layout, design)
+        priors = sorted(
+            (name, prior.name, sorted(prior.parameters.items())) for name, prior in chosen.items()
+        )
+        rule = [model.resolution, design.recording.origin, model.censor] if design.recording.coarsens else []
+        digest = hashlib.sha256(
+            repr((self.facts(), model._spec.layout.names, design.bounds, priors, *rule)).encode()
+        )
+        columns = [column for part in design.parts.values() for _, column in part.columns()]
+        optional = (design.weights, design.recording.below, design.recording.above)
+        for values in (self.theta, *columns, *(each for each in optional if each is not None)):
+            digest.update(np.asarray(values, dtype="<f8").tobytes())
+        return digest.hexdigest()
+
+    def _probes(self) -> Predictor:
+        """The quantile's predictor at the probed cases. A study of the right model has none."""
+        spec = self.model._spec
+        predictor = build_predictors(spec.layout, spec.design.parts)[BETA.name]
+        rows = copies(spec.design.weights, len(spec.design.y))
+        ranks = [int(share * len(rows)) for share in _PROBES.values()] if self.changes else []
+        return predictor.take(rows[predictor.value(self.theta)[rows].argsort(kind="stable")[ranks]])
+
+    def targets(self) -> pd.Series:
+        """The true value of all that is estimated: NaN where it means nothing in the fitted model."""
+        model, fitted, layout = self.model, self.fitted, self.model._spec.layout
+        values = self.theta.copy()
+        # A quantile keeps its meaning under another kernel, and a point mass under another link too.
+        for parameter in layout.family.parameters:
+            other_kernel = fitted.kernel != model.kernel and not parameter.in_link_units
+            if parameter.mass is None and (other_kernel or fitted.link != model.link):
+                values[layout.slices[parameter.name]] = np.nan
+        psi = to_response(model._spec, self._probes().value(self.theta))
+        return pd.Series([*values, *psi], index=[*layout.names, *_PROBES][: len(values) + len(psi)])
+
+    def _samples(self, fitted: Model, replicates: int, rng: np.random.Generator) -> Problem:
+        problem, true = fitted._spec.problem, self.model._spec.layout
+        # The true values are drawn first, and recorded on the scale of the link that is fitted.
+        exact = replace(problem, layout=true, recording=Recording(fitted.bounds))
+        samples = simulate(exact, problem.factor @ self.theta, rng, replicates)
+        drawn, rule = samples.observed, require_rule(problem).take(copies(problem.weights, problem.cases))
+        if fitted.link != self.model.link:
+            u = problem.family.to_link(inside(NUMPY, true.family.from_link(drawn.u)))
+            drawn = replace(drawn, u=np.where(drawn.where(Kind.EXACT), u, 0.0))
+        return replace(samples, layout=problem.layout, observed=as_recorded(drawn, rule, problem.family))
+
+    @np.errstate(all="ignore")
+    def _fits(self, samples: Problem, level: float) -> Array:
+        # No warm start: a user does not know the truth.
+        optimum = maximise(samples)
+        theta, roots = estimates(samples, optimum)
+        reach = ndtri(0.5 + level / 2) * np.array([0, -1, 1])[:, None, None]
+        se = standard_errors(roots)
+        probes, family, spec = self._probes(), samples.family, self.fitted._spec
+        eta, eta_se = probes.value(theta), standard_errors(dense(probes.columns).T @ roots[:, probes.where])
+        psi_se = np.ptp(self.model.bounds) * eta_se * np.exp(-family.log_slope(family.from_link(eta)))
+        found = np.block([[[theta + reach * se, to_response(spec, eta + reach * eta_se)]], [[se, psi_se]]])
+        return np.where(optimum.converged[:, None], found, np.nan)
+
+    def replicates(self, methods: list[str], level: float, size: int, seed: int, batch: int) -> Array:
+        """Methods by (estimate, lower, upper, SE) by samples by targets, with NaN for a failed fit."""
+        # Seeded by its name, a cell is the same whichever others are in the study.
+        key = int.from_bytes(hashlib.sha256(self.name.encode()).digest())
+        fitted = self.fitted
+        samples = self._samples(fitted, size, np.random.default_rng([seed, key, batch]))
+        return np.array(
+            [
+                self._fits(samples if method == "ml" else _with_priors(samples, fitted), level)
+                for method in methods
+            ]
+        )
