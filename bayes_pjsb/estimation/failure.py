@@ -94,7 +94,7 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, so the "
             f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_with_priors()}."
         )
-    if problem.penalty is None and (cause := _level_without_information(design, problem)):
+    if not problem.has_priors and (cause := _level_without_information(design, problem)):
         return cause
     for parameter in family.parameters:
         if (

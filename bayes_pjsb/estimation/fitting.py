@@ -25,7 +25,7 @@ def _optimum(spec: Specification, problem: Problem, warm: Array | None) -> tuple
     if not smooths:
         return maximise(problem, warm), np.empty(0)
     scales = None
-    if problem.penalty is not None:
+    if problem.has_priors:
         scales = np.array(
             [np.inf if each.term.smoothness else spec.priors.sd_scale(each.sd_name) for each in smooths]
         )
@@ -60,7 +60,7 @@ def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness
 
 
 def check_enough_rows(problem: Problem) -> None:
-    if problem.penalty is None and problem.cases < len(problem.layout.reported_names):
+    if not problem.has_priors and problem.cases < len(problem.layout.reported_names):
         raise DataError(
             f"The model has {len(problem.layout.reported_names)} parameters, but the data have only "
             f"{problem.cases} rows. Use fewer terms or more rows."

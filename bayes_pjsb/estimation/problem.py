@@ -52,6 +52,8 @@ class Penalty:
     precision: Array
     # Any other priors, with their derivatives.
     other: Callable[[Array], Evaluation] | None = None
+    # False for the shrinkage that belongs to the model itself, such as a smooth's, which ML has too.
+    has_priors: bool = True
 
     @cached_property
     def _information(self) -> Array:
@@ -72,6 +74,7 @@ class Penalty:
             np.hstack([self.mean, np.zeros((1, len(matrix)))]),
             np.hstack([self.precision, precision[None]]),
             self.other,
+            self.has_priors,
         )
 
 
@@ -134,6 +137,11 @@ class Problem:
         return self.layout.family
 
     @property
+    def has_priors(self) -> bool:
+        """Whether its maximum is a MAP estimate, and not a maximum likelihood one."""
+        return self.penalty is not None and self.penalty.has_priors
+
+    @property
     def cases(self) -> int:
         return int(self.observed.u.shape[1])
 
@@ -173,7 +181,7 @@ class Problem:
     def penalised(self, matrix: Array, precision: Array) -> "Problem":
         """With further normal priors of mean zero on `matrix` θ, for θ in the user's units."""
         nothing = np.zeros((1, 0))
-        penalty = self.penalty or Penalty(np.zeros((0, self.layout.size)), nothing, nothing)
+        penalty = self.penalty or Penalty(np.zeros((0, self.layout.size)), nothing, nothing, has_priors=False)
         return replace(self, penalty=penalty.with_rows(matrix @ self.basis, precision))
 
     def values(self, theta: Array) -> dict[str, Array]:
