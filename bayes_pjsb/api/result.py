@@ -12,9 +12,9 @@ import pandas as pd
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed, one_or_several
-from bayes_pjsb.design.building import read_new_response
 from bayes_pjsb.design.clusters import read_groups
 from bayes_pjsb.design.response import Response
+from bayes_pjsb.design.response_columns import read_new_response
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, warn

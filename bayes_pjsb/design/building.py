@@ -1,23 +1,21 @@
 """A formula and a table, checked and turned into a design."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
-from bayes_pjsb.design.cleaning import as_decimals
-from bayes_pjsb.design.columns import assemble, read_columns, read_weights, usable_rows
+from bayes_pjsb.design.columns import assemble, missing_cells, read_columns, read_weights, usable_rows
 from bayes_pjsb.design.design import CONSTANT, Design
-from bayes_pjsb.design.outcome import Outcome, check_bounds, check_censor
+from bayes_pjsb.design.outcome import Outcome, check_censor
 from bayes_pjsb.design.parts import Part, PartEncoder
 from bayes_pjsb.design.rank import full_rank_factor
 from bayes_pjsb.design.response import Response
+from bayes_pjsb.design.response_columns import missing_response, read_response_columns
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, option, warn
 from bayes_pjsb.family.observed import MASSES
 from bayes_pjsb.options import ModelOptions
-from bayes_pjsb.tables import as_frame, find_column, select
+from bayes_pjsb.tables import find_column
 from bayes_pjsb.threads import one_blas_thread
 
 MISSING = ("drop", "error")
@@ -50,7 +48,7 @@ def _factor(name: str, part: Part, encoder: PartEncoder) -> Array:
 @one_blas_thread()
 def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Design:
     """Check the data against the formula and the options, and encode them."""
-    check_choice("missing", options.missing, MISSING)
+    missing = check_choice("missing", options.missing, MISSING)
     if not len(table):
         raise DataError(
             f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered."
@@ -58,23 +56,21 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
     censor = check_censor(options.censor)
     thresholds = [find_column(end, table.columns) for end in censor if isinstance(end, str)]
     weight = [find_column(options.weights, table.columns)] if isinstance(options.weights, str) else []
-    limits = [*check_bounds(options.bounds), *(end for end in censor if isinstance(end, float))]
-    formula, columns, covariates = read_columns(
-        text, table, thresholds + weight, options.alpha_formula, limits
-    )
+    formula, covariates = read_columns(text, table, thresholds + weight, options.alpha_formula)
     outcome = Outcome.of(formula, options)
+    columns = read_response_columns(outcome, table, formula.response.columns(table.columns), covariates)
 
+    gaps = missing_response(outcome, columns) | missing_cells(covariates)
     w = None if options.weights is None else read_weights(options.weights, table)
-    kept = usable_rows(
-        columns if w is None else {**columns, "the weights": pd.Series(w)}, table, options.missing
-    )
+    if w is not None:
+        gaps["the weights"] = np.isnan(w)
+    kept = usable_rows(gaps, table, missing)
     dropped = int(len(kept) - np.count_nonzero(kept))
     if w is not None:
         kept &= w > 0
         if not (w := w[kept]).size:
             raise DataError("All the weights are zero. Give some rows a positive weight.")
-    ends = {name: as_decimals(column, table) for name, column in select(table, thresholds).items()}
-    frame = assemble(ends | columns, table, kept)
+    frame = assemble(columns, table, kept)
 
     outcome = outcome.settled(frame, len(frame) if w is None else float(w.sum()))
     if outcome.boundary == "squeeze" and w is not None:
@@ -95,22 +91,3 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
         formula, options.alpha_formula, frame, tuple(covariates), outcome, y, response, recording, w, masses, parts,
         factors, encoders, kept, dropped,
     )  # fmt: skip
-
-
-def read_new_response(design: Design, new: Any, complete: Array) -> tuple[Array, Array, Response]:
-    """Which of the `complete` new rows have a response too, that response as given, and what it says of each."""
-    table = as_frame(new)
-    names = design.formula.response.columns(design.frame.columns)
-    names += [end for end in design.outcome.censor if isinstance(end, str)]
-    frame = pd.DataFrame(
-        {name: as_decimals(column, table, design.bounds) for name, column in select(table, names).items()}
-    )
-    frame.attrs.update(table.attrs)
-    known = (
-        complete & frame[design.formula.response.columns(design.frame.columns)].notna().all(axis=1).to_numpy()
-    )
-    if not known.any():
-        return known, design.y[:0], design.response.take(slice(0))
-    y, response, _ = design.outcome.read(frame[known])
-    design.outcome.check_limits(response, frame[known], design.masses)
-    return known, y, response

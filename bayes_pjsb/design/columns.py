@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.cleaning import as_decimals, as_numbers, clean, conform
+from bayes_pjsb.design.cleaning import as_numbers, clean, conform
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.formula.expression import QUOTED
 from bayes_pjsb.formula.parsing import Formula, parse, quoting_hint
@@ -18,11 +18,19 @@ from bayes_pjsb.tables import as_frame, check_finite, find_column, in_formula, n
 _NAME = re.compile(rf"{QUOTED.pattern}|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=(?!=))")
 
 
-def _missing(columns: dict[str, pd.Series], rows: int) -> Array:
-    missing = np.zeros(rows, dtype=bool)
-    for column in columns.values():
-        missing |= pd.isna(column.array if column.dtype.kind == "O" else column.to_numpy())
-    return missing
+def missing_cells(columns: dict[str, pd.Series]) -> dict[str, Array]:
+    """For each column, a mask of the rows that have no value."""
+    return {
+        name: pd.isna(column.array if column.dtype.kind == "O" else column.to_numpy())
+        for name, column in columns.items()
+    }
+
+
+def _in_any(masks: dict[str, Array], rows: int) -> Array:
+    found = np.zeros(rows, dtype=bool)
+    for mask in masks.values():
+        found |= mask
+    return found
 
 
 def _rows(columns: dict[str, pd.Series], table: pd.DataFrame, kept: Array) -> pd.DataFrame:
@@ -72,9 +80,8 @@ def read_columns(
     table: pd.DataFrame,
     reserved: Collection[str],
     alpha_formula: str | None = None,
-    bounds: Collection[float] = (),
-) -> tuple[Formula, dict[str, pd.Series], list[str]]:
-    """The formula, the cleaned columns that it reads, and which of them are covariates. '.' skips `reserved`."""
+) -> tuple[Formula, dict[str, pd.Series]]:
+    """The formula and its cleaned covariates. A '.' in it skips the columns `reserved`."""
     names = [name for name in table.columns if name not in reserved]
     try:
         formula = _parse(text, names, alpha_formula)
@@ -90,20 +97,15 @@ def read_columns(
     covariates = list(dict.fromkeys(name for term in expressions for name in term.columns(table.columns)))
     labels = {name for term in expressions for name in term.labels}
     measured = formula.response.columns(table.columns)
-    columns = {
-        name: clean(column, table, name in labels)
-        if name in covariates
-        else as_decimals(column, table, bounds)
-        for name, column in select(table, measured + covariates, quoting_hint(text, names)).items()
-    }
-    return formula, columns, covariates
+    columns = select(table, measured + covariates, quoting_hint(text, names))
+    return formula, {name: clean(columns[name], table, name in labels) for name in covariates}
 
 
-def usable_rows(columns: dict[str, pd.Series], table: pd.DataFrame, missing: str) -> Array:
-    """A mask of the rows that lack no value. The others are a warning or an error, as `missing` says."""
-    lacking = _missing(columns, len(table))
+def usable_rows(gaps: dict[str, Array], table: pd.DataFrame, missing: str) -> Array:
+    """A mask of the rows that are in no column's `gaps`. The others are a warning or an error, as `missing` says."""
+    lacking = _in_any(gaps, len(table))
     if lacking.any():
-        where = first((repr(name) for name, column in columns.items() if column.hasnans), 10)
+        where = first((repr(name) for name, rows in gaps.items() if rows.any()), 10)
         found = f"{count(int(lacking.sum()), 'row')} of {len(table):,} with a missing value in {where}"
         if missing == "error" or lacking.all():
             remedy = "Fill them in" if lacking.all() else f"Fill them in, or pass {option('missing', 'drop')}"
@@ -121,7 +123,7 @@ def read_new(
         name for term in formula.covariates() for name in set(term.columns(trained.columns)) - term.labels
     }
     columns = select(table, covariates)
-    complete = ~_missing(columns, len(table))
+    complete = ~_in_any(missing_cells(columns), len(table))
     frame = _rows(columns, table, complete)
     conformed = {name: conform(frame[name], trained[name], frame, name in computed) for name in columns}
     return table.index, complete, _rows(conformed, frame, np.ones(len(frame), dtype=bool))

@@ -14,9 +14,10 @@ from bayes_pjsb.design.encoding import evaluate_numbers
 from bayes_pjsb.design.response import Recording, Response
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, in_python, option, warn
 from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.formula.expression import Expression
 from bayes_pjsb.formula.parsing import Formula
 from bayes_pjsb.options import ModelOptions
-from bayes_pjsb.tables import name_rows, select
+from bayes_pjsb.tables import check_finite, name_rows, select
 
 BOUNDARIES = ("error", "inflate", "squeeze")
 Threshold: TypeAlias = float | str | None
@@ -27,6 +28,35 @@ _ROUNDING = 1e-13
 
 def _are(rows: Array) -> str:
     return f"{count(int(rows.sum()), 'row')} {'is' if rows.sum() == 1 else 'are'}"
+
+
+def evaluate_response(expression: Expression, frame: pd.DataFrame) -> Array:
+    """A response or one end of it: a number for each row, which may be missing or infinite."""
+    value = frame[expression.column] if expression.column else expression.evaluate(frame, {})
+    try:
+        return np.full(len(frame), np.asarray(value, dtype=float))
+    except (TypeError, ValueError):
+        raise DataError(
+            f"{expression.text!r} must give one number for each row. Check its columns."
+        ) from None
+
+
+def _depends_on_other_rows(expression: Expression, frame: pd.DataFrame) -> bool:
+    """Whether a row at an extreme of the expression, or of a column in it, has another value when it stands alone."""
+    together = evaluate_response(expression, frame)
+    inputs = frame[expression.columns(frame.columns)].select_dtypes("number").to_numpy(dtype=float)
+    values = np.column_stack([together, inputs])
+    finite = np.isfinite(values)
+    least = np.where(finite, values, np.inf).argmin(axis=0)
+    greatest = np.where(finite, values, -np.inf).argmax(axis=0)
+    for row in {*least, *greatest}:
+        try:
+            alone = evaluate_response(expression, frame.iloc[[row]])
+        except DataError:
+            return True
+        if not np.isclose(alone[0], together[row], rtol=1e-12, atol=0, equal_nan=True):
+            return True
+    return False
 
 
 def check_bounds(bounds: Any) -> tuple[float, float]:
@@ -105,7 +135,7 @@ class Outcome:
         if formula.ends and ruled:
             raise SpecError(
                 f"interval(lo, hi) already says what is known of each row. Leave out {option('resolution')} "
-                f"and {option('censor')}, and write a censored row with the bound as its open end."
+                f"and {option('censor')}, and leave the open end of a censored row empty."
             )
         if boundary == "squeeze" and (ruled or formula.ends):
             raise SpecError(
@@ -172,12 +202,29 @@ class Outcome:
             f"{_are(outside)} outside {name_rows(frame, outside)}. {remedy}"
         )
 
+    def check_repeatable(self, frame: pd.DataFrame) -> None:
+        """Refuse to read other rows than the model's, `frame`, if a row's response depends on the rows beside it."""
+        for expression in self.formula.ends or (self.formula.response,):
+            if not expression.column and _depends_on_other_rows(expression, frame):
+                raise SpecError(
+                    f"Cannot compute the response {expression.text!r} for new or held-out rows, because its value "
+                    "depends on the other rows. Compute it as a column first, or write its constants as numbers."
+                )
+
+    def _read_end(self, end: Expression, frame: pd.DataFrame, bound: float, infinity: float) -> Array:
+        """One end of each row's interval. An open end, left empty or written as `infinity`, is the `bound`."""
+        values = evaluate_response(end, frame)
+        empty = frame[end.columns(frame.columns)].isna().any(axis=1).to_numpy()
+        values[empty | (values == infinity)] = bound
+        self._check_within(end.text, check_finite(end.column or end.text, values, frame), frame)
+        return values
+
     def _read_interval(self, frame: pd.DataFrame, recording: Recording) -> tuple[Array, Response]:
         assert self.formula.ends is not None
-        lower, upper = (evaluate_numbers(end, frame, {}) for end in self.formula.ends)
-        for end, values in zip(self.formula.ends, (lower, upper), strict=True):
-            self._check_within(end.text, values, frame)
-        if (reversed_ := lower > upper).any():
+        lower = self._read_end(self.formula.ends[0], frame, self.bounds[0], -np.inf)
+        upper = self._read_end(self.formula.ends[1], frame, self.bounds[1], np.inf)
+        reversed_ = lower > upper
+        if reversed_.any():
             raise DataError(
                 f"In {self.name}, the lower end is above the upper one in {count(int(reversed_.sum()), 'row')} "
                 f"{name_rows(frame, reversed_)}. Swap or correct them."

@@ -113,7 +113,9 @@ class _Task:
     def _trained(self, held: Array, seed: int) -> Result:
         model = self.model
         rows = np.delete(np.flatnonzero(model._spec.design.kept), held)
-        weights = model.weights if isinstance(model.weights, str | None) else model.weights[rows]
+        weights = model.weights
+        if not isinstance(weights, str | None):
+            weights = np.asarray(weights)[rows]
         model = model.replace(data=model.data.iloc[rows], weights=weights)
         if self.method == "nuts":
             return model.sample(random_seed=seed, **{"progressbar": False, **self.sampler})
@@ -218,9 +220,9 @@ def cross_validate(
     [1.02, 0.05]
     """
     design = check_model("cross_validate", model)._spec.design
-    task = _Task(
-        model, check_choice("method", method, ("map", "ml", "nuts")), check_probabilities("q", q), sampler
-    )
+    design.outcome.check_repeatable(design.frame)
+    method = check_choice("method", method, ("map", "ml", "nuts"))
+    task = _Task(model, method, check_probabilities("q", q), sampler)
     if sampler and method != "nuts":
         raise SpecError(f'Unknown option {first(map(repr, sampler))}. Those of sample() need method="nuts".')
     rng = np.random.default_rng(check_seed(random_seed))
