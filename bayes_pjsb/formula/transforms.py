@@ -8,6 +8,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import DataWarning, warn
 from bayes_pjsb.formula.limits import check_width
 
 _ELEMENTWISE = (
@@ -46,6 +47,38 @@ def _check_bends(df: Any = None, knots: Any = None, *_: Any, constraints: Any = 
         raise ValueError("it has no inner knot, so it is a straight line. Use the variable, or raise df")
 
 
+def _warn_of_joined_ends(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+    *_: Any,
+    **__: Any,
+) -> None:
+    """A cyclic spline takes its two bounds as one point, and by default they are the least and the greatest x."""
+    values = np.unique(np.asarray(x, dtype=float))
+    low = values[0] if lower_bound is None else lower_bound
+    high = values[-1] if upper_bound is None else upper_bound
+    whole = np.array_equal(values, values.round())
+    # Hours from 0 to 24 do hold one point twice, but months from 1 to 12 do not.
+    counted_from_one = whole and low == values[0] == 1 and high == values[-1]
+    if lower_bound is not None and upper_bound is not None and not counted_from_one:
+        return
+    remedy = "Give it a lower_bound and an upper_bound that are one whole cycle apart"
+    gaps = np.diff(values)
+    if gaps.size and (whole or np.allclose(gaps, gaps.min(), rtol=1e-6, atol=0)):
+        half = gaps.min() / 2
+        remedy += (
+            f": if {values[0]:g} comes next after {values[-1]:g}, write lower_bound={values[0] - half:.10g}, "
+            f"upper_bound={values[-1] + half:.10g}"
+        )
+    warn(
+        f"cc() takes {low:g} and {high:g} as the same point of the cycle, so they get the same effect. {remedy}.",
+        DataWarning,
+    )
+
+
 def _guarded(name: str) -> Callable[..., Any]:
     transform = TRANSFORMS[name]
 
@@ -58,14 +91,18 @@ def _guarded(name: str) -> Callable[..., Any]:
         ):
             if isinstance(size, int | float):
                 check_width(int(size), len(x), f"{name}(…)")
+        learning = name == "cc" and not options["_state"]
         try:
-            return transform(x, *args, **options)
+            value = transform(x, *args, **options)
         except ValueError:
             if options.get("extrapolation", "raise" if name == "bs" else None) == "raise":
                 _check_range(x, options["_state"])
             if name in ("cr", "cs"):
                 _check_bends(*args, **options)
             raise
+        if learning:
+            _warn_of_joined_ends(x, *args, **options)
+        return value
 
     return checked
 

@@ -76,7 +76,14 @@ def test_a_power_of_a_sum_is_its_interactions_and_a_fractional_one_is_explained(
 
 
 @pytest.mark.parametrize(
-    "terms", ["cr(x, df=4)", "cs(x, df=4)", "cc(x, df=4)", "0 + cr(x, df=4) + g", "g * cr(x, 3)"]
+    "terms",
+    [
+        "cr(x, df=4)",
+        "cs(x, df=4)",
+        "cc(x, df=4, lower_bound=-9, upper_bound=9)",
+        "0 + cr(x, df=4) + g",
+        "g * cr(x, 3)",
+    ],
 )
 def test_the_advice_for_a_spline_with_a_constant_can_be_followed(terms):
     with pytest.raises(pj.DataError) as refusal:
