@@ -11,18 +11,26 @@ import pandas as pd
 
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed, one_or_several
+from bayes_pjsb.checks import (
+    check_choice,
+    check_count,
+    check_probabilities,
+    check_probability,
+    check_seed,
+    one_or_several,
+)
 from bayes_pjsb.design.clusters import read_groups
+from bayes_pjsb.design.columns import read_weights
 from bayes_pjsb.design.response import Response
 from bayes_pjsb.design.response_columns import read_new_response
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
-from bayes_pjsb.errors import ConvergenceWarning, DataWarning, SpecError, warn
+from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction import calibration
 from bayes_pjsb.prediction import predict as answers
-from bayes_pjsb.prediction.cases import Rows, read_rows
+from bayes_pjsb.prediction.cases import EFFECTS, Rows, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.groups import group_effects
@@ -31,7 +39,7 @@ from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.prediction.scores import quantile_residuals
 from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
 from bayes_pjsb.progress import waiting
-from bayes_pjsb.tables import as_frame, select
+from bayes_pjsb.tables import as_frame, find_column, select
 
 
 class Result(ABC):
@@ -132,6 +140,44 @@ class Result(ABC):
     def _centre(self) -> Ensemble:
         return self._uncertainty(None).centre
 
+    def _rows(self, new: Any, effects: str) -> Rows:
+        return read_rows(self._spec, new, check_choice("effects", effects, EFFECTS))
+
+    def _is_own_table(self, table: pd.DataFrame) -> bool:
+        """Whether these are the rows of the model's data: the same index and response, whatever the covariates."""
+        data = self.model.data
+        if not table.index.equals(data.index):
+            return False
+        design = self._spec.design
+        response = design.formula.response.columns(data.columns)
+        names = response if set(response) <= set(table.columns) else design.covariates or response
+        return all(name in table and table[name].equals(data[name]) for name in names)
+
+    def _weights(self, *tables: pd.DataFrame) -> Array:
+        """The weight of each given row, or of each pair of rows across several tables. A missing weight is zero.
+
+        It comes from the model's column of weights, or from its array of them if these are its own rows.
+        Rows that have neither count once.
+        """
+        weights = self.model.weights
+        found = []
+        for table in tables:
+            if isinstance(weights, str):
+                if find_column(weights, table.columns) in table:
+                    found.append(np.nan_to_num(read_weights(weights, table)))
+            elif weights is not None and self._is_own_table(table):
+                found.append(np.nan_to_num(read_weights(weights, self.model.data)))
+        if not found:
+            return np.ones(len(tables[0]))
+        if not all(np.array_equal(each, found[0]) for each in found):
+            raise DataError(
+                f"A pair of rows has one weight, but the sides differ in {weights!r}. Give them the same weights, "
+                "or average the contrasts of the pairs yourself."
+            )
+        if not found[0].any():
+            raise DataError("None of the given rows has a weight above zero. Give some a positive weight.")
+        return np.asarray(found[0])
+
     def lincom(self, combination: Any, level: float = 0.95) -> pd.DataFrame:
         """A linear combination of the parameters, written with the names of `params`; or each of a list of them.
 
@@ -196,7 +242,7 @@ class Result(ABC):
         """
         spec, uncertainty = self._spec, self._uncertainty(level, random_seed)
         levels = check_probabilities("q", spec.family.q if q is None else q)
-        return answers.quantiles(spec, uncertainty, read_rows(spec, new, effects), levels)
+        return answers.quantiles(spec, uncertainty, self._rows(new, effects), levels)
 
     def predict_mean(
         self, new: Any = None, level: float | None = 0.95, *, effects: str = "fitted", random_seed: Any = 0
@@ -211,9 +257,7 @@ class Result(ABC):
            estimate  lower  upper
         0      0.65   0.63   0.66
         """
-        return answers.means(
-            self._spec, self._uncertainty(level, random_seed), read_rows(self._spec, new, effects)
-        )
+        return answers.means(self._spec, self._uncertainty(level, random_seed), self._rows(new, effects))
 
     def distribution(self, new: Any = None, *, effects: str = "fitted") -> Predictive:
         """The distribution of each row's response: at the estimate for a fit, averaged over a posterior's draws.
@@ -228,7 +272,7 @@ class Result(ABC):
         [0.48 0.88]
         """
         spec, table = self._spec, None if new is None else as_frame(new)
-        rows = read_rows(spec, table, effects)
+        rows = self._rows(table, effects)
         recording = partial(
             spec.design.outcome.recording, spec.design.frame if table is None else table[rows.complete]
         )
@@ -256,7 +300,7 @@ class Result(ABC):
         0      0.52   0.43   0.61
         """
         uncertainty = self._uncertainty(level, random_seed)
-        return answers.exceedance(self._spec, uncertainty, read_rows(self._spec, new, effects), threshold)
+        return answers.exceedance(self._spec, uncertainty, self._rows(new, effects), threshold)
 
     def contrast(
         self,
@@ -282,7 +326,7 @@ class Result(ABC):
         versus
             A second pair (c, d), for the difference of two contrasts: (a − b) − (c − d).
         average
-            Give one row, the mean over the pairs.
+            Give one row, the mean over the pairs, with their weights as in `marginal_effects`.
         level, effects, random_seed
             As for `predict`.
 
@@ -296,9 +340,17 @@ class Result(ABC):
         """
         if versus is not None and not (isinstance(versus, tuple | list) and len(versus) == 2):
             raise SpecError("versus must be a second pair of sets of rows, (c, d), for (a − b) − (c − d).")
-        spec, sides = self._spec, (a, b, *(versus or ()))
-        uncertainty, asked = self._uncertainty(level, random_seed), answers.quantities(spec, of, q)
-        return answers.contrast(spec, uncertainty, sides, effects, asked, average, bool(np.ndim(q)))
+        uncertainty = self._uncertainty(level, random_seed)
+        asked = answers.quantities(self._spec, of, q)
+        effects = check_choice("effects", effects, EFFECTS)
+        sides = answers.read_sides((a, b, *(versus or ())))
+        weights = None
+        if average:
+            pairs = max(map(len, sides))
+            weights = self._weights(*(side for side in sides if len(side) == pairs))
+            sides = [side[weights > 0] if len(side) == pairs else side for side in sides]
+            weights = weights[weights > 0]
+        return answers.contrast(self._spec, uncertainty, sides, effects, asked, weights, bool(np.ndim(q)))
 
     def marginal_effects(
         self,
@@ -327,9 +379,11 @@ class Result(ABC):
         by
             A column or several, for the effects within each of their levels.
         at
-            A dict of values that the variables are set to in every row. A list of values adds a column.
+            A dict of values that the variables are set to in every row. A list of values adds a column. The limit is
+            1,000 combinations, and 5,000 with the levels of `by`.
         new
-            The rows to average over; by default the model's, with their weights.
+            The rows to average over; by default the model's. They count by the model's column of weights, if they
+            have it. Weights that were given as an array apply to the model's own table only.
         variables
             A variable or several; by default all.
         versus
@@ -347,9 +401,12 @@ class Result(ABC):
         spec, uncertainty = self._spec, self._uncertainty(level, random_seed)
         if new is not None:
             table = as_frame(new)
+            counts = self._weights(table)
+            table = table[counts > 0]
+            counts = counts[counts > 0]
         else:
             table = spec.design.frame if by is None else self._columns(by, spec.design.frame)
-        counts = spec.design.counts if new is None else np.ones(len(table))
+            counts = spec.design.counts
         question = Question(by, at, variables, versus, effects)
         found = marginal_effects(spec, uncertainty, table, counts, answers.quantities(spec, of, q), question)
         return found if np.ndim(q) else found.drop(columns="q")
@@ -403,7 +460,7 @@ class Result(ABC):
     def _observed(self, new: Any, effects: str) -> tuple[Rows, Response]:
         """The rows, of which those with a response too are complete, and that response."""
         spec, table = self._spec, None if new is None else as_frame(new)
-        rows = read_rows(spec, table, effects)
+        rows = self._rows(table, effects)
         if table is None:
             return rows, spec.design.response
         known, _, response = read_new_response(spec.design, table, rows.complete)
@@ -448,7 +505,7 @@ class Result(ABC):
         by
             Any column of the data, for the shares within each of its levels or bands.
         new
-            Cases with their responses, and with the model's column of weights if they have any. By default the
+            Cases with their responses, and with their weights as in `marginal_effects`. By default the
             model's own, to which it was fitted: these lie closer to q than the interval allows for.
         bands
             How many bands of equal size a number is cut into, if it has more values than that; or their edges.
@@ -477,12 +534,12 @@ class Result(ABC):
             raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
         table = self.model.data[self._spec.design.kept] if new is None else as_frame(new)
         rows, response = self._observed(None if new is None else table, effects)
-        weights = (
-            self._spec.design.counts
-            if new is None
-            else calibration.new_weights(self.model.weights, table, rows)
-        )
+        weights = self._spec.design.counts if new is None else self._weights(table)[rows.complete]
         used = weights > 0
+        if not used.any():
+            raise DataError(
+                "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
+            )
         below = calibration.shares_below(self._centre(), rows.cases, response, levels)[:, used]
         table, weights = table[rows.complete][used], weights[used]
         clusters = getattr(self, "_clusters", None) if new is None else None

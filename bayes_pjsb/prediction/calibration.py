@@ -10,27 +10,14 @@ from scipy.special import ndtri, stdtrit
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count
 from bayes_pjsb.design.clusters import read_groups
-from bayes_pjsb.design.columns import read_weights
 from bayes_pjsb.design.response import Response
 from bayes_pjsb.errors import DataError, SpecError
-from bayes_pjsb.prediction.cases import Cases, Rows
+from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import case_ranges
-from bayes_pjsb.tables import find_column
 
 LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _COLUMNS = ("q", "observed", "lower", "upper", "cases")
-
-
-def new_weights(weights: Any, table: pd.DataFrame, rows: Rows) -> Array:
-    """Of the complete new rows: the model's column of weights if they have it, or ones. A missing one is zero."""
-    named = isinstance(weights, str) and find_column(weights, table.columns) in table
-    values = np.nan_to_num(read_weights(weights, table)) if named else np.ones(len(table))
-    if not (values := values[rows.complete]).any():
-        raise DataError(
-            "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
-        )
-    return np.asarray(values)
 
 
 def new_groups(cases: Cases, table: pd.DataFrame) -> Array | None:

@@ -1,8 +1,9 @@
 """The average effect of each original variable on a quantile or the mean of the response."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import islice, product
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayes_pjsb.design.clusters import read_groups
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.averages import combine, needs_draws, weighted_sums
-from bayes_pjsb.prediction.cases import Cases, read_rows
+from bayes_pjsb.prediction.cases import EFFECTS, Cases, read_rows
 from bayes_pjsb.prediction.ensemble import Measured, Quantity
 from bayes_pjsb.prediction.predict import INTERVAL
 from bayes_pjsb.prediction.slopes import slope_ends
@@ -23,6 +24,9 @@ from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import label_text, name_rows, select
 
 _MOST_SUBGROUPS = 200
+# Combinations of the values in `at`, and of those with the subgroups.
+_MOST_SETTINGS = 1_000
+_MOST_CELLS = 5_000
 
 
 class _Change(NamedTuple):
@@ -113,8 +117,44 @@ def _subgroups(table: pd.DataFrame, by: list[str]) -> tuple[pd.DataFrame, Array]
     return labels.to_frame(index=False), codes == np.arange(len(labels))[:, None]
 
 
-def _reference(cells: pd.DataFrame, versus: Any) -> Array:
-    """For each cell, the position of the cell that has `versus` in the last column and agrees in the others."""
+def _read_at(at: Any, covariates: tuple[str, ...]) -> dict[str, list[Any]]:
+    """The values that each variable is set to, if they have few enough combinations."""
+    if not isinstance(at or {}, Mapping):
+        raise SpecError(f'at must be a dict from variables to values, such as {{"age": 40}}, not {at!r}.')
+    listed = {}
+    for name, values in (at or {}).items():
+        if isinstance(values, Iterable) and not isinstance(values, str):
+            # One past the limit is enough to refuse, and a range may be too long to list.
+            values = islice(values, _MOST_SETTINGS + 1)
+        listed[check_choice("variable", name, covariates)] = one_or_several(name, values)
+    if prod(map(len, listed.values())) > _MOST_SETTINGS:
+        raise SpecError(
+            f"The values in at have more combinations than the limit of {_MOST_SETTINGS:,}. Use fewer values."
+        )
+    return listed
+
+
+def _cells(at: dict[str, list[Any]], settings: list[dict[str, Any]], subgroups: pd.DataFrame) -> pd.DataFrame:
+    """The columns that label the effects: a row for each of the settings in each subgroup."""
+    varied = [name for name in at if len(at[name]) > 1]
+    for name in [*varied, *subgroups]:
+        if name in ("q", *INTERVAL):
+            raise SpecError(f"The result has a column {name!r} of its own. Rename that column of the data.")
+        if name in varied and name in subgroups:
+            raise SpecError(
+                f"{name!r} is in by and has several values in at, but one column cannot label both. Leave it out "
+                "of one, or give by a copy of it under another name."
+            )
+    if len(settings) * len(subgroups) > _MOST_CELLS:
+        raise SpecError(
+            f"at and by have {len(settings) * len(subgroups):,} combinations, and the limit is {_MOST_CELLS:,}. "
+            "Use fewer values."
+        )
+    return pd.DataFrame(settings)[varied].merge(subgroups, how="cross")
+
+
+def _reference(cells: pd.DataFrame, versus: Any) -> tuple[str, Array]:
+    """The level `versus`, and for each cell the position of the one that has it last and agrees in the others."""
     if not cells.shape[1]:
         raise SpecError(
             f"{option('versus')} compares effects between subgroups. Pass {option('by')}, or "
@@ -122,9 +162,9 @@ def _reference(cells: pd.DataFrame, versus: Any) -> Array:
         )
     *others, last = cells.columns
     keys = [tuple(row) for row in cells.assign(**{last: cells[last].map(label_text)}).to_numpy()]
-    check_choice("versus", label_text(versus), list(dict.fromkeys(key[-1] for key in keys)))
-    wanted = [(*key[: len(others)], label_text(versus)) for key in keys]
-    return np.array([keys.index(key) if key in keys else -1 for key in wanted])
+    level = check_choice("versus", label_text(versus), list(dict.fromkeys(key[-1] for key in keys)))
+    wanted = [(*key[: len(others)], level) for key in keys]
+    return level, np.array([keys.index(key) if key in keys else -1 for key in wanted])
 
 
 class Question(NamedTuple):
@@ -150,15 +190,9 @@ def marginal_effects(
     question: Question,
 ) -> pd.DataFrame:
     """A row for each variable or contrast, subgroup and quantile, averaged over the rows of `table`."""
-    design, effects = spec.design, question.effects
-    if not isinstance(question.at or {}, Mapping):
-        raise SpecError(
-            f'at must be a dict from variables to values, such as {{"age": 40}}, not {question.at!r}.'
-        )
-    at = {
-        check_choice("variable", k, design.covariates): one_or_several(k, v)
-        for k, v in (question.at or {}).items()
-    }
+    design = spec.design
+    effects = check_choice("effects", question.effects, EFFECTS)
+    at = _read_at(question.at, design.covariates)
     names = (
         design.explanatory
         if question.variables is None
@@ -166,8 +200,7 @@ def marginal_effects(
     )
     subgroups, belongs = _subgroups(table, [] if question.by is None else one_or_several("by", question.by))
     settings = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
-    cells = pd.DataFrame(settings)[[name for name in at if len(at[name]) > 1 and name not in subgroups]]
-    cells = cells.merge(subgroups, how="cross")
+    cells = _cells(at, settings, subgroups)
 
     found: dict[tuple[str, float], list[Measured]] = {}
     differences: dict[str, list[str]] = {}
@@ -188,7 +221,7 @@ def marginal_effects(
             sides = change.before, change.after
             if needs_draws(method, asked, question.versus is not None, sides, change.weights):
                 drawn = replace(uncertainty, source=uncertainty.draws)
-                return marginal_effects(spec, drawn, table, counts, asked, question)
+                return marginal_effects(spec, drawn, table, counts, asked, question._replace(at=at))
             if change.levels:
                 differences[change.name] = [variable, *map(label_text, change.levels)]
             if change.before is not before[0]:
@@ -202,7 +235,7 @@ def marginal_effects(
 
     mixing = np.eye(len(cells))
     if question.versus is not None:
-        reference = _reference(cells, question.versus)
+        versus, reference = _reference(cells, question.versus)
         kept = (reference >= 0) & (reference != np.arange(len(cells)))
         cells, mixing = cells[kept], (mixing - mixing[reference])[kept]
     values, pieces = [np.empty((0, 3))], np.hsplit(mixing, len(settings))
@@ -223,5 +256,5 @@ def marginal_effects(
     result.attrs = {"response": design.response_name, "q": list(asked), "level": uncertainty.level}
     result.attrs.update(differences=differences, slopes=slopes)
     if question.versus is not None:
-        result.attrs["versus"] = f"{cells.columns[-1]} = {label_text(question.versus)}"
+        result.attrs["versus"] = f"{cells.columns[-1]} = {versus}"
     return result if uncertainty.level else result.drop(columns=INTERVAL[1:])

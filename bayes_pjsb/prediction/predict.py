@@ -127,15 +127,23 @@ def exceedance(spec: Specification, uncertainty: Uncertainty, rows: Rows, thresh
     return _table(rows, values, level)
 
 
-def _side_by_side(spec: Specification, sides: Sequence[Any], effects: str) -> tuple[Rows, list[Array]]:
-    """The sides' rows encoded together, with the positions of each side's complete rows among the cases."""
+def read_sides(sides: Sequence[Any]) -> list[pd.DataFrame]:
+    """The sides of a contrast as frames whose rows can be paired."""
     frames = [as_frame(side) for side in sides]
-    longest = max(frames, key=len)
-    if any(len(frame) not in (1, len(longest)) for frame in frames):
+    pairs = max(map(len, frames))
+    if any(len(frame) not in (1, pairs) for frame in frames):
         raise DataError(
             f"A contrast pairs rows, but its sides have {' and '.join(str(len(frame)) for frame in frames)}. "
             "Give each the same number, or one row for all."
         )
+    return frames
+
+
+def _side_by_side(
+    spec: Specification, frames: Sequence[pd.DataFrame], effects: str
+) -> tuple[Rows, list[Array]]:
+    """The sides' rows encoded together, with the positions of each side's complete rows among the cases."""
+    longest = max(frames, key=len)
     grouped = effects in ("fitted", "drawn")
     tables = [spec.design.model_columns(frame, grouped) for frame in frames]
     together = read_rows(spec, pd.concat(tables, ignore_index=True), effects)
@@ -153,13 +161,17 @@ def _side_by_side(spec: Specification, sides: Sequence[Any], effects: str) -> tu
 def contrast(
     spec: Specification,
     uncertainty: Uncertainty,
-    sides: Sequence[Any],
+    sides: Sequence[pd.DataFrame],
     effects: str,
     asked: dict[float, Quantity],
-    average: bool,
+    weights: Array | None,
     listed: bool,
 ) -> pd.DataFrame:
-    """a − b for two sides, and (a − b) − (c − d) for four. With `listed`, the table has a column for q."""
+    """a − b for two sides, and (a − b) − (c − d) for four. With `listed`, the table has a column for q.
+
+    Given `weights` for the pairs, it has one row: their weighted mean.
+    """
+    average = weights is not None
     rows, places = _side_by_side(spec, sides, effects)
     signed = [(sign, rows.cases.take(place)) for sign, place in zip((1, -1, -1, 1), places, strict=False)]
     method, level, size = uncertainty.quickest(rows.cases), uncertainty.level, len(places[0])
@@ -168,7 +180,9 @@ def contrast(
         raise DataError(
             "An average contrast needs rows, and none with a missing value. Drop those or fill them in."
         )
-    shares, twice, each_side = np.ones((1, size)) / size, len(sides) == 4, [cases for _, cases in signed]
+    shares = np.empty((1, 0)) if weights is None else weights[None] / weights.sum()
+    twice = len(sides) == 4
+    each_side = [cases for _, cases in signed]
     if needs_draws(method, asked, twice, each_side, shares) if average else is_curved(asked, twice):
         method = uncertainty.draws
     for found, quantity in zip(values, asked.values(), strict=True):
