@@ -11,9 +11,10 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.cleaning import as_decimals
 from bayes_pjsb.design.encoding import evaluate_numbers
+from bayes_pjsb.design.grids import COARSE, allow_for_decimals, grid_step, is_resolution, nearest_grid
 from bayes_pjsb.design.response import Recording, Response
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, in_python, option, warn
-from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.family.observed import INTERVALS, MASSES, Kind
 from bayes_pjsb.formula.expression import Expression
 from bayes_pjsb.formula.parsing import Formula
 from bayes_pjsb.options import ModelOptions
@@ -106,7 +107,7 @@ def _check_resolution(resolution: Any, bounds: tuple[float, float]) -> float | N
 
 @dataclass(frozen=True)
 class Outcome:
-    """A response and its options. `cases` is the n of squeezing, and `origin` a point of any grid."""
+    """A response and its options. `cases` is the n of squeezing; `origin` and `decimals` are those of `Recording`."""
 
     formula: Formula
     bounds: tuple[float, float]
@@ -115,15 +116,15 @@ class Outcome:
     censor: tuple[Threshold, Threshold]
     cases: float = 0.0
     origin: float = 0.0
+    decimals: int | None = None
 
     @classmethod
     def of(cls, formula: Formula, options: ModelOptions) -> "Outcome":
         """The options, if they have a meaning together."""
-        bounds, boundary = (
-            check_bounds(options.bounds),
-            check_choice("boundary", options.boundary, BOUNDARIES),
-        )
-        resolution, censor = _check_resolution(options.resolution, bounds), check_censor(options.censor)
+        bounds = check_bounds(options.bounds)
+        boundary = check_choice("boundary", options.boundary, BOUNDARIES)
+        resolution = _check_resolution(options.resolution, bounds)
+        censor = check_censor(options.censor)
         if "boundary" in formula.parts:
             if boundary == "squeeze":
                 raise SpecError(
@@ -157,12 +158,11 @@ class Outcome:
         """With what the model's own rows decide. A grid runs through zero or, failing that, the lower bound."""
         if self.boundary == "squeeze" and cases <= 1:
             raise DataError(f"The weights add up to {cases:g}, too few rows to squeeze. Give them as counts.")
-        origin = 0.0
-        if self.resolution is not None:
-            y = evaluate_numbers(self.formula.response, frame, {})
-            grids = (Recording(self.bounds, self.resolution, each) for each in (0.0, self.bounds[0]))
-            origin = min(grids, key=lambda grid: _off_grid(grid, y).sum()).origin
-        return replace(self, cases=cases, origin=origin)
+        if self.resolution is None:
+            return replace(self, cases=cases)
+        y = evaluate_numbers(self.formula.response, frame, {})
+        grid = nearest_grid(y[~self.recording(frame).beyond_thresholds(y)], self.bounds, self.resolution)
+        return replace(self, cases=cases, origin=grid.origin, decimals=grid.decimals)
 
     def recording(self, frame: pd.DataFrame) -> Recording:
         """The rule for these rows. A missing threshold means that the row has none."""
@@ -182,7 +182,7 @@ class Outcome:
                 f"censor needs a lower threshold below the upper one, both from {low:g} to {high:g}, but "
                 f"{_are(wrong)} otherwise {name_rows(frame, wrong)}. Give them on the response's scale."
             )
-        return Recording(self.bounds, self.resolution, self.origin, below, above)
+        return Recording(self.bounds, self.resolution, self.origin, below, above, self.decimals)
 
     def _check_within(self, name: str, y: Array, frame: pd.DataFrame) -> None:
         (low, high), least, most = self.bounds, y.min(), y.max()
@@ -244,28 +244,56 @@ class Outcome:
         if self.boundary == "squeeze":
             unit = (recording.to_unit(y) * (self.cases - 1) + 0.5) / self.cases
             return y, Response(unit, unit), recording
-        if self.resolution is not None and (off := _off_grid(recording, y)).any():
-            raise DataError(
-                f"With a resolution of {self.resolution:g}, {self.name!r} must move in steps of that size, but "
-                f"{_are(off)} off that grid {name_rows(frame, off)}, such as {y[off][0]:.10g}. Pass the step that it "
-                "was rounded to; for steps that differ, write interval(lo, hi) ~ …."
-            )
+        if self.resolution is not None:
+            # New rows may have fewer decimals than the model's.
+            grid = allow_for_decimals(recording, y)
+            self._check_on_grid(grid, y, frame)
+            y = grid.restored(y)
         return y, recording.response(y), recording
 
-    def check_limits(self, response: Response, frame: pd.DataFrame, masses: tuple[Kind, ...]) -> None:
-        """Refuse rows exactly at a limit that has no point mass."""
-        found = [
-            f"{_are(rows)} exactly {limit:g} {name_rows(frame, rows)}"
-            for limit, kind in zip(self.bounds, sorted(MASSES), strict=True)
-            if kind not in masses and response.kind is not None and (rows := response.where(kind)).any()
-        ]
-        if found:
+    def _check_on_grid(self, grid: Recording, y: Array, frame: pd.DataFrame) -> None:
+        off = grid.off_grid(y)
+        if off.any():
+            steps = grid.steps(y[off])
+            farthest = y[off][np.abs(steps - steps.round()).argmax()]
             raise DataError(
-                f"{self.name!r} must lie strictly between {self.bounds[0]:g} and {self.bounds[1]:g}, but "
-                f"{' and '.join(found)}. Pass {option('boundary', 'inflate')} to model them as a point mass, "
-                f"{option('resolution')} if the values are rounded, {option('censor')} for a detection limit, or "
-                f"{option('boundary', 'squeeze')} to move all values inward."
+                f"With a resolution of {self.resolution:g}, {self.name!r} must move in steps of that size, but "
+                f"{_are(off)} off that grid {name_rows(frame, off)}, such as {farthest:.10g}. Pass the step that it "
+                "was rounded to; for steps that differ, write interval(lo, hi) ~ …."
             )
+
+    def _coarse_step(self, y: Array) -> float | None:
+        """The `resolution` to advise, if the response lies on a grid that is coarse beside its spread."""
+        step = None if self.formula.ends else grid_step(y, self.bounds)
+        if step is not None and step > COARSE * y.std() and is_resolution(step, y, self.bounds):
+            return step
+        return None
+
+    def check_limits(
+        self, response: Response, frame: pd.DataFrame, masses: tuple[Kind, ...], y: Array | None = None
+    ) -> None:
+        """Refuse rows exactly at a limit that has no point mass. Given a whole sample `y`, look for its grid."""
+        found = []
+        for limit, kind in zip(self.bounds, sorted(MASSES), strict=True):
+            rows = response.where(kind)
+            if kind not in masses and rows.any():
+                found.append(f"{_are(rows)} exactly {limit:g} {name_rows(frame, rows)}")
+        if not found:
+            return
+        inflate = f"{option('boundary', 'inflate')} to model them as a point mass"
+        step = None if y is None else self._coarse_step(y[~response.where(*INTERVALS)])
+        if step is None:
+            remedy = f"Pass {inflate}, {option('resolution')} if the values are rounded"
+        else:
+            remedy = (
+                f"Pass {option('resolution', step)}, since it moves in steps of {step:g}: a value at a limit is then "
+                f"an ordinary class. Otherwise pass {inflate}"
+            )
+        raise DataError(
+            f"{self.name!r} must lie strictly between {self.bounds[0]:g} and {self.bounds[1]:g}, but "
+            f"{' and '.join(found)}. {remedy}, {option('censor')} for a detection limit, or "
+            f"{option('boundary', 'squeeze')} to move all values inward."
+        )
 
     def check_sample(self, y: Array, response: Response, frame: pd.DataFrame) -> tuple[Kind, ...]:
         """Whether a model can be fitted to this response. Returns its point masses."""
@@ -292,7 +320,7 @@ class Outcome:
                 "spread. Use a logistic regression."
             )
         masses = tuple(sorted(occurring & MASSES)) if self.boundary == "inflate" else ()
-        self.check_limits(response, frame, masses)
+        self.check_limits(response, frame, masses, y)
         if "boundary" in self.formula.parts and not masses:
             raise DataError(
                 f"{self.name!r} is never exactly at a limit, so leave out the formula's third part."
@@ -334,11 +362,3 @@ class Outcome:
                     f"limit of the scale, put it in bounds and pass {option('boundary', 'inflate')}.",
                     DataWarning,
                 )
-
-
-def _off_grid(recording: Recording, y: Array) -> Array:
-    """Values between the steps, other than those beyond a threshold."""
-    steps = recording.steps(y)
-    off = np.abs(steps - steps.round()) > 1e-3 + 1e-15 * np.abs(steps)
-    off &= True if recording.below is None else ~(y < recording.below)
-    return np.asarray(off & (True if recording.above is None else ~(y > recording.above)))

@@ -112,6 +112,8 @@ class Recording:
         A recorded value is `origin` plus a whole number of steps of `resolution`.
     below, above
         Each row's censoring thresholds, with NaN where it has none.
+    decimals
+        The decimals that the grid's values were saved with, if these change them: 2 for thirds saved as 4.33.
     """
 
     bounds: tuple[float, float]
@@ -119,6 +121,7 @@ class Recording:
     origin: float = 0.0
     below: Array | None = None
     above: Array | None = None
+    decimals: int | None = None
 
     @property
     def coarsens(self) -> bool:
@@ -142,6 +145,32 @@ class Recording:
         assert self.resolution is not None
         return np.asarray((y - self.origin) / self.resolution)
 
+    @property
+    def _tolerance(self) -> float:
+        """How far from its place on the grid a recorded value may be, in steps."""
+        assert self.resolution is not None
+        rounding = 0.0 if self.decimals is None else 0.5 * 10.0**-self.decimals
+        return 1e-3 + rounding / self.resolution
+
+    def beyond_thresholds(self, y: Array) -> Array:
+        """Which values lie strictly beyond one of their row's thresholds."""
+        below = np.nan if self.below is None else self.below
+        above = np.nan if self.above is None else self.above
+        return np.asarray((y < below) | (y > above))
+
+    def off_grid(self, y: Array) -> Array:
+        """Which values lie between the steps, other than those beyond a threshold."""
+        steps = self.steps(y)
+        off = np.abs(steps - steps.round()) > self._tolerance + 1e-15 * np.abs(steps)
+        return np.asarray(off & ~self.beyond_thresholds(y))
+
+    def restored(self, y: Array) -> Array:
+        """Recorded values as they were before they lost decimals: 13/3 for 4.33."""
+        if self.decimals is None:
+            return y
+        exact = np.clip(self._grid_value(self.steps(y).round()), *self.bounds)
+        return np.where(self.beyond_thresholds(y), y, exact)
+
     def _grid_value(self, step: Array) -> Array:
         assert self.resolution is not None
         value = self.origin + step * self.resolution
@@ -154,22 +183,26 @@ class Recording:
         """The lowest and highest recorded place, each of whose classes reaches to its bound."""
         low = self.bounds[0] if self.below is None else np.fmax(self.below, self.bounds[0])
         high = self.bounds[1] if self.above is None else np.fmin(self.above, self.bounds[1])
-        least, most = np.ceil(self.steps(self.bounds[0]) - 1e-6), np.floor(self.steps(self.bounds[1]) + 1e-6)
-        return np.maximum(np.floor(self.steps(low) + 1e-6), least), np.minimum(
-            np.ceil(self.steps(high) - 1e-6), most
-        )
+        slack = self._tolerance
+        least = np.maximum(np.floor(self.steps(low) + slack), np.ceil(self.steps(self.bounds[0]) - slack))
+        most = np.minimum(np.ceil(self.steps(high) - slack), np.floor(self.steps(self.bounds[1]) + slack))
+        return least, most
 
     def classes(self) -> Array:
         """Every value that a rounded response can be recorded as."""
         least, most = self._last_steps()
-        return self._grid_value(np.arange(np.min(least), np.max(most) + 1))
+        return np.clip(self._grid_value(np.arange(np.min(least), np.max(most) + 1)), *self.bounds)
 
     def record(self, y: Array) -> Array:
-        """True values as they would be written down."""
+        """True values as they would be written down. One that is written so already, such as 4.33, stays."""
         if self.resolution is not None:
-            return np.clip(
-                self._grid_value(np.clip(self.steps(y).round(), *self._last_steps())), *self.bounds
-            )
+            steps = self.steps(y)
+            place = np.clip(steps.round(), *self._last_steps())
+            recorded = np.clip(self._grid_value(place), *self.bounds)
+            if self.decimals is None:
+                return np.asarray(recorded)
+            written = (y == np.round(y, self.decimals)) & (np.abs(steps - place) <= self._tolerance)
+            return np.where(written, y, recorded)
         y = y if self.below is None else np.fmax(y, self.below)
         return y if self.above is None else np.fmin(y, self.above)
 

@@ -5,34 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.grids import COARSE, grid_step, is_resolution
 from bayes_pjsb.errors import option
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.family.observed import INTERVALS
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.priors.defaults import default_penalty, first_smoothness
 
-# A step beyond this share of a case's SD bends the residuals visibly.
-_COARSE = 0.15
 _SAMPLE = 2000
-
-
-def _grid_step(y: Array) -> float | None:
-    """The step of the grid that values with many ties lie on, if there is one."""
-    values = np.unique(y)
-    if not 2 < len(values) <= 0.8 * len(y):
-        return None
-    step = np.diff(values).min()
-    places = (values - values[0]) / step
-    return (
-        float(f"{np.ptp(values) / places[-1].round():.9g}")
-        if np.abs(places - places.round()).max() < 1e-3
-        else None
-    )
 
 
 @np.errstate(all="ignore")
@@ -43,21 +28,27 @@ def coarse_grid(spec: Specification, theta: Array) -> list[str]:
     response = design.response.take(rows)
     if design.outcome.resolution or not design.has_rule or response.where(*INTERVALS).all():
         return []
-    if (step := _grid_step(design.y[rows][response.where(Kind.EXACT)])) is None:
+    if grid_step(design.y[rows][~response.where(*INTERVALS)], design.bounds) is None:
         return []
     point = spec.problem.factor[:, : len(theta)] @ theta
     quartiles = (
         spec.problem.take(rows).distribution(point[None]).continuous.ppf_of_log(np.log([[0.25], [0.75]]))
     )
     sd = np.median(np.diff(spec.family.from_link(quartiles), axis=0)) * np.ptp(design.bounds) / 1.349
-    if not step > _COARSE * sd:
+    # The advice must hold for all rows, of which the first look took a sample.
+    y = design.y[~design.response.where(*INTERVALS)]
+    step = grid_step(y, design.bounds)
+    if step is None or not step > COARSE * sd:
         return []
-    instead = (
-        f" in place of {option('boundary')} and any third part" if design.outcome.boundary != "error" else ""
-    )
+    if is_resolution(step, y, design.bounds):
+        remedy = f"Pass {option('resolution', step)}"
+        if design.outcome.boundary != "error":
+            remedy += f" in place of {option('boundary')} and any third part"
+    else:
+        remedy = "Put the ends of each row's class in two columns, and write interval(lo, hi) as the response"
     return [
         f"{design.response_name!r} moves in steps of {step:g}, which is coarse beside its fitted spread (an SD of "
-        f"about {sd:.2g}), yet it is fitted as exact. Pass {option('resolution', float(f'{step:.9g}'))}{instead}."
+        f"about {sd:.2g}), yet it is fitted as exact. {remedy}."
     ]
 
 
