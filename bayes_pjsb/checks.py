@@ -8,6 +8,9 @@ import numpy as np
 
 from bayes_pjsb.errors import SpecError, nearest
 
+# The most random values that one call returns, which take 800 MB.
+MOST_VALUES = 10**8
+
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> str:
     """The value, if it is one of the choices."""
@@ -20,7 +23,8 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> str:
 def one_or_several(option: str, values: Any) -> list[Any]:
     """The values as a list."""
     several = isinstance(values, Iterable) and not isinstance(values, str)
-    if not (listed := list(values) if several else [values]):
+    listed = list(values) if several else [values]
+    if not listed:
         raise SpecError(f"No {option} is given. Pass at least one, or leave the option out.")
     return listed
 
@@ -36,10 +40,11 @@ def check_probability(option: str, value: Any) -> float:
     real = isinstance(value, numbers.Real)
     if real and 0 < float(value) < 1:
         return float(value)
-    hint = f" For {value:g}%, pass {option}={value / 100:g}." if real and 1 < value < 100 else ""
-    raise SpecError(
-        f"{option} must be a number strictly between 0 and 1, not {value if real else repr(value)}.{hint}"
-    )
+    shown = str(value) if real else repr(value)
+    message = f"{option} must be a number strictly between 0 and 1, not {shown}."
+    if real and 1 < value < 100:
+        message += f" For {value:g}%, pass {option}={value / 100:g}."
+    raise SpecError(message)
 
 
 def check_probabilities(option: str, values: Any) -> list[float]:
@@ -47,11 +52,20 @@ def check_probabilities(option: str, values: Any) -> list[float]:
     return [check_probability(option, value) for value in one_or_several(option, values)]
 
 
-def check_count(option: str, value: Any, least: int = 1) -> int:
-    """The value, if it is a whole number of at least `least`."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
-        return int(value)
-    raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+def check_count(option: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """The value, if it is a whole number from `least` to `most`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None:
+        check_limit(option, int(value), most, "Pass a smaller number.")
+    return int(value)
+
+
+def check_limit(what: str, size: int, most: int, remedy: str) -> None:
+    """Refuse a size that is past its limit, before any memory is taken for it."""
+    if size > most:
+        shown = f"{size:,}" if size < 10**18 else "larger still"
+        raise SpecError(f"{what} may be at most {most:,}, but is {shown}. {remedy}")
 
 
 def check_seed(value: Any) -> int:

@@ -1,4 +1,4 @@
-"""A bar on standard error for work that takes long."""
+"""Progress bars on standard error."""
 
 import sys
 import threading
@@ -12,6 +12,11 @@ T = TypeVar("T")
 _PATIENCE = 2.0
 # Whether this thread is inside tracked work. Only the outermost has a say, since two bars would overlap.
 _thread = threading.local()
+
+
+def in_notebook() -> bool:
+    """Whether this is a Jupyter kernel, where progress belongs in the cell's output."""
+    return "ipykernel" in sys.modules
 
 
 def _with_bar(items: Iterable[T], label: str, total: int | None, asked: bool) -> Iterator[T]:
@@ -44,7 +49,7 @@ def _with_bar(items: Iterable[T], label: str, total: int | None, asked: bool) ->
 
 
 def track(items: Iterable[T], label: str, total: int | None, progress: bool | None = None) -> Iterator[T]:
-    """The items, with a bar: always, never, or by default in a terminal once the work has proved slow."""
+    """Iterate with a progress bar: always, never, or by default in a terminal once the work has proved slow."""
     if getattr(_thread, "busy", False):
         yield from items
         return
@@ -56,12 +61,15 @@ def track(items: Iterable[T], label: str, total: int | None, progress: bool | No
     wanted = watched if progress is None else progress
     _thread.busy = True
     try:
-        yield from _with_bar(items, label, total, bool(progress)) if wanted and total != 0 else items
+        if wanted and total != 0:
+            yield from _with_bar(items, label, total, bool(progress))
+        else:
+            yield from items
     finally:
         _thread.busy = False
 
 
 @contextmanager
 def waiting(label: str, progress: bool | None = None) -> Iterator[None]:
-    """`track` for work that is all one step, as a block or a decorator."""
+    """A progress bar for work that is all one step, as a block or a decorator."""
     yield from track([None], label, None, progress)

@@ -1,4 +1,4 @@
-"""From a model to draws, of its posterior or its priors."""
+"""Sampling a model's posterior or its priors."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_pjsb.api import routes
 from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.checks import MOST_VALUES, check_count, check_limit
 from bayes_pjsb.errors import SpecError, option
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
@@ -14,9 +15,34 @@ from bayes_pjsb.prediction.cases import read_rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.predict import quantities
 
+_MOST_CHAINS = 1000
+# The samplers keep every iteration in memory, with the warm-up.
+_MOST_ITERATIONS = 5 * 10**6
+_MOST_SAMPLED_VALUES = 10**9
+_MOST_PRIOR_DRAWS = 10**5
+
+
+def _unknowns(spec: Specification) -> int:
+    """The number of values in one draw: the parameters and the group effects."""
+    effects = sum(len(block.term.levels) * block.size for block in spec.layout.groups)
+    return spec.layout.size + effects
+
+
+def _check_size(spec: Specification, draws: int, tune: int, chains: int) -> None:
+    """Refuse a run that would not fit in memory."""
+    check_count("chains", chains, most=_MOST_CHAINS)
+    iterations = chains * (draws + tune)
+    remedy = "Lower draws, tune or chains."
+    check_limit("chains × (draws + tune)", iterations, _MOST_ITERATIONS, remedy)
+    unknowns = _unknowns(spec)
+    what = f"chains × (draws + tune) × the {unknowns:,} parameters and group effects"
+    check_limit(what, iterations * unknowns, _MOST_SAMPLED_VALUES, remedy)
+
 
 def _check_proper(spec: Specification) -> None:
-    priors, layout = spec.priors, spec.layout
+    """Refuse flat priors under which the posterior is improper, or may be."""
+    priors = spec.priors
+    layout = spec.layout
     flat = [j for where, prior in priors.terms if prior.is_improper for j in where]
     if any(layout.parameter_at(j) is LOG_ALPHA for j in flat):
         raise SpecError(
@@ -33,6 +59,8 @@ def _check_proper(spec: Specification) -> None:
 
 
 def sample(model: Any, seed: int, **options: Any) -> Posterior:
+    """The model's posterior by NUTS, with a warning if the sampler's checks fail."""
+    _check_size(model._spec, options["draws"], options["tune"], options["chains"])
     _check_proper(model._spec)
     from bayes_pjsb.bayes import sampling
 
@@ -42,14 +70,21 @@ def sample(model: Any, seed: int, **options: Any) -> Posterior:
     return posterior
 
 
-@np.errstate(all="ignore")
+# A wide prior gives draws whose precision or shape overflows.
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")
 def prior_quantiles(
     spec: Specification, new: Any, effects: str, q: float, draws: int, seed: int
 ) -> pd.DataFrame:
+    """Each row's q-quantile under draws from the priors, with a column for each draw."""
+    check_count("draws", draws, most=_MOST_PRIOR_DRAWS)
+    rows = read_rows(spec, new, effects)
+    width = max(len(rows.index), _unknowns(spec))
+    check_limit("draws × the number of rows (or of parameters)", draws * width, MOST_VALUES, "Lower draws.")
     from bayes_pjsb.bayes.inference_data import prior_draws
 
-    rows, quantile = read_rows(spec, new, effects), quantities(spec, "quantile", q)[q]
-    ensemble = Ensemble.of_draws(spec.layout, prior_draws(routes.regression(spec), draws, seed), seed)
+    quantile = quantities(spec, "quantile", q)[q]
+    parameters = prior_draws(routes.regression(spec), draws, seed)
+    ensemble = Ensemble.of_draws(spec.layout, parameters, seed)
     values = np.empty((len(rows.cases), draws))
     for run in ensemble.runs(rows.cases):
         (values[run],) = ensemble.measure(quantile, rows.cases.take(run))

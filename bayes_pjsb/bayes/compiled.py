@@ -1,6 +1,7 @@
 """A PyMC model as a density of one vector, which nutpie compiles once for all models of the same structure."""
 
 import math
+import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -17,6 +18,7 @@ from pytensor.graph.basic import equal_computations
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.tensor_ops import held, interpreted
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.progress import in_notebook
 
 POINT = "point"
 
@@ -25,29 +27,35 @@ _COMPILED: deque[tuple[Tensor, list[Tensor], Any]] = deque(maxlen=16)
 
 
 def _pieces(whole: Tensor, shapes: Iterable[tuple[int, ...]]) -> Iterator[Tensor]:
-    """Runs along the first axis of `whole`, each with that axis reshaped."""
+    """Split `whole` along its first axis into consecutive pieces, and give that axis each of the shapes."""
     end = 0
     for shape in shapes:
-        start, end = end, end + math.prod(shape)
+        start = end
+        end = start + math.prod(shape)
         piece = whole[start:end] if shape else whole[start]
         yield piece.reshape((*shape, *whole.shape[1:])) if len(shape) > 1 else piece
 
 
 def _packed(graph: Tensor) -> tuple[Tensor, dict[Tensor, Array]]:
-    """The graph with all that it holds in two inputs, and their values. Each further input would cost seconds."""
+    """The graph with its shared variables packed into two, and their values. Each further one compiles for seconds."""
     found = [each for each in graph_inputs([graph]) if isinstance(each, SharedVariable)]
     replacements: dict[Tensor, Tensor] = {}
     data = {}
     for name, by_case in (("numbers", False), ("cases", True)):
         members = [each for each in found if (None in each.type.shape) == by_case]
         values = [each.get_value(borrow=True) for each in members]
-        flat = [v.reshape(-1, v.shape[-1]) if by_case else v.ravel() for v in values]
+        if by_case:
+            flat = [value.reshape(-1, value.shape[-1]) for value in values]
+            shapes = [value.shape[:-1] for value in values]
+        else:
+            flat = [value.ravel() for value in values]
+            shapes = [value.shape for value in values]
         packed = np.concatenate(flat, dtype=float)
         # A blank, since Numba would copy the data into its code and the cache would keep them alive.
-        shape = (len(packed), None)[: packed.ndim]
+        shape = (len(packed), None) if by_case else (len(packed),)
         whole = pytensor.shared(np.zeros([length or 2 for length in shape]), name, shape=shape)
-        pieces = _pieces(whole, (v.shape[: v.ndim - by_case] for v in values))
-        replacements |= {each: piece.astype(each.dtype) for each, piece in zip(members, pieces, strict=True)}
+        for member, piece in zip(members, _pieces(whole, shapes), strict=True):
+            replacements[member] = piece.astype(member.dtype)
         data[whole] = packed
     return graph_replace(graph, replacements), data
 
@@ -68,7 +76,8 @@ class Density:
         origin = np.concatenate([start.ravel() for start in starts])
         self._point = pt.dvector(POINT, shape=origin.shape)
         moved = self._point + held(origin) if origin.any() else self._point
-        values = dict(zip(model.value_vars, _pieces(moved, (start.shape for start in starts)), strict=True))
+        pieces = _pieces(moved, [start.shape for start in starts])
+        values = dict(zip(model.value_vars, pieces, strict=True))
         kept = [
             *model.deterministics,
             *(rv for rv in model.free_RVs if not isinstance(rv.owner.op, pm.Flat.rv_type)),
@@ -81,15 +90,17 @@ class Density:
         return _model(self._logp, self._point)
 
     def compiled(self, announce: bool) -> Any:
-        """For `nutpie.sample`. Compiled code is used again only if the graph is the same but for its data."""
+        """The compiled model for `nutpie.sample`. Code is reused if the graph is the same but for its data."""
         logp, data = _packed(self._logp)
-        inputs, values = [self._point, *data], {each.name: value for each, value in data.items()}
+        inputs = [self._point, *data]
+        values = {each.name: value for each, value in data.items()}
         for other, others, compiled in _COMPILED:
             alike = [each.type for each in inputs] == [each.type for each in others]
             if alike and equal_computations([logp], [other], inputs, others):
                 return compiled.with_data(**values)
         if announce:
-            print("Compiling the model, once for all of its structure...", flush=True)
+            stream = sys.stdout if in_notebook() else sys.stderr
+            print("Compiling the model, once for all of its structure...", file=stream, flush=True)
         # Only the log density is worth compiling, and not nutpie's function for a starting point.
         # With fast math, code from PyTensor's cache rounds otherwise than new code, so a seed's draws would change.
         with interpreted(), pytensor.config.change_flags(numba__fastmath=False):
@@ -102,4 +113,5 @@ class Density:
         batch = pt.tensor(dtype="float64", shape=(None, None, points.shape[-1]))
         with interpreted():
             outputs = vectorize_graph(list(self._outputs.values()), {self._point: batch})
-            return dict(zip(self._outputs, pytensor.function([batch], outputs)(points), strict=True))
+            values = pytensor.function([batch], outputs)(points)
+        return dict(zip(self._outputs, values, strict=True))

@@ -1,4 +1,4 @@
-"""Draws as ArviZ takes them."""
+"""A posterior as ArviZ's inference data."""
 
 from collections.abc import Collection
 from typing import Any
@@ -18,10 +18,17 @@ from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood, simulate_response
 
 EXTRA_GROUPS = ("log_likelihood", "log_prior", "prior_predictive", "posterior_predictive")
+# ArviZ looks for a sampler's statistics under PyMC's names, and these are nutpie's.
+_ARVIZ_NAMES = {
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "mean_tree_accept": "acceptance_rate",
+    "logp": "lp",
+}
 
 
 def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[str, Array]:
-    """Of every parameter, as one chain."""
+    """Draws of every parameter from its prior, as one chain."""
     if regression.priors.improper:
         raise SpecError(
             "A flat prior cannot be drawn from. Give every parameter a proper prior, such as the default."
@@ -37,8 +44,10 @@ def prior_draws(regression: Regression, draws: int, seed: int | None) -> dict[st
 @exclusive()
 def build(regression: Regression, chains: Chains, groups: Collection[str], seed: int) -> Any:
     """The posterior, the sampler's statistics, the data, and those of `EXTRA_GROUPS` that are asked for."""
-    spec, design, layout = regression.spec, regression.spec.design, regression.layout
-    model, coords = user_model(regression), coordinates(spec)
+    spec = regression.spec
+    layout = regression.layout
+    model = user_model(regression)
+    coords = coordinates(spec)
 
     def labelled(variables: dict[str, Array]) -> Any:
         arrays = {}
@@ -52,12 +61,14 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
 
     def simulated(draws: dict[str, Array]) -> Any:
         y = simulate_response(spec, Ensemble.of_draws(layout, draws), np.random.default_rng([seed, 1]))
-        return labelled({"y": y.reshape(*next(iter(draws.values())).shape[:2], -1)})
+        chains_by_draws = next(iter(draws.values())).shape[:2]
+        return labelled({"y": y.reshape(*chains_by_draws, -1)})
 
+    renamed = {_ARVIZ_NAMES.get(name, name): values for name, values in chains.stats.items()}
     found = {
         "posterior": labelled(chains.draws),
-        "sample_stats": labelled(chains.stats),
-        "observed_data": xr.Dataset({"y": ("obs", observed_values(design))}, {"obs": coords["obs"]}),
+        "sample_stats": labelled(chains.stats | renamed),
+        "observed_data": xr.Dataset({"y": ("obs", observed_values(spec.design))}, {"obs": coords["obs"]}),
     }
     if "log_likelihood" in groups:
         values = pointwise_log_likelihood(spec, Ensemble.of_draws(layout, chains.draws))
@@ -69,9 +80,8 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         found |= {"prior": labelled(prior), "prior_predictive": simulated(prior)}
     if "log_prior" in groups:
         # Scaling the density of the effects, given their SDs, would change the model and not its prior.
-        latent = {f"z_{block.name}" for block in layout.groups} | {
-            f"z_{block.variable}" for block in layout.smooths
-        }
+        latent = {f"z_{block.name}" for block in layout.groups}
+        latent |= {f"z_{block.variable}" for block in layout.smooths}
         names = [variable.name for variable in model.free_RVs if variable.name not in latent]
         with interpreted():
             densities = {name: pm.logp(model[name], chains.draws[name]).eval() for name in names}

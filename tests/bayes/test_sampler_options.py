@@ -1,6 +1,12 @@
 import copy
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import arviz_stats
 import numpy as np
 import nutpie
 import pymc as pm
@@ -73,6 +79,13 @@ def test_settings_reach_pymcs_own_sampler(model, monkeypatch, place):
         ({"target_accept": 95}, "target_accept"),
         ({"cores": 0}, "cores"),
         ({"nuts_sampler": "stan"}, "Unknown nuts_sampler"),
+        ({"nuts": {"init_mean": np.ones(3)}}, "nutpie ignores it"),
+        ({"nuts": {"num_draws": 10**9}}, "overrule draws"),
+        ({"nuts": {"seed": 2}}, "overrule random_seed"),
+        ({"nuts": {"blocking": False}}, "finished draws"),
+        ({"nuts": {"store_gradient": True}}, "one number for each draw"),
+        ({"nuts": {"step_size_adam_learning_rate": 0.1}}, "no effect without"),
+        ({"nuts": {"max_energy": 10}}, "nutpie failed with the settings {'max_energy': 10}"),
     ],
 )
 def test_what_cannot_take_effect_is_refused(model, options, message):
@@ -124,7 +137,7 @@ def assert_unsmoothed(posterior):
 def test_a_very_short_run_obeys_its_tree_depth_and_has_a_summary(model):
     with pytest.warns(pj.ConvergenceWarning):
         posterior = model.sample(4, 20, max_treedepth=1, **SHORT)
-    assert posterior.to_idata().sample_stats["depth"].max() == 1
+    assert posterior.to_idata().sample_stats["tree_depth"].max() == 1
     assert assert_unsmoothed(posterior).all()
 
 
@@ -139,3 +152,108 @@ def test_stuck_chains_have_a_summary(engel_posterior, stuck):
     assert not posterior.converged
     rough = assert_unsmoothed(posterior)
     assert rough.any() and rough.all() == (stuck == 4)
+
+
+@pytest.mark.parametrize(
+    "size", [{"draws": 10**9}, {"tune": 10**30}, {"chains": 10**4}, {"draws": 2 * 10**6}]
+)
+def test_a_run_too_long_for_memory_is_refused(model, size):
+    with pytest.raises(pj.SpecError, match="may be at most"):
+        model.sample(**size)
+
+
+def test_group_effects_count_towards_the_limit_of_a_run():
+    rng = np.random.default_rng(0)
+    model = pj.Model("y ~ (1 | g)", {"y": rng.uniform(0.2, 0.8, 3000), "g": np.arange(3000) % 1000})
+    with pytest.raises(pj.SpecError, match="parameters and group effects may be at most"):
+        model.sample(10**6)
+
+
+@pytest.mark.parametrize(("rows", "draws"), [(1, 10**9), (2000, 10**5)])
+def test_too_many_prior_quantiles_are_refused(model, rows, draws):
+    with pytest.raises(pj.SpecError, match="may be at most"):
+        model.prior_quantiles({"income": np.full(rows, 500)}, draws=draws)
+
+
+def test_arviz_sees_draws_that_reached_the_tree_depth(model):
+    with pytest.warns(pj.ConvergenceWarning):
+        posterior = model.sample(100, 100, max_treedepth=1, **SHORT)
+    idata = posterior.to_idata([])
+    saturated = posterior._chains.stats["maxdepth_reached"].sum()
+    assert idata.sample_stats["reached_max_treedepth"].sum() == saturated > 0
+    if compat.ARVIZ_1:
+        _, found = arviz_stats.diagnose(idata, show_diagnostics=False, return_diagnostics=True)
+        assert found["treedepth"]["n_max"] == saturated
+
+
+@pytest.mark.parametrize("stops_by", ["signal", "exception"])
+def test_ctrl_c_raises_though_nutpie_pads_the_unfinished_chains(model, monkeypatch, stops_by):
+    real = nutpie.sample
+
+    def sample(compiled, **settings):
+        """As nutpie answers an interrupt that comes after the first chain."""
+        trace = real(compiled, **settings)
+        try:
+            if stops_by == "signal":
+                signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
+        except KeyboardInterrupt:
+            trace.posterior["point"].values[1, 50:] = np.nan
+        return trace
+
+    monkeypatch.setattr(nutpie, "sample", sample)
+    before = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        model.sample(100, 100, **SHORT)
+    assert signal.getsignal(signal.SIGINT) is before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("after", [5, 150])
+def test_ctrl_c_stops_all_chains_of_pymcs_own_sampler(model, cores, after):
+    draws = []
+
+    def callback(trace, draw):
+        draws.append(draw)
+        if len(draws) == after:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        model.sample(100, 20, nuts_sampler="pymc", cores=cores, callback=callback, **SHORT)
+    assert len(draws) == after
+
+
+@pytest.mark.parametrize("options", [{}, {"nuts_sampler": "pymc"}])
+def test_sampling_in_a_thread_leaves_standard_output_to_the_others(model, monkeypatch, capsys, options):
+    started = threading.Event()
+    printed = threading.Event()
+
+    def sample(*_, **settings):
+        started.set()
+        printed.wait(60)
+        raise Reached(settings)
+
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(nutpie, "sample", sample)
+    monkeypatch.setattr(pm, "sample", sample)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(model.sample, **options)
+        assert started.wait(300)
+        print("a result")
+        printed.set()
+    assert isinstance(running.exception(), Reached)
+    assert capsys.readouterr().out == "a result\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
+def test_progress_stays_out_of_a_scripts_output(sampler):
+    script = f"""
+import bayes_pjsb as pj
+model = pj.Model("share ~ log(income)", pj.datasets.load_engel(), family="rpgjsb2")
+model.sample(50, 50, 1, random_seed=1, nuts_sampler="{sampler}")
+print("a result")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout == "a result\n"
