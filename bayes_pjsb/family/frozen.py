@@ -1,4 +1,4 @@
-"""The two distributions in the manner of SciPy's frozen ones."""
+"""RPGJSB1 and RPGJSB2 as frozen distributions, in the manner of SciPy."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.moments import moment
 from bayes_pjsb.family.ops import NUMPY, Tensor
+from bayes_pjsb.family.scipy_like import ScipyLike, check_random_state, check_size
 
 _RANGES = {
     "psi": (0, 1, "strictly between 0 and 1"),
@@ -39,11 +40,12 @@ def check_parameter(name: str, value: ArrayLike | None) -> Array:
 
 
 def check_location(psi: object, eta: object) -> None:
+    """Refuse both `psi` and `eta`, or neither."""
     if (psi is None) == (eta is None):
         raise SpecError("Pass exactly one of psi, the q-quantile, and eta, its value on the link scale.")
 
 
-class Frozen:
+class Frozen(ScipyLike):
     """A distribution on (0, 1) with fixed parameters. Arguments and parameters broadcast."""
 
     def __init__(self, kernel: str, link: str, psi: Any, eta: Any, delta: Any, log_alpha: Any, q: Any):
@@ -51,7 +53,7 @@ class Frozen:
         self._link = LINKS[check_choice("link", link, LINKS)]
         if eta is None:
             eta = self._link.forward(NUMPY, check_parameter("psi", psi))
-        self._continuous = continuous = Continuous(
+        continuous = Continuous(
             NUMPY,
             KERNELS[check_choice("kernel", kernel, KERNELS)],
             check_parameter("eta", eta),
@@ -59,26 +61,32 @@ class Frozen:
             log_alpha,
             check_parameter("q", q),
         )
-        self._shape = np.broadcast_shapes(
-            *map(np.shape, (continuous.eta, continuous.log_delta, continuous.alpha, continuous.q))
-        )
-        with np.errstate(all="ignore"):
+        self._continuous = continuous
+        parameters = (continuous.eta, continuous.log_delta, continuous.alpha, continuous.q)
+        self._shape = np.broadcast_shapes(*map(np.shape, parameters))
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             if not np.isfinite(continuous.shift).all():
                 raise SpecError(
                     f"alpha is too small for the {kernel} kernel: its quantile at q ** (1 / alpha) overflows. "
                     "Use a larger alpha or q, or another kernel."
                 )
 
+    # The link is infinite at a limit and NaN beyond it, where the value is replaced.
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
     def _on_support(self, function: Any, y: ArrayLike, below: float, above: float) -> Tensor:
+        """A function of the link of y and of y, with the values `below` and `above` outside (0, 1)."""
         y = np.asarray(y, dtype=float)
-        with np.errstate(all="ignore"):
-            value = function(self._link.forward(NUMPY, y), y)
-        return np.where(y <= 0, below, np.where(y >= 1, above, value))[()]
+        value = function(self._link.forward(NUMPY, y), y)
+        return np.select([y <= 0, y >= 1], [below, above], value)[()]
 
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
     def _quantile(self, log_p: Array) -> Tensor:
-        with np.errstate(all="ignore"):
-            y = self._link.inverse(NUMPY, self._continuous.ppf_of_log(log_p))
-        return np.where(log_p > 0, np.nan, np.where(log_p == 0, 1.0, np.where(log_p == -np.inf, 0.0, y)))[()]
+        """The quantile at the level exp(log p)."""
+        y = self._link.inverse(NUMPY, self._continuous.ppf_of_log(log_p))
+        return np.select([log_p > 0, log_p == 0, log_p == -np.inf], [np.nan, 1.0, 0.0], y)[()]
+
+    def _upper_end(self, level: Array) -> Tensor:
+        return self.isf((1 - level) / 2)
 
     def logpdf(self, y: ArrayLike) -> Tensor:
         """Log of the density."""
@@ -86,56 +94,36 @@ class Frozen:
             lambda u, y: self._continuous.logpdf(u) + self._link.log_slope(NUMPY, y), y, -np.inf, -np.inf
         )
 
-    def pdf(self, y: ArrayLike) -> Tensor:
-        """The density."""
-        return np.exp(self.logpdf(y))
-
     def logcdf(self, y: ArrayLike) -> Tensor:
         """Log of P(Y ≤ y)."""
         return self._on_support(lambda u, _: self._continuous.logcdf(u), y, -np.inf, 0.0)
-
-    def cdf(self, y: ArrayLike) -> Tensor:
-        """P(Y ≤ y)."""
-        return np.exp(self.logcdf(y))
 
     def logsf(self, y: ArrayLike) -> Tensor:
         """Log of P(Y > y)."""
         return self._on_support(lambda u, _: self._continuous.logsf(u), y, 0.0, -np.inf)
 
-    def sf(self, y: ArrayLike) -> Tensor:
-        """P(Y > y)."""
-        return np.exp(self.logsf(y))
-
     def ppf(self, p: ArrayLike) -> Tensor:
-        """The inverse of `cdf`."""
-        with np.errstate(all="ignore"):
-            return self._quantile(np.log(np.asarray(p, dtype=float)))
+        """The quantile function, the inverse of `cdf`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_p = np.log(np.asarray(p, dtype=float))
+        return self._quantile(log_p)
 
     def isf(self, p: ArrayLike) -> Tensor:
-        """The inverse of `sf`."""
-        with np.errstate(all="ignore"):
-            return self._quantile(np.log1p(-np.asarray(p, dtype=float)))
+        """The inverse of the survival function `sf`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_p = np.log1p(-np.asarray(p, dtype=float))
+        return self._quantile(log_p)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Tensor:
-        """Random draws, strictly between 0 and 1."""
-        shape = self._shape if size is None else tuple(np.atleast_1d(size))
-        if np.broadcast_shapes(shape, self._shape) != shape:
+        """Random draws, strictly between 0 and 1. One call gives at most 10⁸."""
+        shape = check_size(self._shape if size is None else size)
+        axes = zip(reversed(self._shape), reversed(shape), strict=False)
+        if len(shape) < len(self._shape) or any(own not in (1, asked) for own, asked in axes):
             raise SpecError(
                 f"size {size} does not fit the parameters' shape {self._shape}. End it with that."
             )
-        log_p = -np.random.default_rng(random_state).standard_exponential(shape)
+        log_p = -check_random_state(random_state).standard_exponential(shape)
         return inside(NUMPY, self._quantile(log_p))[()]
-
-    def interval(self, confidence: ArrayLike = 0.95) -> tuple[Tensor, Tensor]:
-        """The central interval with this probability."""
-        level = np.asarray(confidence, dtype=float)
-        if ((level < 0) | (level > 1)).any():
-            raise SpecError(f"confidence must lie between 0 and 1, not {level}.")
-        return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
-
-    def median(self) -> Tensor:
-        """The quantile at one half."""
-        return self.ppf(0.5)
 
     def mean(self) -> Tensor:
         """The mean, by quadrature."""
@@ -144,10 +132,6 @@ class Frozen:
     def var(self) -> Tensor:
         """The variance, by quadrature."""
         return moment(self._continuous, self._link, self.mean(), 2)[()]
-
-    def std(self) -> Tensor:
-        """The standard deviation, by quadrature."""
-        return np.sqrt(self.var())
 
 
 def rpgjsb1(

@@ -88,3 +88,28 @@ def test_eta_works_where_psi_rounds_to_one():
 def test_bad_parameters_are_named(arguments, message):
     with pytest.raises(pj.SpecError, match=message):
         pj.rpgjsb1(**{"psi": 0.5, "delta": 1, "alpha": 1, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"size": -1}, "size must be a whole number"),
+        ({"size": 2.5}, "size must be a whole number"),
+        ({"size": (3, "2")}, "size must be a whole number"),
+        ({"size": 10**30}, "may be at most"),
+        ({"size": (10**5, 10**5, 2)}, "may be at most"),
+        ({"size": 3}, "does not fit"),
+        ({"size": ()}, "does not fit"),
+        ({"random_state": -1}, "random_state must be"),
+        ({"random_state": "seed"}, "random_state must be"),
+        ({"random_state": 0.5}, "random_state must be"),
+    ],
+)
+def test_rvs_refuses_a_bad_size_or_seed(arguments, message):
+    with pytest.raises(pj.SpecError, match=message):
+        pj.rpgjsb2([0.2, 0.6], delta=2).rvs(**arguments)
+
+
+@pytest.mark.parametrize("size", [None, 2, np.int64(2), (0, 2), [3, 2], np.array([3, 2])])
+def test_rvs_takes_the_sizes_that_scipy_takes(size):
+    assert pj.rpgjsb2([0.2, 0.6], delta=2).rvs(size, 1).shape == stats.norm([0, 1]).rvs(size, 1).shape

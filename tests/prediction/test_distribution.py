@@ -124,3 +124,17 @@ def test_z_scores_of_new_cases(inflated):
         pj.Model("y ~ x", simulate()).fit().residuals(new={"x": [0], "y": [1]})
     with pytest.raises(pj.SpecError, match="one for each of the 4 rows"):
         inflated.distribution(new).cdf([1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"size": -1}, "size must be a whole number"),
+        ({"size": 2.5}, "size must be a whole number"),
+        ({"size": 10**7}, "random values may be at most"),
+        ({"random_state": "seed"}, "random_state must be"),
+    ],
+)
+def test_rvs_refuses_a_bad_size_or_seed(inflated, arguments, message):
+    with pytest.raises(pj.SpecError, match=message):
+        inflated.distribution().rvs(**arguments)
