@@ -2,13 +2,15 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.outcome import check_censor
 from bayes_pjsb.design.rank import null_vectors
-from bayes_pjsb.errors import SpecError
+from bayes_pjsb.errors import DataError, SpecError, count
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.tables import in_formula, is_label
@@ -23,13 +25,30 @@ except ImportError as error:
     ) from error
 
 
+def _check_complete(features: pd.DataFrame) -> None:
+    """Refuse a missing or infinite value, which would hide whether a column adds anything to the others."""
+    for name, column in features.items():
+        unusable = (
+            column.isna() if is_label(column) else ~np.isfinite(column.to_numpy(float, na_value=np.nan))
+        )
+        if unusable.any():
+            raise DataError(
+                f"{name!r} is missing (NaN) or infinite in {count(int(unusable.sum()), 'row')} of {len(column):,}. "
+                "Impute it in the pipeline, or drop the column or those rows."
+            )
+
+
 def _independent(table: pd.DataFrame) -> list[str]:
-    """The columns that add something to an intercept and those before them, as one-hot columns do but for the last."""
+    """The columns that are linearly independent of an intercept and the columns before them.
+
+    Of a full set of one-hot columns, the last is left out.
+    """
     numbers = [name for name in table if not is_label(table[name])]
-    values = table[numbers].dropna().to_numpy(float)
-    spanned = (
-        {numbers[j] for j in null_vectors(sparse.csr_array(values - values[:1]))[0]} if numbers else set()
-    )
+    spanned = set()
+    if numbers:
+        values = table[numbers].to_numpy(float)
+        positions = null_vectors(sparse.csr_array(values - values[:1]))[0]
+        spanned = {numbers[j] for j in positions}
     return [name for name in table if name not in spanned and table[name].nunique() > 1]
 
 
@@ -43,7 +62,8 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     formula
         What follows ``~`` in a formula for `Model`, such as ``"s(age) + sex | age"``. The columns of an array are
         called x0, x1 and so on. By default the quantile is linear in every column that earlier ones do not
-        determine, and the dispersion is constant. A frame may hold text and categories.
+        determine, apart from a column of `censor` thresholds, and the dispersion is constant. A frame may hold
+        text and categories.
     method
         "map" or "ml".
     family, kernel, link, priors, bounds, boundary, alpha_formula, resolution, censor
@@ -81,19 +101,37 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         resolution: float | None = None,
         censor: Any = None,
     ):
-        self.q, self.formula, self.method = q, formula, method
-        self.family, self.kernel, self.link, self.priors = family, kernel, link, priors
-        self.bounds, self.boundary, self.alpha_formula = bounds, boundary, alpha_formula
-        self.resolution, self.censor = resolution, censor
+        self.q = q
+        self.formula = formula
+        self.method = method
+        self.family = family
+        self.kernel = kernel
+        self.link = link
+        self.priors = priors
+        self.bounds = bounds
+        self.boundary = boundary
+        self.alpha_formula = alpha_formula
+        self.resolution = resolution
+        self.censor = censor
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         """The features under their names. A frame keeps its types."""
         if isinstance(X, pd.DataFrame):
             table = validate_data(self, X, reset=reset, skip_check_array=True)
         else:
-            table = pd.DataFrame(validate_data(self, X, reset=reset, ensure_min_samples=1 + reset))
+            table = pd.DataFrame(validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1))
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         return table.set_axis(names, axis=1)
+
+    def _default_formula(self, table: pd.DataFrame, weights: Array | None) -> str:
+        """A linear term for each feature that adds something. A censoring threshold is no feature."""
+        thresholds = [end for end in check_censor(self.censor) if isinstance(end, str)]
+        # Model names a threshold's column if it is absent.
+        features = table.drop(columns=thresholds, errors="ignore")
+        if weights is not None:
+            features = features[weights > 0]
+        _check_complete(features)
+        return " + ".join(map(in_formula, _independent(features))) or "1"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` says how many cases each row stands for. A missing value is an error."""
@@ -106,12 +144,10 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         response = "y"
         while response in table:
             response += "_"
-        if self.formula is None:
-            columns = _independent(table if weights is None else table[weights > 0])
-            terms = " + ".join(map(in_formula, columns))
+        terms = self.formula or self._default_formula(table, weights)
         options = {name: value for name, value in self.get_params().items() if name in OPTIONS}
         model = Model(
-            f"{response} ~ {self.formula or terms or 1}",
+            f"{response} ~ {terms}",
             table.assign(**{response: y}),
             weights=weights,
             missing="error",
@@ -133,6 +169,6 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self.predict_distribution(X).ppf(self.result_.model.q)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of a constant quantile's pinball loss that the model saves: 1 is perfect."""
+        """The D² pinball score: the share of a constant quantile's loss that the model saves. 1 is perfect."""
         predicted = self.predict(X)
         return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=self.result_.model.q))

@@ -80,3 +80,23 @@ def test_the_package_works_without_scikit_learn():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "Model" in done.stdout and "RPGJSBRegressor" not in done.stdout
     assert "bayes-pjsb[sklearn]" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "column",
+    [np.nan, None, np.inf, np.where(np.arange(240) < 5, np.nan, 1.0), X["x"].where(X["z"] > 0)],
+    ids=["all NaN", "all None", "infinite", "constant with gaps", "a copy with gaps"],
+)
+def test_a_column_with_missing_values_is_an_error_and_hides_no_other(column):
+    with pytest.raises(pj.DataError, match="'gaps' is missing"):
+        pj.RPGJSBRegressor().fit(X.assign(gaps=column), Y)
+
+
+@pytest.mark.parametrize("formula", [None, "."])
+def test_a_column_of_thresholds_is_no_feature(formula):
+    data = DATA.assign(limit=np.where(np.arange(240) % 2, 0.3, 0.35))
+    data["y"] = np.maximum(data["y"], data["limit"])
+    regressor = pj.RPGJSBRegressor(formula=formula, censor=("limit", None))
+    regressor.fit(data[["x", "z", "limit"]], data["y"])
+    expected = pj.Model("y ~ x + z", data, censor=("limit", None)).fit("map")
+    assert regressor.result_.params.to_dict() == pytest.approx(expected.params.to_dict())
