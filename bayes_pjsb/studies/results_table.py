@@ -17,11 +17,12 @@ from bayes_pjsb.errors import SpecError
 
 # A section, the variables that keep rows together, and a row's label.
 Key = tuple[str, str, str]
+_MOST_DIGITS = 20
 
 
 @dataclass(frozen=True, repr=False)
 class ResultsTable:
-    """What `results_table` returns. Its `notes` say how to read the cells, and name any result that failed."""
+    """A regression table from `results_table`. Its `notes` explain the cells, and name any result that failed."""
 
     _cells: pd.DataFrame
     notes: tuple[str, ...]
@@ -32,14 +33,13 @@ class ResultsTable:
 
     def to_latex(self) -> str:
         """A tabular with booktabs rules."""
-        parts = self._cells.groupby(level="part", sort=False)
-        headed = [
-            block
-            for part, rows in parts
-            for block in (pd.DataFrame("", index=[part], columns=rows.columns), rows.droplevel("part"))
-        ]
-        headings = np.cumsum([0, *map(len, headed)])[:-1:2]
-        return latex_table(pd.concat(headed), notes=self.notes, headings=headings)
+        blocks: list[pd.DataFrame] = []
+        headings = []
+        for part, rows in self._cells.groupby(level="part", sort=False):
+            headings.append(sum(map(len, blocks)))
+            blocks.append(pd.DataFrame("", index=[part], columns=rows.columns))
+            blocks.append(rows.droplevel("part"))
+        return latex_table(pd.concat(blocks), notes=self.notes, headings=headings)
 
     def to_html(self) -> str:
         """An HTML table, then its notes."""
@@ -60,29 +60,40 @@ class ResultsTable:
 
 def _estimates(result: Result, digits: int, level: float | None) -> dict[str, str]:
     """Each parameter's cell. One that would be lost in these decimals is shown with exponents."""
-    cells, ends = {}, result.conf_int(level or 0.95).to_numpy()
+    cells = {}
+    ends = result.conf_int(level or 0.95).to_numpy()
     for (name, value), spread, (low, high) in zip(result.params.items(), result.bse, ends, strict=True):
-        form = f"z.{digits}{'e' if max(abs(value), spread) < 10**-digits else 'f'}"
+        notation = "e" if max(abs(value), spread) < 10**-digits else "f"
+        form = f"z.{digits}{notation}"
         beside = f"({spread:{form}})" if level is None else f"[{low:{form}}, {high:{form}}]"
         if not np.isnan(spread):
             cells[name] = f"{value:{form}} {beside}"
+        elif result.converged and not np.isnan(value):
+            cells[name] = f"{value:{form}}"
         else:
-            cells[name] = f"{value:{form}}" if result.converged and not np.isnan(value) else "-"
+            cells[name] = "-"
     return cells
 
 
 def _label(meanings: tuple[Meaning, ...], labels: Mapping[str, str]) -> str:
-    named = ((labels.get(variable, variable), level) for variable, level in meanings)
-    return " × ".join(name if level is None else f"{name}: {level}" for name, level in named) or "Intercept"
+    """A coefficient's label, such as "Dose × Arm: b"."""
+    factors = []
+    for variable, level in meanings:
+        name = labels.get(variable, variable)
+        factors.append(name if level is None else f"{name}: {level}")
+    return " × ".join(factors) or "Intercept"
 
 
 def _coefficients(
     result: Result, cells: dict[str, str], labels: Mapping[str, str]
 ) -> Iterator[tuple[Key, str]]:
-    design, layout = result._spec.design, result._spec.layout
+    """The rows of a result's coefficients, smooths and group effects, each with its cell."""
+    design = result._spec.design
+    layout = result._spec.layout
     edf = result.smooths["edf"] if layout.smooths else {}
     for parameter in layout.family.parameters:
-        heading, names = parameter.heading, layout.names[layout.slices[parameter.name]]
+        heading = parameter.heading
+        names = layout.names[layout.slices[parameter.name]]
         if parameter.name in layout.scalars:
             yield (heading, "", "Intercept"), cells[names[0]]
             continue
@@ -91,15 +102,14 @@ def _coefficients(
         for term, meanings, position in design.encoders[parameter.part].fixed.meanings():
             if term not in straight:
                 cell = "reference" if position is None else cells[names[position]]
-                yield (heading, ":".join(each.variable for each in meanings), _label(meanings, labels)), cell
+                variables = ":".join(each.variable for each in meanings)
+                yield (heading, variables, _label(meanings, labels)), cell
         for block in smooths:
             label = f"Smooth of {_label((Meaning(block.term.variable),), labels)}"
             if block.term.by_name is not None:
                 label += f" by {_label((Meaning(block.term.by_name, block.term.level),), labels)}"
-            yield (
-                (heading, block.name, label),
-                "-" if np.isnan(edf[block.name]) else f"edf {edf[block.name]:.1f}",
-            )
+            cell = "-" if np.isnan(edf[block.name]) else f"edf {edf[block.name]:.1f}"
+            yield (heading, block.name, label), cell
         for group in layout.groups_of(parameter):
             by = " × ".join(labels.get(name, name) for name in group.term.by)
             for kind, effects, own in (
@@ -107,14 +117,12 @@ def _coefficients(
                 ("Correlation", group.pairs, group.correlation_names),
             ):
                 for effect, name in zip(effects, own, strict=True):
-                    yield (
-                        (heading, group.name, f"{kind} of {labels.get(effect, effect)} by {by}"),
-                        cells[name],
-                    )
+                    label = f"{kind} of {labels.get(effect, effect)} by {by}"
+                    yield (heading, group.name, label), cells[name]
 
 
 def _variables(result: Result) -> Iterator[str]:
-    """All that `labels` may rename."""
+    """The variables and expressions that `labels` may rename."""
     design = result._spec.design
     yield from design.covariates
     for encoder in design.encoders.values():
@@ -122,7 +130,9 @@ def _variables(result: Result) -> Iterator[str]:
 
 
 def _facts(result: Result) -> Iterator[tuple[Key, str]]:
-    family, method = result._spec.family, "NUTS"
+    """The rows that describe the model and its fit, each with its cell."""
+    family = result._spec.family
+    method = "NUTS"
     facts = {
         "q": f"{family.q:g}",
         "Family": family.name.upper(),
@@ -131,11 +141,21 @@ def _facts(result: Result) -> Iterator[tuple[Key, str]]:
     }
     if isinstance(result, Fit):
         method = "MAP" if result.uses_priors else "ML"
-        method += "" if result.cov == "observed" else f", {result.cov} errors"
+        if result.cov != "observed":
+            method += f", {result.cov} errors"
     facts |= {"Method": method, "Cases": f"{result.nobs:,.10g}"}
     if isinstance(result, Fit) and result.converged:
         facts |= {"Log-likelihood": f"{result.llf:.1f}", "AIC": f"{result.aic:.1f}"}
     return ((("Model", name, name), fact) for name, fact in facts.items())
+
+
+def _in_order(keys: list[Key]) -> list[Key]:
+    """The rows by first appearance, with each part's and each term's together, and the model's facts last."""
+    first: dict[tuple[str, ...], int] = {}
+    for position, key in enumerate(keys):
+        first.setdefault(key[:1], position)
+        first.setdefault(key[:2], position)
+    return sorted(dict.fromkeys(keys), key=lambda key: (key[0] == "Model", first[key[:1]], first[key[:2]]))
 
 
 def results_table(
@@ -152,7 +172,7 @@ def results_table(
     results
         A dict from the headings of the columns to results.
     digits
-        Decimals in each number.
+        Decimals in each number, at most 20.
     labels
         A dict from a variable or an expression of the formula to what the table calls it.
     level
@@ -171,30 +191,24 @@ def results_table(
         isinstance(results, Mapping) and results and all(isinstance(r, Result) for r in results.values())
     ):
         raise SpecError('results_table needs a dict from names to results, such as {"Median": model.fit()}.')
-    digits, labels = check_count("digits", digits, 0), dict(labels or {})
+    digits = check_count("digits", digits, 0, _MOST_DIGITS)
+    known = sorted({name for result in results.values() for name in _variables(result)})
+    labels = {
+        check_choice("name in labels", name, known): label for name, label in dict(labels or {}).items()
+    }
     level = None if level is None else check_probability("level", level)
     columns = []
     for result in results.values():
         cells = list(_coefficients(result, _estimates(result, digits, level), labels))
         columns.append(dict([*cells, *_facts(result)]))
-    for name in labels:
-        check_choice(
-            "name in labels", name, sorted({each for r in results.values() for each in _variables(r)})
-        )
-
-    # A term's rows stay together, whichever models they come from.
-    keys = list(dict.fromkeys(key for column in columns for key in column))
-    parts, terms = ({key[:depth]: j for j, key in reversed(list(enumerate(keys)))} for depth in (1, 2))
-    keys.sort(key=lambda key: (key[0] == "Model", parts[key[:1]], terms[key[:2]]))
+    keys = _in_order([key for column in columns for key in column])
     index = pd.MultiIndex.from_tuples([(part, label) for part, _, label in keys], names=["part", "term"])
-    table = pd.DataFrame(
-        [[column.get(key, "") for column in columns] for key in keys], index, [str(name) for name in results]
-    )
-    notes = [
-        "Standard errors are in parentheses."
-        if level is None
-        else f"{100 * level:g}% intervals are in brackets."
-    ]
+    rows = [[column.get(key, "") for column in columns] for key in keys]
+    table = pd.DataFrame(rows, index, [str(name) for name in results])
+    if level is None:
+        notes = ["Standard errors are in parentheses."]
+    else:
+        notes = [f"{100 * level:g}% intervals are in brackets."]
     notes.append("A larger ν means less spread.")
     if not all(isinstance(result, Fit) for result in results.values()):
         notes.append("NUTS gives posterior means, with SDs or credible intervals.")

@@ -79,3 +79,8 @@ def test_bad_arguments():
         pj.results_table([fit])
     with pytest.raises(pj.SpecError, match="Did you mean 'x'"):
         pj.results_table({"A": fit}, labels={"X": "Dose"})
+
+
+def test_digits_have_a_limit():
+    with pytest.raises(pj.SpecError, match="digits may be at most 20"):
+        pj.results_table({"A": pj.Model("y ~ x", DATA).fit()}, digits=10**9)
