@@ -5,8 +5,9 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,18 +18,17 @@ _PLAIN = {
     "−": "-", "–": "-", "—": "-", "∞": "inf", "≤": "<=", "≥": ">=", "≈": "~", "±": "+/-", "×": "x", "²": "^2",
     "…": "...", "’": "'", "′": "'",
 }  # fmt: skip
+_DECIMALS = {"z": 2, "t": 2, "edf": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}
 
 
 def _cell(column: str, value: float, spread: float) -> str:
-    """A row whose spread would be lost in four decimals is shown with exponents."""
+    """A number as text. A row whose spread would be lost in four decimals is shown with exponents."""
     if np.isnan(value):
         return "-"
     if column == "pvalue":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    if (
-        digits := {"z": 2, "t": 2, "edf": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}.get(column)
-    ) is not None:
-        return f"{value:.{digits}f}"
+    if column in _DECIMALS:
+        return f"{value:.{_DECIMALS[column]}f}"
     size = abs(value) if np.isnan(spread) else spread
     return f"{value:.4f}" if size >= 1e-3 and abs(value) < 1e6 else f"{value:.3e}"
 
@@ -46,6 +46,7 @@ def printable(text: str) -> str:
 
 
 def _spelt(char: str) -> str:
+    """A character in ASCII."""
     name = unicodedata.name(char, "").replace("LAMDA", "LAMBDA")
     if name.startswith(("GREEK SMALL LETTER", "GREEK CAPITAL LETTER")) and " WITH " not in name:
         letter = name.split()[-1]
@@ -53,35 +54,44 @@ def _spelt(char: str) -> str:
     return _PLAIN.get(char) or char.encode("ascii", "backslashreplace").decode()
 
 
-def _as_latex(text: object) -> str:
-    from pylatexenc.latexencode import unicode_to_latex
+@cache
+def _latex_encoder() -> Any:
+    from pylatexenc import latexencode
 
-    # Letters other than Greek are left to the document's own fonts.
-    return "".join(
-        char
-        if char.isalpha() and not unicodedata.name(char, "").startswith("GREEK")
-        else _LATEX.get(char) or unicode_to_latex(char, unknown_char_warning=False)
-        for char in str(text)
-    )
+    commands = {ord(sign): command for sign, command in _LATEX.items()}
+    for code, command in latexencode.get_builtin_uni2latex_dict().items():
+        # Letters other than Greek are left to the document's own fonts.
+        if not chr(code).isalpha() or unicodedata.name(chr(code), "").startswith("GREEK"):
+            commands.setdefault(code, command)
+    rule = latexencode.UnicodeToLatexConversionRule(latexencode.RULE_DICT, commands)
+    return latexencode.UnicodeToLatexEncoder(conversion_rules=[rule], unknown_char_warning=False)
+
+
+def _as_latex(text: object) -> str:
+    return str(_latex_encoder().unicode_to_latex(str(text)))
 
 
 def latex_table(
     cells: pd.DataFrame, warnings: Iterable[str] = (), notes: Iterable[str] = (), headings: Iterable[int] = ()
 ) -> str:
     """A table of text as a tabular with booktabs rules, warnings above and notes below. `headings` are bold rows."""
-    width, bold = cells.shape[1], set(headings)
-    escaped = cells.map(_as_latex).rename(columns=_as_latex)
-    # The braces keep a label that opens with [ or * from being read as an option of the line break before it.
-    escaped.index = [
-        rf"\textbf{{{label}}}" if row in bold else f"{{{label}}}" if label.startswith(("[", "*")) else label
-        for row, label in enumerate(map(_as_latex, cells.index))
-    ]
+    width = cells.shape[1]
+    bold = set(headings)
+    labels = []
+    for row, label in enumerate(map(_as_latex, cells.index)):
+        if row in bold:
+            label = rf"\textbf{{{label}}}"
+        elif label.startswith(("[", "*")):
+            # The braces keep it from being read as an option of the line break before it.
+            label = f"{{{label}}}"
+        labels.append(label)
+    escaped = cells.map(_as_latex).rename(columns=_as_latex).set_axis(labels)
     begin, *body, end = escaped.to_latex(column_format="l" + "r" * width, escape=False).splitlines()
-    above, below = (
-        [rf"\multicolumn{{{width + 1}}}{{p{{0.9\linewidth}}}}{{{_as_latex(text)}}} \\" for text in texts]
-        for texts in (warnings, notes)
-    )
-    return "\n".join([begin, *above, *body, *below, end, ""])
+
+    def paragraph(text: str) -> str:
+        return rf"\multicolumn{{{width + 1}}}{{p{{0.9\linewidth}}}}{{{_as_latex(text)}}} \\"
+
+    return "\n".join([begin, *map(paragraph, warnings), *body, *map(paragraph, notes), end, ""])
 
 
 def _wrapped(text: str) -> str:
@@ -102,7 +112,7 @@ def _as_html(table: pd.DataFrame) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """What `summary()` returns. Warnings come first wherever it is shown.
+    """A result's summary, as `summary()` returns it. Warnings come first wherever it is shown.
 
     `extra` holds further numeric tables by their titles, which are shown after the main one.
     """
@@ -140,8 +150,8 @@ class Summary:
         warned = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings)
         facts = "<br>".join(f"<b>{escape(name)}:</b> {escape(fact)}" for name, fact in self.facts.items())
         notes = "<br>".join(map(escape, self.notes))
-        table = _as_html(self.table) + "".join(
-            f"<p><b>{escape(title)}</b></p>{_as_html(extra)}" for title, extra in self.extra.items()
-        )
+        table = _as_html(self.table)
+        for title, extra in self.extra.items():
+            table += f"<p><b>{escape(title)}</b></p>{_as_html(extra)}"
         # The classes keep MathJax away from names with dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{warned}<p>{facts}</p>{table}<p>{notes}</p></div>'
