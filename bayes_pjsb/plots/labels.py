@@ -1,4 +1,4 @@
-"""Names beside points, placed so that none covers another."""
+"""Labels for points, placed so that they do not overlap."""
 
 from collections.abc import Iterator
 from itertools import islice, pairwise
@@ -39,6 +39,7 @@ def name_ticks(ax: Axes, ticks: Any, texts: list[str]) -> None:
 
 
 def _leader(anchor: Array, box: Bbox) -> Path:
+    """The leader line from a point to its label."""
     return Path([anchor, box.get_points().mean(axis=0)])
 
 
@@ -49,7 +50,9 @@ class _Placer(Artist):
 
     def __init__(self, ax: Axes, labels: list[Annotation], cases: Array):
         super().__init__()
-        self._ax, self._labels, self._cases = ax, labels, cases
+        self._ax = ax
+        self._labels = labels
+        self._cases = cases
         self.set_in_layout(False)
 
     def _places(self, label: Annotation, renderer: Any) -> Iterator[tuple[Array, Bbox]]:
@@ -61,14 +64,13 @@ class _Placer(Artist):
         for distance in _DISTANCES:
             for direction in np.array(_DIRECTIONS):
                 shift = direction * (scale * distance / np.hypot(*direction) + size / 2)
-                yield (
-                    shift / scale,
-                    Bbox([anchor + shift - size / 2, anchor + shift + size / 2]).padded(scale),
-                )
+                box = Bbox([anchor + shift - size / 2, anchor + shift + size / 2])
+                yield shift / scale, box.padded(scale)
 
     def draw(self, renderer: Any) -> None:
         ax = self._ax
-        anchors, cases = (ax.transData.transform(xy) for xy in ([a.xy for a in self._labels], self._cases))
+        anchors = ax.transData.transform([label.xy for label in self._labels])
+        cases = ax.transData.transform(self._cases)
         radius = renderer.points_to_pixels(3)
         marks = [Bbox([anchor - radius, anchor + radius]) for anchor in anchors]
         boxes: list[Bbox] = []
@@ -85,9 +87,9 @@ class _Placer(Artist):
 
         for label, anchor in zip(self._labels, anchors, strict=True):
             label.set_visible(True)
-            free = list(
-                islice((place for place in self._places(label, renderer) if is_free(anchor, place[1])), 12)
-            )
+            places = self._places(label, renderer)
+            free_places = ((offset, box) for offset, box in places if is_free(anchor, box))
+            free = list(islice(free_places, 12))
             # A label with no free place is left out. Otherwise it takes the near one over fewest cases.
             label.set_visible(bool(free))
             if free:
@@ -102,15 +104,23 @@ def label_cases(
 ) -> None:
     """Name the `most` cases of highest `rank` among those that the mask `chosen` picks from `table`."""
     candidates = np.flatnonzero(chosen & np.isfinite(x) & np.isfinite(y))
-    rows = candidates[np.argsort(-rank[candidates], kind="stable")][: check_count("labels", most, 0)]
+    ranked = candidates[np.argsort(-rank[candidates], kind="stable")]
+    rows = ranked[: check_count("labels", most, 0)]
     labels = []
     for row in rows:
+        name = style.plain(shortened(case_name(table.index[row], table)))
         label = ax.annotate(
-            style.plain(shortened(case_name(table.index[row], table))), (x[row], y[row]), xytext=(0, 0),
-            textcoords="offset points", ha="center", va="center", fontsize=8, gid="case",
+            name,
+            (x[row], y[row]),
+            xytext=(0, 0),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=8,
+            gid="case",
             arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.5, "shrinkA": 0, "shrinkB": 3.5},
             bbox={"facecolor": ax.get_facecolor(), "alpha": 0.6, "linewidth": 0, "pad": 0.5},
-        )  # fmt: skip
+        )
         label.set_in_layout(False)
         labels.append(label)
     if labels:
@@ -118,4 +128,5 @@ def label_cases(
         ring: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.6, "markersize": 6.5}
         ax.plot(x[rows], y[rows], "o", color=style.GREY, gid="named", **ring)
         # A few thousand points show where a crowd is as well as all of them.
-        ax.add_artist(_Placer(ax, labels, np.column_stack([x, y])[:: len(x) // 2000 + 1]))
+        step = len(x) // 2000 + 1
+        ax.add_artist(_Placer(ax, labels, np.column_stack([x, y])[::step]))
