@@ -1,23 +1,34 @@
 import re
+import shlex
+import tomllib
 import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_pjsb as pj
 from bayes_pjsb.formula.transforms import LISTED
 
 ROOT = Path(__file__).parents[1]
-CODE = {
-    path: blocks
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (
-        blocks := re.findall(
-            r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-        )
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(path, language):
+    return re.findall(
+        rf"^```(?:{language})\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
     )
-}
+
+
+def commands(path):
+    """The words of each line of the page's shell examples."""
+    lines = "".join(blocks(path, "sh|bash|shell|console")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True) for line in lines if line.strip()]
+
+
+CODE = {path: blocks(path, "python") for path in PAGES if blocks(path, "python")}
 
 
 @pytest.mark.parametrize(
@@ -40,6 +51,94 @@ def test_the_code_of_a_page_does_what_the_page_says(path, tmp_path, monkeypatch,
             assert not re.search(r"\bnan\b", printed, re.IGNORECASE), printed
         if ".failure" not in block:
             assert [str(w.message) for w in raised if w.category is pj.ConvergenceWarning] == []
+
+
+@pytest.fixture
+def tables(run):
+    """The files that the examples name, in the folder where `run` works."""
+    plans = pj.datasets.load_k401k()
+    plans.to_csv("plans.csv", index=False)
+    plans.head(3).to_csv("new.csv", index=False)
+    pj.datasets.load_engel().to_csv("engel.csv", index=False)
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(60), 3)
+    trial = pd.DataFrame({"subject": subject, "visit": np.tile([1, 2, 3], 60)})
+    trial["arm"] = np.where(subject % 2, "drug", "placebo")
+    trial["age"] = rng.integers(20, 70, 60)[subject]
+    eta = rng.normal(-0.5, 0.4, 60)[subject] - 0.2 * trial["visit"]
+    trial["score"] = np.round(63 * pj.rpgjsb2(eta=eta, delta=4).rvs(random_state=rng))
+    trial.to_csv("trial.csv", index=False)
+    Path("benchmarks/results").mkdir(parents=True)
+
+
+@pytest.fixture
+def local_scheduler(request):
+    """A function that starts a Dask cluster on this machine, and gives its scheduler's address."""
+
+    def start():
+        from distributed import LocalCluster
+
+        loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        cluster = LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback)
+        request.addfinalizer(cluster.close)
+        return cluster.scheduler_address
+
+    return start
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.name, marks=[] if path.stem == "cli" else pytest.mark.slow)
+        for path in PAGES
+        if any(words[0] == "bayes-pjsb" for words in commands(path))
+    ],
+)
+@pytest.mark.usefixtures("tables")
+def test_the_commands_of_a_page_succeed(path, run, local_scheduler):
+    """They run in order, in one folder. A simulation is cut to three replicates, and a cluster is a local one."""
+    for program, *words in commands(path):
+        if program != "bayes-pjsb":
+            continue
+        if ">" in words:
+            words = words[: words.index(">")]
+        if "--scheduler" in words:
+            words[words.index("--scheduler") + 1] = local_scheduler()
+        if words[0] == "simulate":
+            words += ["--replicates", "3"]
+        status, printed, errors = run(*words)
+        assert status == 0, (words, errors)
+        assert printed
+        if "--out" in words:
+            assert Path(words[words.index("--out") + 1]).exists()
+
+
+def test_the_other_commands_name_what_exists():
+    """These install, serve or measure for hours, so they are not run."""
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(encoding="utf-8"), re.MULTILINE)
+    for path in PAGES:
+        for program, *words in commands(path):
+            assert program in ("bayes-pjsb", "make", "python", "pip", "dask")
+            if program == "make":
+                assert words[0] in targets
+            if program == "python":
+                assert (ROOT / words[1].replace(".", "/")).with_suffix(".py").is_file()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        pytest.param(text, id=path.name, marks=pytest.mark.slow if "nuts" in text else [])
+        for path in PAGES
+        for text in blocks(path, "toml")
+    ],
+)
+@pytest.mark.usefixtures("tables")
+def test_a_toml_example_runs(text, run):
+    Path("analysis.toml").write_text(text, encoding="utf-8")
+    status, printed, errors = run("run", "analysis.toml")
+    assert status == 0, errors
+    assert tomllib.loads(text)["formula"] in printed
 
 
 def test_the_reference_lists_every_public_name():
