@@ -1,4 +1,4 @@
-"""From plain settings, which come from flags or from a TOML file, to a model and its result."""
+"""Building and fitting a model from the settings that flags or a TOML file give."""
 
 import sys
 from collections.abc import Mapping
@@ -20,6 +20,7 @@ METHODS = ("ml", "map", "find_map", "nuts")
 
 
 def _prior(name: str, setting: Any) -> Any:
+    """A prior from its TOML table. A word such as "flat" is left for `Model` to read."""
     if not isinstance(setting, dict):
         return setting
     if "dist" not in setting:
@@ -42,26 +43,34 @@ def table_of(settings: Mapping[str, Any]) -> pd.DataFrame:
     return table if index is None else table.set_index(select(table, [index])[index])
 
 
+def _is_word(setting: Any, word: str) -> bool:
+    """Whether the setting is this word, in any letter case."""
+    return isinstance(setting, str) and setting.casefold() == word
+
+
 def model_of(settings: Mapping[str, Any], table: pd.DataFrame) -> Model:
+    """The model that the settings describe."""
     options = given(settings, MODEL)
     if isinstance(options.get("priors"), dict):
         options["priors"] = {name: _prior(name, setting) for name, setting in options["priors"].items()}
     if "censor" in options:
         # Neither a shell nor TOML has a None.
-        options["censor"] = tuple(None if end in ("none", "None") else end for end in options["censor"])
+        options["censor"] = tuple(None if _is_word(end, "none") else end for end in options["censor"])
     return Model(settings["formula"], table, **options)
 
 
 def check_used(settings: Mapping[str, Any], method: str) -> None:
     """Refuse a setting that this method would ignore."""
     unused = list(given(settings, ERRORS if method == "nuts" else SAMPLER))
-    if method == "ml" and settings.get("priors") not in (None, "flat"):
+    priors = settings.get("priors")
+    if method == "ml" and priors is not None and not _is_word(priors, "flat"):
         unused.append("priors")
     if unused:
         raise SpecError(f"{option(unused[0])} has no effect with the method {method}. Change one of them.")
 
 
 def result_of(settings: Mapping[str, Any]) -> Result:
+    """The fit or posterior that the settings ask for."""
     method = check_choice("method", settings.get("method") or "ml", METHODS)
     check_used(settings, method)
     model = model_of(settings, table_of(settings))

@@ -41,15 +41,24 @@ def select(criterion: str, workers: int | None, scheduler: str | None, **setting
     with executor_for(workers, scheduler) as executor:
         table = selection.select(model, *choices, criterion=criterion, executor=executor)
     print_table(table)
-    sys.exit(0 if table.groupby("q")["converged"].any().all() else NOT_CONVERGED)
+    some_converged = table.groupby("q")["converged"].any()
+    sys.exit(0 if some_converged.all() else NOT_CONVERGED)
 
 
 def _candidates(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The settings of each combination of the repeated flags, named by what sets it apart."""
-    values = {name: list(dict.fromkeys(settings[name])) or [None] for name in _COMPARED}
+    values: dict[str, list[Any]] = {}
+    for name in _COMPARED:
+        words = settings[name]
+        if name not in ("formula", "alpha_formula"):
+            words = [word.casefold() for word in words]
+        values[name] = list(dict.fromkeys(words)) or [None]
     varied = [name for name in values if len(values[name]) > 1] or ["formula"]
-    combinations = (dict(zip(values, each, strict=True)) for each in product(*values.values()))
-    return {"; ".join(each[name] for name in varied): settings | each for each in combinations}
+    candidates = {}
+    for combination in product(*values.values()):
+        chosen = dict(zip(values, combination, strict=True))
+        candidates["; ".join(chosen[name] for name in varied)] = settings | chosen
+    return candidates
 
 
 @click.command(cls=Command)
@@ -94,26 +103,29 @@ def cross_validate(
     import pandas as pd
 
     from bayes_pjsb.checks import check_choice
-    from bayes_pjsb.cli.analysis import check_used, model_of, table_of
+    from bayes_pjsb.cli.analysis import METHODS, check_used, model_of, table_of
     from bayes_pjsb.cli.results import csv_file, flat, print_table
     from bayes_pjsb.studies import cross_validation
     from bayes_pjsb.studies.comparison import compare
     from bayes_pjsb.studies.held_out import LOSS_SIGNS
 
+    method = check_choice("method", method, METHODS)
     check_used(settings, method)
-    check_choice("criterion", criterion or "log_score", LOSS_SIGNS)
+    if criterion is not None:
+        criterion = check_choice("criterion", criterion, LOSS_SIGNS)
+    split = int(folds) if folds.isdecimal() else folds
+    sampler = given(settings, SAMPLER)
     data = table_of(settings)
     models = {name: model_of(each, data) for name, each in _candidates(settings).items()}
     with csv_file(out) as write, executor_for(workers, scheduler) as executor:
-        scores = {
-            name: cross_validation.cross_validate(
-                model, int(folds) if folds.isdecimal() else folds, held_out, method, pinball, random_seed=seed,
-                executor=executor, **given(settings, SAMPLER),
+        scores = {}
+        for name, model in models.items():
+            scores[name] = cross_validation.cross_validate(
+                model, split, held_out, method, pinball, random_seed=seed, executor=executor, **sampler
             )
-            for name, model in models.items()
-        }  # fmt: skip
         table = compare(scores, criterion)
         rows = {name: flat(each, "row") for name, each in scores.items()}
-        write(flat(pd.concat(rows, names=["model"]).droplevel(1), "scored model"))
+        stacked = pd.concat(rows, names=["model"]).droplevel(1)
+        write(flat(stacked, "scored model"))
     print_table(flat(table, "model"))
     sys.exit(NOT_CONVERGED if table["unscored"].any() else 0)

@@ -34,14 +34,15 @@ def _picture(draw: Callable[[], Any]) -> Callable[[Path], None]:
 
 
 def run_demo(out: Path) -> bool:
-    """Whether every fit converged."""
+    """Run the demonstration, write its files in `out`, and return whether every fit converged."""
     check_writable(out, FORMULA)
     model = Model(FORMULA, load_engel().rename_axis("household"))
     click.echo(
         f"How does the share of income spent on food change with income? Engel's {model.nobs} households."
     )
 
-    fit, mode = model.fit(), model.find_MAP(priors="flat")
+    fit = model.fit()
+    mode = model.find_MAP(priors="flat")
     both = pd.DataFrame(
         {"ML": fit.params, "find_MAP": mode.params, "ML SE": fit.bse, "find_MAP SE": mode.bse}
     )

@@ -15,6 +15,7 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
 def number_or_text(word: str) -> float | str:
+    """The word as a number, if it is one."""
     try:
         return float(word)
     except ValueError:
@@ -43,14 +44,20 @@ _READERS: dict[Any, Callable[[str], Any]] = {
 
 
 def _flag(name: str, setting: Setting, several: bool) -> Any:
-    written, size = setting.written, 1
+    """The click option of a setting."""
+    written = setting.written
+    size = 1
     if get_origin(written) is tuple:
-        written, size = get_args(written)[0], len(get_args(written))
+        size = len(get_args(written))
+        written = get_args(written)[0]
     elif any(get_origin(each) is tuple for each in get_args(written)):
-        written, several = str, True
+        written = str
+        several = True
+    spellings = [f"--{name.replace('_', '-')}"]
+    if name == "random_seed":
+        spellings.insert(0, "--seed")
     return click.option(
-        *(["--seed"] if name == "random_seed" else []),
-        f"--{name.replace('_', '-')}",
+        *spellings,
         name,
         type=_READERS[written],
         nargs=size,
@@ -80,14 +87,21 @@ class Command(click.Command):
         lists = {
             flag for each in self.params if each.multiple and each.type is click.FLOAT for flag in each.opts
         }
-        pieces = (arg.split("=", 1) if arg.partition("=")[0] in pairs | lists else [arg] for arg in args)
+        separate = []
+        for arg in args:
+            if arg.partition("=")[0] in pairs | lists:
+                separate += arg.split("=", 1)
+            else:
+                separate.append(arg)
         words: list[str] = []
         option = ""
-        for word in (word for piece in pieces for word in piece):
+        for word in separate:
             values = word.split(",")
             if option in lists and not any(isinstance(number_or_text(value), str) for value in values):
                 for value in values:
-                    words += [value] if words[-1] == option else [option, value]
+                    if words[-1] != option:
+                        words.append(option)
+                    words.append(value)
             else:
                 words += values if option in pairs else [word]
                 option = word

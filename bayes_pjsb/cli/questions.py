@@ -47,13 +47,14 @@ def predict(
     from bayes_pjsb.cli.results import flat, print_csv
 
     result = load(saved)
-    table = result.predict(table_of(settings | {"data": new_data}), list(q) or None, level, effects=effects)
+    new = table_of(settings | {"data": new_data})
+    table = result.predict(new, list(q) or None, level, effects=effects)
     print_csv(flat(table, "row"))
     sys.exit(0 if result.converged else NOT_CONVERGED)
 
 
 def _values_at(design: "Design", pairs: tuple[str, ...]) -> dict[str, list[Any]]:
-    """From words such as age=40 to each variable's values, in the type that its column has."""
+    """Parse words such as age=40 into each variable's values, in the type that its column has."""
     from bayes_pjsb.checks import check_choice
     from bayes_pjsb.tables import is_label, label_text
 
@@ -62,12 +63,15 @@ def _values_at(design: "Design", pairs: tuple[str, ...]) -> dict[str, list[Any]]
         name, equals, word = pair.partition("=")
         if not equals:
             raise SpecError(f"--at needs a variable and its value, such as --at age=40, not {pair!r}.")
-        column = design.frame[check_choice("variable", name, design.covariates)]
+        name = check_choice("variable", name, design.covariates)
+        column = design.frame[name]
         if is_label(column):
             levels = {label_text(level): level for level in column.unique()}
             value = levels[check_choice(f"level of {name}", word, levels)]
-        elif isinstance(value := number_or_text(word), str):
-            raise SpecError(f"{name!r} is a number, and {word!r} is not. Repeat --at for several values.")
+        else:
+            value = number_or_text(word)
+            if isinstance(value, str):
+                raise SpecError(f"{name!r} is a number, and {word!r} is not. Repeat --at for several values.")
         at.setdefault(name, []).append(value)
     return at
 
@@ -118,15 +122,22 @@ def effects(
     if not design.explanatory:
         raise SpecError("The model has no variable that could have an effect. Add one to its formula.")
     new = None if settings["data"] is None else table_of(settings)
-    if new is None and (absent := [name for name in by if name not in design.frame]):
+    absent = [name for name in by if name not in design.frame]
+    if new is None and absent:
         raise SpecError(
             f"A saved result holds only its model's columns, and {absent[0]!r} is not one. Pass the table as --new."
         )
     table = result.marginal_effects(
-        list(q) or None, level, by=list(by) or None,
-        at=_values_at(design, at), new=new, of=of, variables=list(variables) or None, versus=versus,
+        list(q) or None,
+        level,
+        by=list(by) or None,
+        at=_values_at(design, at),
+        new=new,
+        of=of,
+        variables=list(variables) or None,
+        versus=versus,
         effects=effects,
-    )  # fmt: skip
+    )
     differences = table.attrs["differences"]
     rows = [differences.get(name, [name, "", ""]) for name in table.index]
     for position, name in enumerate(["variable", "level", "reference"]):

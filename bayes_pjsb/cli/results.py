@@ -24,7 +24,7 @@ Files: TypeAlias = dict[str, Callable[[Path], object]]
 
 
 def as_json(result: Result) -> str:
-    """What is undefined, such as a posterior's llf or a failed fit's SEs, is null."""
+    """The estimates as JSON. What is undefined, such as a posterior's llf or a failed fit's SEs, is null."""
 
     def number(value: float) -> float | None:
         return value if math.isfinite(value) else None
@@ -46,12 +46,13 @@ def flat(table: pd.DataFrame, label: str) -> pd.DataFrame:
 
 
 def print_csv(table: pd.DataFrame) -> None:
+    """Print the table as CSV in UTF-8."""
     # Bytes, so that names survive whatever the terminal's encoding is.
     click.echo(csv_text(table).encode(), nl=False)
 
 
 def print_table(table: pd.DataFrame) -> None:
-    """Rounded and aligned in a terminal; to a file or a pipe, as CSV with every digit."""
+    """Print the table: rounded and aligned in a terminal; to a file or a pipe, as CSV with every digit."""
     if not sys.stdout.isatty():
         print_csv(table)
         return
@@ -71,15 +72,19 @@ def csv_file(path: Path | None) -> Iterator[Callable[[pd.DataFrame], object]]:
         return
     with ExitStack() as stack:
         try:
-            file = stack.enter_context(stack.enter_context(atomic(path)).open("wb"))
+            partial = stack.enter_context(atomic(path))
+            file = stack.enter_context(partial.open("wb"))
         except OSError as error:
             raise SpecError(f"Cannot write '{path}': {error.strerror}. Choose another file.") from None
         yield lambda table: file.write(csv_text(table).encode())
 
 
 def _cases(result: Result) -> pd.DataFrame:
+    """Each case's fitted quantile, residual and influence, or no rows if the fit did not converge."""
     from bayes_pjsb.plots.influence import influence_table
 
+    if not result.converged:
+        return pd.DataFrame(columns=["observed"])
     table = result.predict()
     table.insert(0, "observed", result._spec.design.y)
     table["residual"] = result.residuals().to_numpy()
@@ -92,6 +97,7 @@ def _cases(result: Result) -> pd.DataFrame:
 
 
 def standard_files(result: Result) -> Files:
+    """The files that --out writes."""
     from bayes_pjsb.reporting.page import report
 
     def csv(table: Callable[[], pd.DataFrame], label: str) -> Callable[[Path], object]:
@@ -100,15 +106,13 @@ def standard_files(result: Result) -> Files:
     return {
         "result.pjsb": result.save,
         "coefficients.csv": csv(lambda: result.summary().to_frame(), "parameter"),
-        "cases.csv": csv(
-            lambda: _cases(result) if result.converged else pd.DataFrame(columns=["observed"]), "row"
-        ),
+        "cases.csv": csv(lambda: _cases(result), "row"),
         "report.html": lambda path: report(result, path),
     }
 
 
 def check_writable(folder: Path, formula: str, alpha_formula: str | None = None) -> None:
-    """Fail before the work, not after it."""
+    """Check that the result can be saved in the folder, so that no work is lost."""
     check_listed(formula, alpha_formula)
     try:
         tempfile.TemporaryFile(dir=_existing(folder)).close()
@@ -117,6 +121,7 @@ def check_writable(folder: Path, formula: str, alpha_formula: str | None = None)
 
 
 def _existing(folder: Path) -> Path:
+    """The folder, or its nearest ancestor that exists."""
     return next(path for path in (folder, *folder.absolute().parents) if path.exists())
 
 

@@ -11,7 +11,7 @@ _STOPS = [stop for stop in signal.Signals if stop.name in ("SIGTERM", "SIGHUP")]
 
 @contextmanager
 def clean_exit() -> Iterator[None]:
-    """Within this, a request to stop unwinds as Ctrl-C does, so workers end and partial files are removed."""
+    """Make SIGTERM and SIGHUP unwind the stack as Ctrl-C does, so workers end and partial files are removed."""
     with ExitStack() as stack:
         for stop in _STOPS:
             # Only the main thread may handle signals, and one that nohup ignores stays ignored.

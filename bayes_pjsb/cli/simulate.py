@@ -15,7 +15,9 @@ _SHOWN = ["cell", "method", "parameter", "truth", "bias", "sd", "mean_se", "cove
 
 
 def _as_text(table: "pd.DataFrame") -> str:
-    shown = [*_SHOWN[:4], "mean", *_SHOWN[4:]] if table["truth"].hasnans else _SHOWN
+    shown = list(_SHOWN)
+    if table["truth"].hasnans:
+        shown.insert(shown.index("bias"), "mean")
     return str(table[shown].to_string(index=False, float_format="{:.4f}".format, na_rep="-"))
 
 

@@ -12,6 +12,7 @@ _CONNECT_SECONDS = 10
 
 
 def worker_flags(command: Any) -> Any:
+    """A decorator that gives a command --workers and --scheduler."""
     scheduler = click.option(
         "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
     )
@@ -53,7 +54,7 @@ def _dask_client(address: str) -> Iterator[Any]:
 
 
 def executor_for(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
-    """What the flags ask for: a pool, a Dask client or None. It starts when it is entered."""
+    """The executor that the flags ask for: a process pool, a Dask client or None. It starts when it is entered."""
     if workers is not None and scheduler is not None:
         raise SpecError("--workers runs on this machine and --scheduler on a cluster. Pass only one of them.")
     if scheduler is not None:
