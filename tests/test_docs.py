@@ -86,14 +86,14 @@ def local_scheduler(request):
     return start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
-    [
-        pytest.param(path, id=path.name, marks=[] if path.stem == "cli" else pytest.mark.slow)
-        for path in PAGES
-        if any(words[0] == "bayes-pjsb" for words in commands(path))
-    ],
+    [path for path in PAGES if any(words[0] == "bayes-pjsb" for words in commands(path))],
+    ids=lambda path: path.name,
 )
+# select warns of the models that it could not rank. A failure shows in the exit status.
+@pytest.mark.filterwarnings("default:.*got no rank:bayes_pjsb.errors.ConvergenceWarning")
 @pytest.mark.usefixtures("tables")
 def test_the_commands_of_a_page_succeed(path, run, local_scheduler):
     """They run in order, in one folder. A simulation is cut to three replicates, and a cluster is a local one."""

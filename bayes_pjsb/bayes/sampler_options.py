@@ -133,7 +133,7 @@ def attempts(given: Mapping[str, Any]) -> list[dict[str, Any]]:
             raise SpecError(f'{name} has no effect on {sampler}. Leave it out, or pass nuts_sampler="pymc".')
     if "cores" in options:
         # nutpie starts a thread for each core, whether or not there is a chain for it.
-        options["cores"] = min(check_count("cores", options["cores"]), options["chains"])
+        options["cores"] = min(check_count("cores", options["cores"]), given["chains"])
     options["compute_convergence_checks"] = False
     targets = [settings["target_accept"]] if "target_accept" in settings else TARGET_ACCEPT
     return [_with_settings(options, settings | {"target_accept": target}) for target in targets]
