@@ -87,6 +87,10 @@ class Density:
 
     def model(self) -> Any:
         """A model of the one variable `POINT`."""
+        # nutpie 0.16.8 refuses shared variables that have no names.
+        for each in graph_inputs([self._logp]):
+            if isinstance(each, SharedVariable) and each.name is None:
+                each.name = each.auto_name
         return _model(self._logp, self._point)
 
     def compiled(self, announce: bool) -> Any:

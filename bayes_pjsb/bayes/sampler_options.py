@@ -79,7 +79,7 @@ def explaining_settings(arguments: Mapping[str, Any]) -> Iterator[None]:
     own = {name: value for name, value in settings.items() if name not in ("target_accept", "cores")}
     try:
         yield
-    except (AttributeError, TypeError, ValueError, OverflowError) as error:
+    except (AttributeError, TypeError, ValueError, OverflowError, RuntimeError) as error:
         if not own:
             raise
         raise SpecError(

@@ -85,6 +85,7 @@ def test_settings_reach_pymcs_own_sampler(model, monkeypatch, place):
         ({"nuts": {"blocking": False}}, "finished draws"),
         ({"nuts": {"store_gradient": True}}, "one number for each draw"),
         ({"nuts": {"step_size_adam_learning_rate": 0.1}}, "no effect without"),
+        ({"nuts": {"mass_matrix_gamma": 0.1}}, "nutpie failed with the settings"),
         ({"nuts": {"max_energy": 10}}, "nutpie failed with the settings {'max_energy': 10}"),
     ],
 )
@@ -247,12 +248,12 @@ def test_sampling_in_a_thread_leaves_standard_output_to_the_others(model, monkey
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
-def test_progress_stays_out_of_a_scripts_output(sampler):
+@pytest.mark.parametrize("options", [{}, {"progressbar": "split"}, {"nuts_sampler": "pymc"}])
+def test_progress_stays_out_of_a_scripts_output(options):
     script = f"""
 import bayes_pjsb as pj
 model = pj.Model("share ~ log(income)", pj.datasets.load_engel(), family="rpgjsb2")
-model.sample(50, 50, 1, random_seed=1, nuts_sampler="{sampler}")
+model.sample(50, 50, 1, random_seed=1, **{options})
 print("a result")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
