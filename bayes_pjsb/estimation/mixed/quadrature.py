@@ -1,14 +1,15 @@
 """The marginal likelihood of one grouping factor, by adaptive Gauss–Hermite quadrature."""
 
-from collections.abc import Iterator
-from itertools import pairwise, product
+from dataclasses import replace
+from functools import cache
+from itertools import chain, pairwise, product
 
 import numpy as np
 from scipy.special import roots_hermitenorm
 
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.design.layout import Layout
-from bayes_pjsb.estimation.likelihood import accumulate
+from bayes_pjsb.estimation.likelihood import accumulate, case_scores, evaluate
 from bayes_pjsb.estimation.mixed.group_columns import GroupColumns, grouping_factors
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
@@ -16,13 +17,26 @@ from bayes_pjsb.family.derivatives import Derivatives
 
 # By the number of effects of a group, the nodes in each dimension that a fit tries in turn. With fewer than
 # five, the information of large groups would be wrong.
-_LADDERS = {1: (7, 15, 31, 63), 2: (5, 9, 15), 3: (5, 7, 9), 4: (5, 6)}
+_LADDERS = {1: (7, 15, 31, 63, 127), 2: (5, 9, 15), 3: (5, 7, 9), 4: (5, 6)}
+
+
+def _integrals(layout: Layout) -> list[Layout]:
+    """A layout for each integral in a group's likelihood, with the group terms that it runs over.
+
+    The likelihood is that of the point masses times that of the values between them. Their effects are independent,
+    so each factor has an integral of its own, and the two need 2k nodes where one would need k².
+    """
+    between = tuple(block for block in layout.groups if block.parameter.mass is None)
+    masses = tuple(block for block in layout.groups if block.parameter.mass is not None)
+    return [replace(layout, groups=blocks) for blocks in (between, masses) if blocks]
 
 
 def node_ladder(layout: Layout) -> tuple[int, ...]:
     """Ever finer rules; or one node, which is Laplace's approximation, where quadrature cannot be had."""
-    factors = grouping_factors(layout)
-    return _LADDERS.get(sum(block.size for block in factors[0]), (1,)) if len(factors) == 1 else (1,)
+    if len(grouping_factors(layout)) != 1:
+        return (1,)
+    dimensions = max(sum(block.size for block in each.groups) for each in _integrals(layout))
+    return _LADDERS.get(dimensions, (1,))
 
 
 class _Run:
@@ -57,13 +71,18 @@ class _Run:
 
     def node_scores(self, v: Array, found: Derivatives) -> Array:
         """The score of each group if its effects were at each node: parameters by nodes by groups."""
-        scores = np.empty((self.problem.layout.size, *v.shape[1:]))
+        scores = np.zeros((self.problem.layout.size, *v.shape[1:]))
         for name, predictor in self.problem.predictors.items():
             scores[predictor.where] = self._by_group(dense(predictor.columns)[:, None] * found.first[name])
         for position, j, k in self.columns.entries:
             scores[position] = self._by_group(self.columns.z[j] * found.first[self.columns.names[j]]) * v[k]
         # A node so far out that its terms overflow has no weight.
         return scores if np.isfinite(scores.sum()) else np.nan_to_num(scores, posinf=0, neginf=0)
+
+    def group_scores(self, theta: Array) -> Array:
+        """Each group's marginal score: parameters by groups."""
+        _, share, v, found = self.at_nodes(theta)
+        return np.asarray((self.node_scores(v, found) * share).sum(axis=1))
 
     def evaluate(self, theta: Array) -> Evaluation:
         """Louis's identities: the score is E s, and the information E I − Var s, over the effects' posterior."""
@@ -100,47 +119,70 @@ class _Run:
         )
 
 
+@cache
+def _rule(count: int, dimensions: int) -> tuple[Array, Array]:
+    """The product Gauss–Hermite rule: its nodes, and the log of each one's weight over the normal density there."""
+    points, weights = roots_hermitenorm(count)
+    grid = np.array(list(product(range(count), repeat=dimensions))).T
+    nodes = points[grid]
+    return nodes, (np.log(weights / weights.sum())[grid] + nodes**2 / 2).sum(axis=0)
+
+
+def _runs(problem: Problem, layout: Layout) -> list[_Run]:
+    """The integral over the effects of `layout`, in runs of groups that fit the cache."""
+    columns = GroupColumns.of(layout, problem.predictors)
+    nodes, log_weights = _rule(problem.nodes, columns.width)
+
+    order = np.argsort(columns.codes, kind="stable")
+    ends = np.r_[0, np.cumsum(np.bincount(columns.codes))]
+    length = max(2 * CHUNK // len(log_weights), 64)
+    cuts = np.unique(np.r_[ends.searchsorted(np.arange(0, ends[-1], length)), columns.groups])
+    runs = []
+    for first, last in pairwise(cuts):
+        cases = order[ends[first] : ends[last]]
+        runs.append(
+            _Run(problem.take(cases), columns.of_groups(cases, slice(first, last)), nodes, log_weights)
+        )
+    return runs
+
+
 class Quadrature:
-    """The objective of a problem that has one replicate and one grouping factor."""
+    """The objective of a problem that has one replicate and one grouping factor.
+
+    Where there are two integrals, each holds the other's factor with its effects at zero. So the log-likelihood is
+    their sum less the log-likelihood without any effects.
+    """
 
     def __init__(self, problem: Problem):
-        columns = GroupColumns.of(problem.layout, problem.predictors)
-        points, weights = roots_hermitenorm(problem.nodes)
-        grid = np.array(list(product(range(problem.nodes), repeat=columns.width))).T
-        nodes = points[grid]
-        log_weights = (np.log(weights / weights.sum())[grid] + nodes**2 / 2).sum(axis=0)
-
-        order = np.argsort(columns.codes, kind="stable")
-        ends = np.r_[0, np.cumsum(np.bincount(columns.codes))]
-        cuts = np.unique(
-            np.r_[
-                ends.searchsorted(np.arange(0, ends[-1], max(2 * CHUNK // len(log_weights), 64))),
-                columns.groups,
-            ]
-        )
-        self._runs = []
-        for first, last in pairwise(cuts):
-            cases = order[ends[first] : ends[last]]
-            self._runs.append(
-                _Run(problem.take(cases), columns.of_groups(cases, slice(first, last)), nodes, log_weights)
-            )
+        self._problem = problem
+        self._integrals = [_runs(problem, layout) for layout in _integrals(problem.layout)]
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array, replicates: Array) -> Evaluation:
-        found = (Evaluation.total(run.evaluate(point) for run in self._runs) for point in theta)
-        return Evaluation(*map(np.concatenate, zip(*found, strict=True)))
+        found = (Evaluation.total(run.evaluate(point) for run in chain(*self._integrals)) for point in theta)
+        total = Evaluation(*map(np.concatenate, zip(*found, strict=True)))
+        if len(self._integrals) == 1:
+            return total
+        return Evaluation(*map(np.subtract, total, evaluate(self._problem, theta, replicates)))
 
-    def _each(self, theta: Array) -> Iterator[tuple[_Run, Array, Array, Array, Derivatives]]:
-        return ((run, *run.at_nodes(theta)) for run in self._runs)
+    def _by_group(self, values: Array) -> Array:
+        """The weighted sums over each group's cases, for each row of `values`."""
+        problem = self._problem
+        weighted = values if problem.weights is None else values * problem.weights
+        return np.array([np.bincount(problem.layout.groups[0].term.codes, row) for row in weighted])
 
     @np.errstate(all="ignore")
     def group_values(self, theta: Array) -> Array:
         """Each group's marginal log-likelihood."""
-        return np.concatenate([value for _, value, *_ in self._each(theta)])
+        values = [np.concatenate([run.at_nodes(theta)[0] for run in runs]) for runs in self._integrals]
+        if len(values) == 2:
+            values.append(-self._by_group(self._problem.derivatives(theta[None]).value)[0])
+        return np.asarray(sum(values))
 
     @np.errstate(all="ignore")
     def group_scores(self, theta: Array) -> Array:
         """Each group's marginal score: parameters by groups."""
-        return np.hstack(
-            [(run.node_scores(v, found) * share).sum(axis=1) for run, _, share, v, found in self._each(theta)]
-        )
+        scores = [np.hstack([run.group_scores(theta) for run in runs]) for runs in self._integrals]
+        if len(scores) == 2:
+            scores.append(-self._by_group(case_scores(self._problem, theta)))
+        return np.asarray(sum(scores))
