@@ -1,15 +1,18 @@
 """Why a fit did not converge, and what to do about it."""
 
-import numpy as np
+from itertools import combinations
 
-from bayes_pjsb.arrays import Array
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first, option
-from bayes_pjsb.estimation.newton import ITERATIONS
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.observed import MASSES, Kind
-from bayes_pjsb.family.parameters import NU
+from bayes_pjsb.family.parameters import BETA, NU
 from bayes_pjsb.tables import name_rows
 
 # Rows of these kinds leave the quantile free to run off to one side, or say nothing of it.
@@ -23,8 +26,13 @@ _ONE_SIDED = {
 USUAL_LOG_ALPHA = (-5, 10)
 
 
-def _with_priors() -> str:
-    return f"{by_method('map')} or {by_method('nuts')} with proper priors, such as the defaults"
+def _other_method(spec: Specification, problem: Problem) -> str:
+    """What to use in place of the method that failed."""
+    if not problem.has_priors:
+        return f"proper priors, such as the defaults, with {by_method('map')} or {by_method('nuts')}"
+    if spec.chosen_priors:
+        return "the default priors, or narrower ones"
+    return by_method("nuts")
 
 
 def _where(design: Design, rows: Array) -> str:
@@ -32,28 +40,63 @@ def _where(design: Design, rows: Array) -> str:
 
 
 def _describe(design: Design, part: str, rows: Array) -> str:
-    """The rows by the level of a factor that they make up, if they do."""
-    for name in filter(design.is_factor, design.variables(part)):
-        column = design.frame[name]
-        levels = column[rows].drop_duplicates().tolist()
-        if not rows.all() and np.array_equal(column.isin(levels), rows):
-            return f"level {first(map(repr, levels))} of {name!r}, {_where(design, rows)}"
+    """The rows by the levels of a factor, or the cells of a few factors, that they make up, if they do."""
+    frame = design.frame
+    names = [name for name in design.variables(part) if design.is_factor(name) or frame[name].nunique() == 2]
+    for size in (1, 2, 3) if not rows.all() else ():
+        for chosen in combinations(names[:12], size):
+            cells = pd.MultiIndex.from_frame(frame[list(chosen)])
+            own = cells[rows].unique()
+            if not np.array_equal(cells.isin(own), rows):
+                continue
+            if size == 1:
+                levels = own.get_level_values(0).tolist()
+                return f"level {first(map(repr, levels))} of {chosen[0]!r}, {_where(design, rows)}"
+            return f"cell {first(map(repr, own.tolist()))} of {':'.join(chosen)!r}, {_where(design, rows)}"
     return _where(design, rows)
 
 
+def _undetermined(design: Design, part: str, silent: Array) -> Array:
+    """Among rows that say nothing of a part's coefficients, those whose predictor the other rows leave free."""
+    if not silent.any():
+        return silent
+    columns = dense(design.parts[part].matrix)
+    basis = np.linalg.qr(columns)[0]
+    values, vectors = np.linalg.eigh(basis[~silent].T @ basis[~silent])
+    return np.asarray(silent & (np.abs(basis @ vectors[:, values < 1e-10]).sum(axis=1) > 1e-8))
+
+
+def _separation(design: Design, problem: Problem, distribution: Distribution) -> str:
+    """Which rows the quantile can leave ever further behind at no cost to the others, as a sentence's opening."""
+    response = design.response
+    certain = distribution.continuous.logcdf(problem.observed.u)[0] > np.log(0.99)
+    silent = response.where(Kind.BELOW) & certain
+    certain = distribution.continuous.logsf(problem.observed.u)[0] > np.log(0.99)
+    silent |= response.where(Kind.ABOVE) & certain
+    silent |= response.where(Kind.ANYWHERE, *MASSES)
+    rows = _undetermined(design, BETA.part, silent)
+    if not rows.any():
+        return ""
+    states = (state for state, kinds in _ONE_SIDED.items() if np.all(response.where(*kinds) | ~rows))
+    state = next(states, "in the lowest or the highest class, or censored")
+    return f"The response is always {state} for {_describe(design, BETA.part, rows)}"
+
+
 def _level_without_information(design: Design, problem: Problem) -> str:
-    parts = (design.parts.get(each.part) for each in problem.family.parameters if each.mass is None)
-    names = sorted({name for part in parts if part for names in part.variables.values() for name in names})
+    """Which level has no case that is known on both sides, as a sentence's opening."""
+    parts = [
+        each.part for each in problem.family.parameters if each.mass is None and each.part in design.parts
+    ]
     for state, kinds in _ONE_SIDED.items():
         informative = ~design.response.where(*kinds)
-        for name in filter(design.is_factor, names):
-            column = design.frame[name]
-            if (rows := ~column.isin(column[informative].unique()).to_numpy()).any():
-                return (
-                    f"Level {first(map(repr, column[rows].drop_duplicates().tolist()))} of {name!r} is always {state}, "
-                    f"in {_where(design, rows)}, so the data do not determine its coefficients. Merge it with another "
-                    f"level, or use {_with_priors()}."
-                )
+        for part in parts:
+            for name in filter(design.is_factor, design.variables(part)):
+                column = design.frame[name]
+                rows = ~column.isin(column[informative].unique()).to_numpy()
+                # A level with no coefficient of its own, such as a group, borrows from the others.
+                if _undetermined(design, part, rows).any():
+                    levels = first(map(repr, column[rows].drop_duplicates().tolist()))
+                    return f"Level {levels} of {name!r} is always {state}, in {_where(design, rows)}"
     return ""
 
 
@@ -71,11 +114,14 @@ def _collapsed(problem: Problem, distribution: Distribution) -> Array:
 
 
 @np.errstate(all="ignore")
-def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> str:
+def explain(spec: Specification, problem: Problem, theta: Array, exhausted: bool) -> str:
     """The cause and the remedy, from the point at which the optimiser stopped."""
-    family, distribution = problem.family, problem.distribution(theta[None])
+    design = spec.design
+    family = problem.family
+    distribution = problem.distribution(theta[None])
+    other_method = _other_method(spec, problem)
     other_family = f" or {option('family', 'rpgjsb2')};" if family.free_alpha else ""
-    remedy = f"Use {_with_priors()};{other_family} or another kernel."
+    remedy = f"Use {other_method};{other_family} or another kernel."
     # The start's δ is of the order of exp(1 / α), and its square overflows.
     if family.steep and not family.log_concave and not np.all(distribution.continuous.log_delta < 300):
         return (
@@ -83,28 +129,37 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             f"{family.kernel} kernel too heavy to compute. Use another kernel, or fit the median and "
             "predict this quantile."
         )
-    if (collapsed := _collapsed(problem, distribution)).any():
+    if not problem.has_priors or spec.priors.improper:
+        cause = _level_without_information(design, problem) or _separation(design, problem, distribution)
+        if cause:
+            return (
+                f"{cause}, so the data do not determine the coefficients of those rows. Merge levels or leave out "
+                f"the term that sets them apart, or use {other_method}."
+            )
+    collapsed = _collapsed(problem, distribution)
+    if collapsed.any():
+        cause = f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly"
         if problem.layout.smooths and collapsed.mean() < 0.05 and design.variables(NU.part):
             return (
-                f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, as a smooth "
-                "can the lone cases in a long tail. Take the logarithm of such a variable, or leave it out of the "
-                f"dispersion part. Or use {by_method('nuts')}."
+                f"{cause}, as a smooth can the lone cases in a long tail. Take the logarithm of such a variable, or "
+                f"leave it out of the dispersion part. Or use {by_method('nuts')}."
             )
-        return (
-            f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly, so the "
-            f"likelihood has no maximum. Merge that level with another or use fewer terms. Or use {_with_priors()}."
+        # The density of exact values grows faster than a prior can hold it back. A probability stops at 1.
+        exact = np.any(collapsed & design.response.where(Kind.EXACT))
+        instead = (
+            f"If the response is rounded, pass {option('resolution')}" if exact else f"Or use {other_method}"
         )
-    if not problem.has_priors and (cause := _level_without_information(design, problem)):
-        return cause
+        return f"{cause}, so the likelihood has no maximum. Merge levels or use fewer terms. {instead}."
     for parameter in family.parameters:
-        if (
-            parameter.mass is not None
-            and (certain := np.abs(distribution.logits[parameter.mass][0]) > 20).any()
-        ):
+        if parameter.mass is None:
+            continue
+        certain = np.abs(distribution.logits[parameter.mass][0]) > 15
+        if certain.any():
+            limit = design.bounds[1] if parameter.mass == Kind.ONE else design.bounds[0]
             return (
-                f"The point mass at {design.bounds[parameter.mass == Kind.ONE]:g} is certain or impossible for "
+                f"The point mass at {limit:g} is certain or impossible for "
                 f"{_describe(design, parameter.part, certain)}, so its coefficients diverge. "
-                f"Use fewer terms in the formula's third part, or {_with_priors()}."
+                f"Use fewer terms in the formula's third part, or {other_method}."
             )
     log_alpha = np.ravel(distribution.continuous.log_alpha)
     log_alpha = log_alpha[np.abs(log_alpha - 2.5).argmax()]
@@ -130,7 +185,7 @@ def explain(design: Design, problem: Problem, theta: Array, exhausted: bool) -> 
             f"from 1; it stopped at log α = {log_alpha:.1f}. {remedy}"
         )
     if exhausted:
-        return f"The optimiser reached its iteration limit, {ITERATIONS}, without a maximum. {remedy}"
+        return f"The optimiser reached its iteration limit without a maximum. {remedy}"
     return (
         "The information is singular or indefinite where the optimiser stopped: the data do not determine "
         f"every parameter. {remedy}"

@@ -10,7 +10,18 @@ from bayes_pjsb.estimation.covariance import estimates
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.failure import explain
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
-from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise, objective_of
+from bayes_pjsb.estimation.newton import newton
+from bayes_pjsb.estimation.optimum import (
+    ONLY,
+    Optimum,
+    maximise,
+    objective_of,
+    resolution_of,
+    rules_for,
+    search,
+    with_small_sds,
+    without_groups,
+)
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.smoothness import maximise_with_smooths, with_smoothness
 from bayes_pjsb.estimation.specification import Specification
@@ -42,8 +53,33 @@ def _refined(problem: Problem, optimum: Optimum, ladder: tuple[int, ...]) -> tup
             error = float(np.sqrt(found.score[0] @ np.linalg.solve(optimum.information[0], found.score[0])))
             if max(error, abs(found.value[0] - optimum.value[0])) < _QUADRATURE_ERROR:
                 break
-        problem, optimum = finer, maximise(finer, optimum.theta[0])
+        problem = finer
+        moved = maximise(finer, optimum.theta[0])
+        optimum = moved._replace(maxima=np.maximum(moved.maxima, optimum.maxima))
     return problem, optimum, error
+
+
+def _not_below_the_fit_without_groups(problem: Problem, optimum: Optimum) -> Optimum:
+    """The optimum or, if the model without groups fits better, the maximum that is reached from that one's."""
+    if not (problem.layout.groups and optimum.converged[0]):
+        return optimum
+    simpler = without_groups(problem)
+    if problem.family.log_concave and not problem.family.steep:
+        # A rough search, which stops within about 5 of the maximum, mostly settles the matter.
+        rough = replace(rules_for(simpler), settle=True, tolerance=np.sqrt(100 / problem.total))
+        near = newton(objective_of(simpler), optimum.theta[:, : simpler.layout.size], ONLY, rough)
+        if near.value[0] < optimum.value[0] - 15:
+            return optimum
+        plain = maximise(simpler, near.theta[0])
+    else:
+        plain = maximise(simpler)
+    if not plain.converged[0] or plain.value[0] < optimum.value[0] + 1e-6:
+        return optimum
+    found = search(problem, with_small_sds(problem, plain.theta[0])[None, None])
+    if found.value[0] <= optimum.value[0]:
+        return optimum
+    is_another = found.value > optimum.value + resolution_of(problem)
+    return Optimum(*found, np.maximum(optimum.maxima, 1 + is_another))
 
 
 def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness: Array) -> Estimate:
@@ -52,9 +88,7 @@ def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness
     value = optimum.value[0]
     if problem.penalty is not None:
         value = value - problem.penalty(optimum.theta, ONLY).value[0]
-    failure = (
-        "" if optimum.converged[0] else explain(spec.design, problem, optimum.theta[0], optimum.exhausted[0])
-    )
+    failure = "" if optimum.converged[0] else explain(spec, problem, optimum.theta[0], optimum.exhausted[0])
     llf = float(value + spec.total_log_jacobian())
     return Estimate(spec.layout, theta, root, llf, failure, int(optimum.maxima[0]), smoothness, problem.nodes)
 
@@ -80,6 +114,7 @@ def find_estimate(spec: Specification, problem: Problem, warm: Array | None = No
         if optimum.converged[0] or (position and not optimum.exhausted[0]):
             break
     problem, optimum, error = _refined(with_smoothness(problem, smoothness), optimum, ladder[position + 1 :])
+    optimum = _not_below_the_fit_without_groups(problem, optimum)
     return replace(conclude(spec, problem, optimum, smoothness), quadrature_error=error)
 
 

@@ -1,7 +1,7 @@
 """Newton's method with step control, on a batch of points at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +18,10 @@ ITERATIONS = 200
 _FLAT = 1e-12
 _LONGEST_STEP = 2.0
 _MOST_FALLS = 6
+# How often one step may be shortened. Where there is no curvature, a step can be 1e100 too long.
+_MOST_TRIALS = 250
+# So many steps that gain nothing, and yet get no shorter, show that the objective has levelled off.
+_MOST_STALLS = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,12 @@ class Rules:
         The number of cases, which sets the rounding error of the objective.
     unitless
         Coordinates on a log or logit scale, whose steps can be judged without the information.
+    in_link_units
+        Coefficients that move with the response, whose steps are judged against its spread.
+    least_precision
+        One over the square of the largest that this spread can be.
+    evaluations
+        How often the objective may be evaluated for one start. The step that passes this number is the last.
     lower, upper
         A point that leaves this box has run away.
     settle
@@ -51,10 +61,13 @@ class Rules:
     free: Array | None = None
     tolerance: float = 1e-6
     slack: float = 0.0
+    in_link_units: slice = field(default_factory=lambda: slice(0))
+    least_precision: float = 0.0
+    evaluations: int = 3000
 
 
 class Search(NamedTuple):
-    """Where each start ended. `exhausted` marks those stopped by the iteration limit."""
+    """Where each start ended. `exhausted` marks those that used up their iterations or evaluations."""
 
     theta: Array
     value: Array
@@ -63,7 +76,7 @@ class Search(NamedTuple):
     exhausted: Array
 
     def take(self, points: Array) -> "Search":
-        return Search(*(field[points] for field in self))
+        return Search(*(values[points] for values in self))
 
 
 def _direction(score: Array, information: Array, free: Array | None) -> tuple[Array, Array]:
@@ -87,37 +100,62 @@ def _is_finite(found: Evaluation) -> Array:
     return np.asarray(np.isfinite(found.value + found.score.sum(axis=1) + found.information.sum(axis=(1, 2))))
 
 
+def _relative_length(step: Array, information: Array, rules: Rules) -> Array:
+    """The length of each step, in units of the longest that may end a search.
+
+    The information of the best known coefficient gives the response's spread. A coefficient that runs off loses
+    its own information, so that its steps would look short beside its standard error.
+    """
+    length = np.abs(step * rules.unitless).max(axis=1) / rules.tolerance
+    precision = (
+        information.diagonal(axis1=1, axis2=2)[:, rules.in_link_units].max(axis=1, initial=0) / rules.size
+    )
+    in_spreads = np.abs(step[:, rules.in_link_units]).max(axis=1, initial=0) * np.sqrt(
+        np.maximum(precision, rules.least_precision)
+    )
+    return np.asarray(np.maximum(length, in_spreads / min(10 * rules.tolerance, 2e-4)))
+
+
 def _line_search(
     objective: Objective, theta: Array, here: Evaluation, step: Array, replicates: Array, rules: Rules
-) -> tuple[Array, Evaluation, Array]:
-    """Shorten each step until the value rises. Returns the new points, the objective there, and which moved."""
+) -> tuple[Array, Evaluation, Array, Array]:
+    """Backtracking line search. Returns the new points, the objective there, which moved, and the trials of each."""
     gain = (step * here.score).sum(axis=1)
     noise = 1e-13 * (np.abs(here.value) + rules.size) + rules.slack
     length = _LONGEST_STEP / np.maximum(np.abs(step * rules.unitless).max(axis=1), _LONGEST_STEP)
-    moved, trying = np.zeros(len(theta), dtype=bool), np.arange(len(theta))
-    while trying.size:
+    moved = np.zeros(len(theta), dtype=bool)
+    trials = np.zeros(len(theta))
+    trying = np.arange(len(theta))
+    for _ in range(_MOST_TRIALS):
+        trials[trying] += 1
         trial = theta[trying] + length[trying, None] * step[trying]
         found = objective(trial, replicates[trying])
         rose = _is_finite(found) & (found.value >= (here.value + 1e-4 * length * gain - noise)[trying])
         if len(trying) == len(theta) and rose.all():
-            return trial, found, rose
-        theta[trying[rose]], moved[trying[rose]] = trial[rose], True
+            return trial, found, rose, trials
+        theta[trying[rose]] = trial[rose]
+        moved[trying[rose]] = True
         for kept, new in zip(here, found, strict=True):
             kept[trying[rose]] = new[rose]
         length *= 0.3
         trying = trying[~rose & ((length * gain)[trying] > 1e-16 * rules.size)]
-    return theta, here, moved
+        if not trying.size:
+            break
+    return theta, here, moved, trials
 
 
 @np.errstate(all="ignore")
 def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) -> Search:
     """Maximise from each row of `start`. A point converges only at a verified local maximum."""
-    theta, here = start.copy(), objective(start, replicates)
+    theta = start.copy()
+    here = objective(start, replicates)
     usable = _is_finite(here)
     ended = Search(
         theta, np.where(usable, here.value, -np.inf), here.information, *np.zeros((2, len(theta)), dtype=bool)
     )
-    live, falls = np.flatnonzero(usable), np.zeros(len(theta))
+    live = np.flatnonzero(usable)
+    falls, stalls, evaluations = np.zeros((3, len(theta)))
+    last_length = np.full(len(theta), np.inf)
     here = here if usable.all() else here.take(live)
     for _ in range(ITERATIONS):
         if not live.size:
@@ -127,26 +165,40 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
         # stay long.
         gain = (step * here.score).sum(axis=1)
         level = gain < 0.1 * rules.tolerance**2 * rules.size
-        still = np.abs(step * rules.unitless).max(axis=1) < rules.tolerance
-        done = level & still & definite
-        away = ((theta[live] < rules.lower) | (theta[live] > rules.upper)).any(axis=1)
+        stopped = ((theta[live] < rules.lower) | (theta[live] > rules.upper)).any(axis=1)
+        if level.any():
+            length = _relative_length(step, here.information, rules)
+            stalls[live] += level & (length > 0.8 * last_length[live])
+            last_length[live[level]] = length[level]
+            still = level & (length < 1)
+            stopped |= still | (level & rules.settle) | (stalls[live] >= _MOST_STALLS)
 
-        # The last step is too short to need a check, and doubles the digits.
-        theta[live[done]] += step[done]
-        ended.value[live[done]] += gain[done] / 2
-        ended.converged[live[done]] = True
-        if not (going := ~(away | (level & (still | rules.settle)))).all():
-            live, here, step = live[going], here.take(going), step[going]
+            # The last step is too short to need a check, and doubles the digits.
+            done = still & definite
+            theta[live[done]] += step[done]
+            ended.value[live[done]] += gain[done] / 2
+            ended.converged[live[done]] = True
+        if stopped.any():
+            live = live[~stopped]
             if not live.size:
                 break
+            here = here.take(~stopped)
+            step = step[~stopped]
 
-        theta[live], here, moved = _line_search(objective, theta[live], here, step, replicates[live], rules)
+        theta[live], here, moved, trials = _line_search(
+            objective, theta[live], here, step, replicates[live], rules
+        )
+        evaluations[live] += trials
+        spent = evaluations[live] > rules.evaluations
         if rules.slack:
             falls[live] += here.value < ended.value[live] - rules.slack / 100
-            ended.exhausted[live] = falls[live] > _MOST_FALLS
-            moved &= ~ended.exhausted[live]
-        ended.value[live], ended.information[live] = here.value, here.information
-        if not moved.all():
-            live, here = live[moved], here.take(moved)
+            spent |= falls[live] > _MOST_FALLS
+        ended.value[live] = here.value
+        ended.information[live] = here.information
+        going = moved & ~spent
+        if not going.all():
+            ended.exhausted[live] = spent
+            live = live[going]
+            here = here.take(going)
     ended.exhausted[live] = True
     return ended

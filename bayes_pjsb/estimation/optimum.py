@@ -13,9 +13,12 @@ from bayes_pjsb.estimation.mixed.quadrature import Quadrature
 from bayes_pjsb.estimation.newton import Objective, Rules, Search, newton
 from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
 from bayes_pjsb.estimation.starts import starts
+from bayes_pjsb.family.parameters import BETA
 
 # From this many cases, a fit to every 13th gives the start.
 _LARGE = 20_000
+# How many of the maxima of a simpler model are followed up.
+_MOST_FOLLOWED = 3
 ONLY = np.zeros(1, dtype=int)
 
 
@@ -53,10 +56,21 @@ def rules_for(problem: Problem) -> Rules:
         lower[where], upper[where] = parameter.limits if predictor.scalar else (-reach, reach)
     for block in problem.layout.groups:
         unitless[block.where] = not block.parameter.in_link_units
-    rules = Rules(problem.total, unitless, lower, upper)
-    return (
-        replace(rules, tolerance=2e-5, slack=0.02 * (problem.nodes > 1)) if problem.layout.groups else rules
+    width = np.ptp(problem.observed.u)
+    rules = Rules(
+        problem.total,
+        unitless,
+        lower,
+        upper,
+        in_link_units=problem.layout.slices[BETA.name],
+        least_precision=width**-2.0 if width else 1.0,
     )
+    if not problem.layout.groups:
+        return rules
+    if problem.nodes > 1:
+        return replace(rules, tolerance=2e-5, slack=0.02, evaluations=100)
+    # Where two modes of the effects merge, Laplace's approximation rises without limit, and a search would follow it.
+    return replace(rules, tolerance=2e-5, evaluations=300 if problem.family.log_concave else 60)
 
 
 @np.errstate(all="ignore")
@@ -86,16 +100,20 @@ def _search_marginal(problem: Problem, points: Array, rules: Rules) -> Search:
     ends = []
     for point in points:
         found = newton(objective_of(problem), point[None], ONLY, rules)
-        if problem.nodes == 1:
+        if problem.nodes == 1 and not found.exhausted[0]:
             # Laplace's information was only updated on the way, and a fresh one verifies the maximum.
             found = newton(objective_of(problem), found.theta, ONLY, replace(rules, tolerance=2e-4))
         ends.append(found)
     return Search(*map(np.concatenate, zip(*ends, strict=True)))
 
 
-def best_of(found: Search, replicates: int) -> Optimum:
-    """Each replicate's highest verified maximum or, if it has none, its highest point."""
-    value, converged = found.value.reshape(replicates, -1), found.converged.reshape(replicates, -1)
+def best_of(found: Search, replicates: int, resolution: float = 1e-4) -> Optimum:
+    """Each replicate's highest verified maximum or, if it has none, its highest point.
+
+    Maxima whose values differ by less than `resolution` count as one.
+    """
+    value = found.value.reshape(replicates, -1)
+    converged = found.converged.reshape(replicates, -1)
     if value.shape[1] == 1:
         return Optimum(*found, found.converged.astype(int))
     ranked = np.where(converged | ~converged.any(axis=1, keepdims=True), value, -np.inf)
@@ -104,7 +122,53 @@ def best_of(found: Search, replicates: int) -> Optimum:
     # The first of those that tie, so that rounding does not choose between paths to one maximum.
     best = ranked >= ranked.max(axis=1, keepdims=True) - 1e-7
     chosen = best.argmax(axis=1) + value.shape[1] * np.arange(replicates)
-    return Optimum(*found.take(chosen), converged.any(axis=1) + (gaps > 1e-4).sum(axis=1))
+    return Optimum(*found.take(chosen), converged.any(axis=1) + (gaps > resolution).sum(axis=1))
+
+
+def resolution_of(problem: Problem) -> float:
+    """The least difference in value that tells two maxima apart. An integral's value is only approximate."""
+    return 0.02 if problem.layout.groups else 1e-4
+
+
+def different_maxima(problem: Problem, found: Search) -> list[Search]:
+    """The few highest maxima that the starts of one replicate reached, from the top."""
+    kept: list[Search] = []
+    for position in np.argsort(-found.value):
+        is_new = not kept or found.value[position] < kept[-1].value[0] - resolution_of(problem)
+        if found.converged[position] and is_new:
+            kept.append(found.take(np.array([position])))
+    return kept[:_MOST_FOLLOWED]
+
+
+def without_groups(problem: Problem) -> Problem:
+    """The problem with every group SD at zero. Its θ is the opening part of the whole one."""
+    size = problem.layout.coefficients
+    penalty = problem.penalty
+    if penalty is not None:
+        # These only supply starts, so priors that are not normal can be left out.
+        penalty = replace(penalty, matrix=penalty.matrix[:, :size], other=None)
+    return replace(
+        problem,
+        layout=replace(problem.layout, groups=(), size=size),
+        factor=problem.factor[:size, :size],
+        basis=problem.basis[:size, :size],
+        penalty=penalty,
+        nodes=1,
+    )
+
+
+def with_small_sds(problem: Problem, coefficients: Array, share: float = 0.02) -> Array:
+    """θ from a fit without groups, with this share of the usual starting SDs. A search cannot leave zero itself."""
+    return np.concatenate([coefficients, share * starts(problem)[0, 0, len(coefficients) :]])
+
+
+def _from_fits_without_groups(problem: Problem) -> Array:
+    """Starts from the maxima of the model without groups: each with small SDs, and the highest with the usual ones."""
+    simpler = without_groups(problem)
+    maxima = different_maxima(simpler, search(simpler, cold_starts(simpler)))
+    points = [with_small_sds(problem, each.theta[0]) for each in maxima]
+    points += [with_small_sds(problem, each.theta[0], 1.0) for each in maxima[:1]]
+    return np.reshape(points, (1, -1, problem.layout.size))
 
 
 def _in_stages(problem: Problem) -> Array:
@@ -126,6 +190,8 @@ def cold_starts(problem: Problem) -> Array:
     """
     if problem.family.steep and problem.family.log_concave:
         return np.hstack([_in_stages(problem), starts(problem)])
+    if problem.layout.groups and not problem.family.log_concave:
+        return np.hstack([starts(problem), _from_fits_without_groups(problem)])
     return starts(problem)
 
 
@@ -151,8 +217,37 @@ def _subsample_starts(problem: Problem) -> Array | None:
     return found.theta[None, distinct] if distinct.size else None
 
 
+def judge(problem: Problem, found: Search) -> Optimum:
+    """The best of each replicate's cold starts, allowing for those that ended higher but at no maximum."""
+    optimum = best_of(found, problem.replicates, resolution_of(problem))
+    family = problem.family
+    if len(found.value) == problem.replicates or not (
+        problem.layout.groups or (family.log_concave and not family.steep)
+    ):
+        # Heavy tails and walls have spikes, where a few cases are fitted exactly. Those are no rivals.
+        return optimum
+    value = found.value.reshape(problem.replicates, -1)
+    highest = found.take(value.argmax(axis=1) + value.shape[1] * np.arange(problem.replicates))
+    beaten = optimum.converged & (highest.value > optimum.value + 0.1)
+    # A search that gave up may only need more nodes. Otherwise a spike cannot be told from a higher maximum.
+    failed = beaten & (family.log_concave | (highest.exhausted & (problem.nodes > 1)))
+    for kept, values in zip(optimum, highest, strict=False):
+        kept[failed] = values[failed]
+    return optimum._replace(maxima=optimum.maxima + (beaten & ~failed))
+
+
 def _maximise_cold(problem: Problem) -> Optimum:
-    return best_of(search(problem, cold_starts(problem)), problem.replicates)
+    return judge(problem, search(problem, cold_starts(problem)))
+
+
+def rival_maxima(problem: Problem, warm: Array | None) -> list[Optimum]:
+    """What `maximise` finds for one replicate, followed by the next highest maxima that its starts reached."""
+    if warm is not None or problem.cases >= _LARGE:
+        return [maximise(problem, warm)]
+    found = search(problem, cold_starts(problem))
+    best = judge(problem, found)
+    lower = different_maxima(problem, found)[1:] if best.converged[0] else []
+    return [best, *(Optimum(*each, best.maxima) for each in lower)]
 
 
 def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:

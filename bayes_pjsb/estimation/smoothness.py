@@ -7,11 +7,13 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.newton import Rules, newton
-from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise
+from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise, rival_maxima
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.family.parameters import NU
 
 _ROUNDS = 60
+# How many refits may fail in all the rounds together.
+_MOST_FAILURES = 6
 # The change in any smooth's degrees of freedom below which the search ends.
 _SETTLED = 0.01
 # The most that log λ falls in one round.
@@ -110,6 +112,44 @@ class _Quadratic:
         return self._stiff_enough(np.where(free & straight, np.maximum(ceiling, found), found), free)
 
 
+def _alternate(
+    problem: Problem, optimum: Optimum, rho: Array, free: Array, prior: Array
+) -> tuple[Optimum, Array]:
+    """The optimum and ρ = log λ, updated in turn until neither moves."""
+    damping = np.ones(len(rho))
+    previous = np.zeros(len(rho))
+    failures = 0
+    for _ in range(_ROUNDS):
+        if not (free.any() and optimum.converged[0]):
+            return optimum, rho
+        if failures > _MOST_FAILURES:
+            break
+        quadratic = _Quadratic(problem, optimum, np.exp(rho))
+        step = quadratic.best(rho, free, prior) - rho
+        # The quadratic ignores that the information moves with the fit, so steps can overshoot and turn back.
+        damping = np.where(step * previous < 0, damping / 2, np.minimum(damping * 1.2, 1))
+        previous = step
+        step = damping * step
+        if np.abs(quadratic.edf(np.exp(rho + step)) - quadratic.edf(np.exp(rho))).max() < _SETTLED:
+            return optimum, rho
+        for shortened in (step, step / 4, step / 16):
+            moved = maximise(with_smoothness(problem, np.exp(rho + shortened)), optimum.theta[0])
+            if moved.converged[0]:
+                break
+            failures += 1
+        optimum = moved._replace(maxima=optimum.maxima)
+        rho = rho + shortened
+    return optimum._replace(converged=np.zeros(1, dtype=bool), exhausted=np.ones(1, dtype=bool)), rho
+
+
+def _height(problem: Problem, optimum: Optimum, rho: Array, prior: Array) -> float:
+    """The objective with the basis coefficients integrated out, by which maxima at different λ are compared."""
+    belongs = membership(problem.layout) @ problem.basis
+    chosen = belongs.any(axis=0)
+    log_determinant = np.linalg.slogdet(optimum.information[0][np.ix_(chosen, chosen)])[1]
+    return float(optimum.value[0] + (belongs.sum(axis=1) @ rho - log_determinant - prior @ np.exp(-rho)) / 2)
+
+
 def maximise_with_smooths(
     problem: Problem, guess: Array, scales: Array | None, warm: Array | None
 ) -> tuple[Optimum, Array]:
@@ -126,22 +166,12 @@ def maximise_with_smooths(
         if block.parameter is NU and free[j]:
             # Before the data have spoken, a case's variance is that of the prior.
             rho[j] = max(rho[j], np.log((block.term.matrix**2).sum(axis=1).max() / _LONE_VARIANCE))
-    optimum = maximise(with_smoothness(problem, np.exp(rho)), warm)
     prior = np.zeros(len(rho)) if scales is None else scales**-2.0
-    damping, previous = np.ones(len(rho)), np.zeros(len(rho))
-    for _ in range(_ROUNDS):
-        if not (free.any() and optimum.converged[0]):
-            return optimum, np.exp(rho)
-        quadratic = _Quadratic(problem, optimum, np.exp(rho))
-        step = quadratic.best(rho, free, prior) - rho
-        # The quadratic ignores that the information moves with the fit, so steps can overshoot and turn back.
-        damping = np.where(step * previous < 0, damping / 2, np.minimum(damping * 1.2, 1))
-        previous, step = step, damping * step
-        if np.abs(quadratic.edf(np.exp(rho + step)) - quadratic.edf(np.exp(rho))).max() < _SETTLED:
-            return optimum, np.exp(rho)
-        for shortened in (step, step / 4, step / 16):
-            moved = maximise(with_smoothness(problem, np.exp(rho + shortened)), optimum.theta[0])
-            if moved.converged[0]:
-                break
-        optimum, rho = moved._replace(maxima=optimum.maxima), rho + shortened
-    return optimum._replace(converged=np.zeros(1, dtype=bool), exhausted=np.ones(1, dtype=bool)), np.exp(rho)
+    # The order of the maxima can change with λ, so each is followed to its own.
+    rivals = rival_maxima(with_smoothness(problem, np.exp(rho)), warm)
+    ends = [_alternate(problem, each, rho, free, prior) for each in rivals]
+    verified = [end for end in ends if end[0].converged[0]]
+    optimum, rho = ends[0]
+    if len(ends) > 1 and verified:
+        optimum, rho = max(verified, key=lambda end: _height(problem, end[0], end[1], prior))
+    return optimum, np.exp(rho)

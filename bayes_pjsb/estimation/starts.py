@@ -9,6 +9,7 @@ from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, Guess, Parameter
 
 # The median, and the quantiles one SD on each side of it in a normal distribution.
 _LOG_LEVELS = np.log([0.1587, 0.5, 0.8413])
+_TILTED_SLOPES = 3
 
 
 def _regress(problem: Problem, parameter: Parameter, target: Array, weights: Array | None) -> Array:
@@ -26,7 +27,9 @@ def _regress(problem: Problem, parameter: Parameter, target: Array, weights: Arr
     size, plain = predictor.columns.shape[0], len(problem.layout.names[problem.layout.slices[name]])
     ridge = 1e-13 * np.trace(gram, axis1=1, axis2=2)[:, None] + 1e-300
     if size > plain:
-        ridge = ridge + np.where(np.arange(size) < plain, 0, 10 * weights.mean(axis=1, keepdims=True))
+        ridge = ridge + np.where(
+            np.arange(size) < plain, 0, 10 * weights.sum(axis=1, keepdims=True) / problem.total
+        )
     moment = predictor.score(target * weights)
     return np.asarray(np.linalg.solve(gram + ridge[:, None] * np.eye(size), moment[:, :, None])[:, :, 0])
 
@@ -57,7 +60,7 @@ def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple
 def _residual_scale(problem: Problem, residual: Array) -> Array:
     """The residuals' SD, by case if there are enough of them to show how it varies."""
     weights, profile = problem.interior()[1], np.ones((1, 1))
-    if problem.cases >= 2000:
+    if problem.total >= 2000:
         size = np.log(np.abs(residual) + 1e-3 * average(np.abs(residual), weights))
         profile = np.exp(-_fitted(problem, NU, average(size, weights) - size, weights))
     return np.asarray(profile * np.sqrt(average((residual / profile) ** 2, weights)))
@@ -92,14 +95,30 @@ def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> A
     return theta
 
 
+def _shape_tilts(problem: Problem) -> Array:
+    """Changes to a start: none, and then each of the first slopes of log α up and down.
+
+    A change in the spread can be put down to either tail, so such a slope may have a maximum of each sign.
+    """
+    layout = problem.layout
+    tilts = [np.zeros(layout.size)]
+    if problem.family.free_alpha:
+        where = layout.slices[LOG_ALPHA.name]
+        for position in range(where.start + 1, where.stop)[:_TILTED_SLOPES]:
+            # This is the slope's own coordinate, whose column has a mean square of 1.
+            tilt = 0.75 * np.eye(layout.size)[np.flatnonzero(problem.factor[:, position])[-1]]
+            tilts += [tilt, -tilt]
+    return np.array(tilts)
+
+
 @np.errstate(all="ignore")
 def starts(problem: Problem) -> Array:
-    """Replicates by starts by parameters: one start if the kernel is log-concave, else several."""
+    """Replicates by starts by parameters. There are several where the likelihood may have several maxima."""
     u, weights = problem.interior()
     fitted = _fitted(problem, BETA, u, weights)
     plain = _start(problem, fitted, _residual_scale(problem, u - fitted), 0.0)
     if problem.family.log_concave:
-        return plain[:, None]
+        return plain[:, None] + _shape_tilts(problem)
     lower, median, upper = (_quantile_regression(problem, fitted, level) for level in (0.25, 0.5, 0.75))
     if problem.layout.groups:
         return _start(problem, *median, 0.0)[:, None]
