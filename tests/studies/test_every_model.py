@@ -1,6 +1,10 @@
 """Each study gives the right numbers for each kind of model, or refuses and names what to use."""
 
+import re
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_pjsb as pj
@@ -160,10 +164,19 @@ def test_likelihoods_of_different_events_are_not_compared(judge, first, second, 
         judge(a.fit(), b.fit())
 
 
-def test_a_ranking_of_laplaces_likelihood_against_quadrature_says_how_far_they_differ():
+@pytest.mark.parametrize("options", [{}, {"family": "rpgjsb2", "kernel": "normal"}])
+def test_a_ranking_of_laplaces_likelihood_against_quadrature_is_right_or_says_how_far_off_it_is(options):
     pairs = grouped(150, 2)
-    one, two = (pj.Model(f"y ~ x + {terms}", pairs).fit() for terms in ("(1 | g)", "(1 | g) + (1 | h)"))
-    with pytest.warns(UserWarning, match="'crossed' is Laplace's approximation"):
-        ranking = pj.compare({"pairs": one, "crossed": two})
-    # h has no effect, so by one method the larger model would be 2 behind.
-    assert abs(ranking["aic"].diff().iloc[1] - 2) > 1
+    # Each level of h holds the same cases, so its SD is zero, and the larger model is truly 2 behind.
+    pairs = pd.concat([pairs.assign(h=0), pairs.assign(h=1, g=pairs["g"] + 150)], ignore_index=True)
+    one = pj.Model("y ~ x + (1 | g)", pairs, **options).fit()
+    two = pj.Model("y ~ x + (1 | g) + (1 | h)", pairs, **options).fit()
+    assert two.params["sd_beta_h[Intercept]"] == 0
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        aic = pj.compare({"one": one, "two": two})["aic"]
+    error = abs(aic["two"] - aic["one"] - 2)
+    stated = re.findall(r"'two' is Laplace's .* by about (\d+\.\d)", " ".join(str(w.message) for w in caught))
+    if stated:
+        assert float(stated[0]) == pytest.approx(error, rel=0.5)
+    else:
+        assert error < 1
