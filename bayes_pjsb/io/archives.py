@@ -62,6 +62,7 @@ def _is_as_declared(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
     probe.file_size += 1
     try:
         with archive.open(probe) as stream:
-            return sum(map(len, iter(lambda: stream.read(2**20), b""))) == member.file_size
+            pieces = iter(lambda: stream.read(2**20), b"")
+            return sum(map(len, pieces)) == member.file_size
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
         return False

@@ -28,8 +28,6 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
-# A sieve that pyarrow can run over a column of labels. It passes every number, and some other text.
-MAY_BE_NUMBER = r"[^a-zA-Z:/]*(?:[eE][^a-zA-Z:/]*|(?i:inf|infinity))?"
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 
 
@@ -47,7 +45,9 @@ def parse_number(text: str, decimal: str) -> Number | None:
     if not (fraction or exponent or after == "%") and len(whole) < 40:
         return Number(int(digits), before or after)
     # Moving the exponent keeps 33.3% the same float as 0.333, which a division would not.
-    power = int(exponent[1:] or 0) - 2 * (after == "%")
+    power = int(exponent[1:] or 0)
+    if after == "%":
+        power -= 2
     return Number(float(f"{digits}.{fraction[1:]}e{power}"), before or after)
 
 

@@ -1,5 +1,6 @@
 """What the user may say about a file, checked once."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -26,9 +27,9 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.sep is not None and (
-            not isinstance(self.sep, str) or len(self.sep) != 1 or self.sep in '"\r\n'
+            not isinstance(self.sep, str) or not re.fullmatch(r'[^"\r\n\0\x80-\U0010ffff]', self.sep)
         ):
-            raise SpecError(f'sep must be one character, such as ";" or "\\t", not {self.sep!r}.')
+            raise SpecError(f'sep must be one ASCII character, such as ";" or "\\t", not {self.sep!r}.')
         if self.decimal is not None:
             check_choice("decimal", self.decimal, [".", ","])
         if self.thousands is not None:
@@ -51,24 +52,42 @@ class Options:
         """The decimal mark, if the user gave or implied it."""
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
 
-    def codes(self, label: object) -> list[Any]:
-        """What `na_values` names for a column, as text and, where it spells one, as a number."""
+    def _codes(self, label: object) -> list[str]:
+        """What `na_values` names for a column, as text."""
         given = self.na_values.get(label) if isinstance(self.na_values, Mapping) else self.na_values
-        codes = [] if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
+        if given is None:
+            return []
+        codes = list(given) if pd.api.types.is_list_like(given) else [given]
         if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
             raise SpecError(f'na_values must be words or numbers, such as [-999, "refused"], not {given!r}.')
-        words = [str(code).strip() for code in codes]
-        numbers = (parse_number(word, ".") for word in words if "," not in word)
-        return [*words, *(number.value for number in numbers if number and not number.unit)]
+        return [str(code).strip() for code in codes]
+
+    def missing_numbers(self, label: object) -> list[float]:
+        """The numbers that `na_values` names for a column."""
+        numbers = [parse_number(code, ".") for code in self._codes(label) if "," not in code]
+        return [number.value for number in numbers if number and not number.unit]
 
     def without_codes(self, column: pd.Series) -> pd.Series:
-        """A typed column, missing wherever it held one of `na_values`."""
-        codes = self.codes(column.name)
+        """The column, missing wherever it held one of `na_values`.
+
+        A word that the column does not hold as it is spelt matches in any letter case.
+        """
+        codes = self._codes(column.name)
+        if not codes or column.dtype.kind not in "iufO":
+            return column
+        numbers = self.missing_numbers(column.name)
+        if column.dtype.kind == "f":
+            # A float32 holds -99.9 only approximately.
+            numbers = pd.Series(numbers, dtype=column.dtype).tolist()
+        if column.dtype.kind != "O":
+            return column.mask(column.isin(numbers))
+        words = {cell for cell in column.dropna().tolist() if isinstance(cell, str)}
+        absent = {code.casefold() for code in codes if code not in words}
+        found = [word for word in words if word in codes or word.casefold() in absent]
+        column = column.mask(column.astype(object).isin(found + numbers))
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_categories([level for level in column.cat.categories if level in codes])
-        return (
-            column.mask(column.astype(object).isin(codes)) if codes and column.dtype.kind != "b" else column
-        )
+            return column.cat.remove_categories(column.cat.categories.intersection(found + numbers))
+        return column
 
     def allow(self, kind: str, *names: str) -> None:
         """Refuse options that this kind of file would ignore."""

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_pjsb.errors import DataError, SpecError, nearest
 from bayes_pjsb.io.delimited import read_delimited
 from bayes_pjsb.io.options import Options
-from bayes_pjsb.io.typed import read_parquet, read_stata
+from bayes_pjsb.io.typed import read_parquet, read_spss, read_stata
 from bayes_pjsb.io.workbooks import read_workbook
 
 # Contents come before names, since exports are often misnamed.
@@ -19,11 +19,11 @@ _SIGNATURES = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": read_workbook,
     rb"PAR1[\x00-\x1f]": read_parquet,
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": read_stata,
+    rb"\$FL[23]@": read_spss,
 }
 _UNSUPPORTED = {
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed. Unpack it first",
     rb"%PDF-": "a PDF document, not a table. Export the table as CSV",
-    rb"\$FL[23]": "an SPSS file. Export it as CSV or Stata",
 }
 _BINARY_SUFFIXES = {
     ".xlsx": "an Excel",
@@ -31,6 +31,7 @@ _BINARY_SUFFIXES = {
     ".ods": "an ODS",
     ".parquet": "a Parquet",
     ".dta": "a Stata",
+    ".sav": "an SPSS",
 }
 
 
@@ -45,7 +46,7 @@ def read_table(
     sheet: str | None = None,
     na_values: str | float | Iterable[str | float] | Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    r"""Read a CSV, TSV, Excel, OpenDocument, Parquet or Stata file.
+    r"""Read a CSV, TSV, Excel, OpenDocument, Parquet, Stata or SPSS file.
 
     Each option is worked out from the file when it is not given. Where a file can be read in two ways, the
     error names the option that settles it.
@@ -65,7 +66,7 @@ def read_table(
     header : int, optional
         The line or sheet row that names the columns, counted from 1 as in an editor (pandas counts from 0).
     sheet : str, optional
-        The name of a workbook's sheet.
+        The name of a workbook's sheet, in any letter case.
     na_values : str, number, list or dict, optional
         Further words or codes that mean a missing value, such as ``[-999, "refused"]``. A dict gives
         them by column: ``{"age": 99}``.
@@ -107,14 +108,16 @@ def read_table(
         raise DataError(f"{file} cannot be read: {error.strerror or error}. Check the path.") from error
     if table.empty:
         raise DataError(f"{file} has no rows of data. Check that it is the right file.")
-    for label in na_values if isinstance(na_values, Mapping) else ():
-        if label not in table:
-            hint = nearest(label, map(str, table))
-            raise SpecError(f"na_values names {label!r}, which is no column of {file}.{hint}")
+    if isinstance(na_values, Mapping):
+        for label in na_values:
+            if label not in table:
+                hint = nearest(label, map(str, table))
+                raise SpecError(f"na_values names {label!r}, which is no column of {file}.{hint}")
     return table
 
 
 def _read(file: Path, options: Options) -> pd.DataFrame:
+    """The table, from the reader that the file's first bytes call for."""
     if file.is_dir():
         raise DataError(f"{file} is a folder. Pass the path of a file in it.")
     if not file.exists():
@@ -130,12 +133,12 @@ def _read(file: Path, options: Options) -> pd.DataFrame:
         for signature, what in _UNSUPPORTED.items():
             if re.match(signature, start):
                 raise DataError(f"{file} is {what}.")
-        if kind := _BINARY_SUFFIXES.get(file.suffix.lower()):
+        kind = _BINARY_SUFFIXES.get(file.suffix.lower())
+        if kind:
             raise DataError(
                 f"{file} is named as {kind} file but is not one, or is damaged. Export it again, or rename "
                 "it to .csv if it is text."
             )
         # A pipe cannot be opened twice, so it is read on.
-        return read_delimited(
-            file.read_bytes() if file.is_file() else start + stream.read(), str(file), options
-        )
+        raw = file.read_bytes() if file.is_file() else start + stream.read()
+    return read_delimited(raw, str(file), options)

@@ -1,21 +1,25 @@
 import io
+import re
 import struct
 import subprocess
 import sys
+import tempfile
 import warnings
 import zipfile
 from datetime import datetime
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 import xlwt
 from pandas.testing import assert_frame_equal
 
 from bayes_pjsb.errors import DataError, DataWarning, SpecError
-from bayes_pjsb.io import archives, delimited
+from bayes_pjsb.io import archives
 from bayes_pjsb.io.reader import read_table
 
 CLEAN = "town,rate,budget\nÉvry,0.125,1234.5\nKöln,0.333,20.0\nOslo,0.5,-1000000.25\n"
@@ -90,6 +94,19 @@ def stata(table, **options):
     return buffer.getvalue()
 
 
+def spss(table, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        pyreadstat.write_sav(table, f"{folder}/table.sav", **options)
+        return Path(folder, "table.sav").read_bytes()
+
+
+def far_formatted_cell():
+    book = openpyxl.load_workbook(io.BytesIO(workbook(data=ROWS)))
+    book.active["AZ1048576"].number_format = "0.00"
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
 SPELLINGS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
@@ -116,12 +133,17 @@ SPELLINGS = {
     "padding": CLEAN.replace(",", " ,\xa0").replace("Oslo", ' "Oslo"'),
     "repeated header": CLEAN.replace("Oslo", "town,rate,budget\nOslo"),
     "decomposed accent": CLEAN.replace("ö", "o\u0308"),
-    **{code: CLEAN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
+    **{code: CLEAN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-32"]},
+    "big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "padded quotes": CLEAN.replace("Köln,", '  "Köln" , ').replace("Évry", '"Évry" '),
+    "no final line end": CLEAN.rstrip(),
     "workbook": workbook(data=ROWS),
     "workbook with a title": workbook(data=[["Budgets"], [], *([None, *row] for row in ROWS)]),
     "workbook with notes": workbook(notes=[["Made up"], ["for a test"]], data=ROWS),
     "workbook of text": workbook(data=[line.split(";") for line in GERMAN.splitlines()]),
     "workbook that declares too little": edited(workbook(data=ROWS), (b"A1:C4", b"A1:B2")),
+    "workbook with a formatted cell far away": far_formatted_cell(),
+    "SPSS": spss(TABLE),
     "xls": old_workbook(ROWS),
     "ods": open_document(),
     "ods with formatted empty rows": open_document(repeated(1_048_000, 1024)),
@@ -168,7 +190,8 @@ def test_an_ambiguous_number_is_refused_with_the_option(read, content):
         ("x\nŁódź\n".encode("cp1250"), {"encoding": "cp1250"}, "Łódź"),
         ("x\n5 €\n".encode("cp1252"), {"encoding": "cp1252"}, 5),
         ('"An open quote\na,x\n1,2\n', {"header": 2}, 2),
-        (workbook(a=[["x"], [1]], b=[["x"], [2]]), {"sheet": "b"}, 2),
+        (workbook(a=[["x"], [1]], b=[["x"], [2]]), {"sheet": "B"}, 2),
+        ("x\né\n".encode("utf-16-le"), {"encoding": "UTF-16-LE"}, "é"),
         (workbook(a=[["x"], ["x2"], ["x"], [3]]), {"header": 3}, 3),
     ],
     ids=lambda value: "bytes" if isinstance(value, bytes) else None,
@@ -187,8 +210,6 @@ def test_missing_numbers(read, word):
 @pytest.mark.parametrize(
     ("cells", "missing"),
     [
-        (["NA", "DE", "FR"], False),
-        (["NA", "EU", "APAC"], False),
         (["None", "Low", "High"], False),
         (["-", "+", "++"], False),
         (["NA", "Low", "High"], True),
@@ -293,7 +314,7 @@ REFUSED = {
     "from line 3.*quote": CLEAN.replace("Köln", '"Köln'),
     "line 1 holds numbers": "1,2\n3,4\n",
     "lines 1 and 2 both look like column names.*header=2": "a,b\nx,y\n1,2\n3,4\n",
-    "neither Unicode nor Windows-1252.*encoding=": "a,x\nŤ,1\n".encode("cp1250"),
+    "neither UTF-8 nor Windows-1252.*encoding=": "a,x\nŤ,1\n".encode("cp1250"),
     "not a CSV": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)),
     "JSON": '[{"a": 1}]',
     "compressed": b"\x1f\x8b\x08",
@@ -304,12 +325,16 @@ REFUSED = {
     "Parquet file": SPELLINGS["Parquet"][:-20],
     "Stata file": SPELLINGS["Stata 118"][:200],
     'several of its sheets.*sheet="a"': workbook(a=ROWS, b=ROWS),
-    "1,048,576 rows by 16,384": edited(BOOK, (b"A1:C4", b"A1:XFD1048576")),
+    'encoding=.*"utf-16-le"': CLEAN.encode("utf-16-le"),
+    "from line 2.*quote": CLEAN.replace("Évry", '"Évry').replace("Oslo", '"Oslo"'),
+    "line 2 has 3 cells": "a,x\nb,0,5\nc,0,7\n",
+    "30,000 lines of up to 5,001 cells": "a,b\n" * 29_999 + "," * 5000 + "\n",
+    "SPSS file": b"$FL2@(#) SPSS DATA FILE",
     "1,000,000 rows by 79": edited(BOOK, (b'"C4"', b'"CA1000000"'), (b'<row r="4"', b'<row r="1000000"')),
     "1,000,004 rows by 91": open_document(
         repeated(1_000_000, 90, b'<table:table-cell office:value-type="float" office:value="1"/>')
     ),
-    "field limit": "a,b\n" + "x,2\n" * 300 + "x" * 140_000 + ",2\n",
+    "limit of 2 MiB": "a,b\n" + "x,2\n" * 300 + "x" * 5_000_000 + ",2\n",
     "rows by 16,384 columns": edited(BOOK, (b'"C1"', b'"XFD1"'), (b'<row r="4"', b'<row r="999999999"')),
 }
 
@@ -328,7 +353,7 @@ def test_wrong_paths_and_names(read, tmp_path):
     with pytest.raises(DataError, match="is a folder"):
         read_table(tmp_path)
     with pytest.raises(DataError, match="Did you mean 'data'"):
-        read(BOOK, sheet="Data")
+        read(BOOK, sheet="dta")
     with pytest.raises(DataError, match="nothing on line 9"):
         read(CLEAN, header=9)
 
@@ -386,7 +411,7 @@ def test_an_archive_must_be_what_it_declares():
 def test_a_csv_loads_no_heavy_library_beyond_pandas(tmp_path):
     (tmp_path / "a.csv").write_text(CLEAN, encoding="utf-8")
     script = """
-import sys, pandas, pyarrow, charset_normalizer, python_calamine, bayes_pjsb
+import sys, pandas, pyarrow, bs4, python_calamine, bayes_pjsb
 before = {name.partition(".")[0] for name in sys.modules} | sys.stdlib_module_names
 from bayes_pjsb.io.reader import read_table
 read_table(sys.argv[1])
@@ -407,9 +432,10 @@ CODED = pd.DataFrame({"g": ["refused", "a", "b"], "x": [-999.0, 2.5, 99.0], "age
         pd.concat([CODED] * 100).to_csv(index=False),
         workbook(a=[list(CODED), *CODED.to_numpy().tolist()]),
         CODED.astype({"g": "category"}).to_parquet(),
+        spss(CODED, variable_value_labels={"age": {99: "unknown"}}),
         stata(CODED.astype({"g": "category"}), value_labels={"age": {99: "unknown"}}),
     ],
-    ids=["csv", "German", "long csv", "workbook", "Parquet", "Stata"],
+    ids=["csv", "German", "long csv", "workbook", "Parquet", "SPSS", "Stata"],
 )
 def test_na_values_name_further_codes_for_all_columns_or_for_one(read, content):
     for codes, last in ((["refused", "-999", 99], np.nan), ({"g": "refused", "x": [-999], "age": 99}, 99)):
@@ -445,7 +471,7 @@ def test_a_workbooks_errors_stay_text(read):
     assert read(book)["x"].fillna(0).tolist() == ["#DIV/0!", 0, 1.5]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("word", ["ÉTÉ", "ÖÄÜ", "€a", "Åre", "“q”"])
 @pytest.mark.parametrize("rows", [1, 30])
 def test_text_that_is_unlike_prose_keeps_its_letters(read, encoding, word, rows):
@@ -463,32 +489,123 @@ def test_text_that_is_not_unicode_is_shown_with_the_option(read):
         read(content, encoding="utf-8")
 
 
-LONG = "Title\n\ng,n,x,flag\n" + 'DE,1,1.234,true\n"FR",-2,NA,FALSE\nNA,3,2.500,\n' * 80
-ENDINGS = {
-    "": True,
-    "\n\n": True,
-    " DE ,2.5,1e3,true\n": True,
-    "DE,,2,true\n": True,
-    ",,,\nDE,1,2,true\n": False,
-    "g,n,x,flag\nDE,1,2,true\n": False,
-    "DE,0x1F,<2,true\n": False,
-    "DE,90071992547409921,2,true\n": False,
-    '"D\nE",1,2,true\nDE,1,2,true\n': False,
-    "DE,1,2\n": False,
-    "Source,,,\n": False,
-    "Total,160,298.72,\n": False,
-}
+@pytest.mark.parametrize("codes", [("DE", "FR"), ("EU", "APAC")])
+def test_na_among_codes_is_a_level_with_a_warning_whose_remedy_works(read, codes):
+    content = "g,x\nNA,1\n{},2\n{},3\n".format(*codes)
+    with pytest.warns(DataWarning, match="'NA' in column 'g' is kept as a level.*na_values=\"NA\""):
+        assert read(content)["g"].tolist() == ["NA", *codes]
+    assert read(content, na_values="NA")["g"].isna().tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_pyarrow_takes_only_plain_tables_and_reads_them_as_the_csv_module_does(read, ending, monkeypatch):
-    def outcome(**replaced):
-        with monkeypatch.context() as patch, warnings.catch_warnings(record=True, action="always") as caught:
-            for name, function in replaced.items():
-                patch.setattr(delimited, name, function)
-            return read(LONG + ending), [str(warning.message) for warning in caught]
+def test_na_values_ignore_case_unless_the_column_has_that_very_spelling(read):
+    table = read("x,g\nRefused,Na\n1.5,NA\n2.5,Cl\n", na_values=["refused", "NA"])
+    np.testing.assert_array_equal(table["x"], [np.nan, 1.5, 2.5])
+    assert table["g"].isna().tolist() == [False, True, False]
 
-    expected, said = outcome(read_plain=lambda *_: None)
-    table, warned = outcome(build_table=None) if ENDINGS[ending] else outcome()
-    assert_frame_equal(table, expected, check_exact=True)
-    assert (table.attrs, warned) == (expected.attrs, said)
+
+def test_a_file_with_no_names_is_not_advised_to_take_its_first_row_for_them(read):
+    with pytest.raises(DataError, match="Add a line of names") as error:
+        read("0.1,2\n0.3,4\n")
+    assert "header" not in str(error.value).partition(".csv")[2]
+
+
+WRITTEN_BY_R = (
+    '"town" "rate" "n"\n"1" "New  York, NY" 0.5 NA\n"2" "the \\"big hub\\"" 0.25 3\n"3" NA 1e-04 4\n'
+)
+
+
+@pytest.mark.parametrize("sep", [" ", "\t", ";"])
+@pytest.mark.parametrize("mark", [".", ","])
+def test_r_write_table(read, sep, mark):
+    content = re.sub(r'(?<=["\dA]) (?=["\dN])', sep, WRITTEN_BY_R).replace("0.", f"0{mark}")
+    if sep != " ":
+        content = content.replace('\\"', '""')
+    expected = {
+        "Unnamed: 0": [1, 2, 3],
+        "town": ["New  York, NY", 'the "big hub"', None],
+        "rate": [0.5, 0.25, 1e-4],
+        "n": [np.nan, 3, 4],
+    }
+    assert_frame_equal(read(content), pd.DataFrame(expected))
+
+
+def test_r_write_table_of_one_column_or_without_quotes(read):
+    assert read('"x"\n"a" 0.5\n"b" 0.7\n').to_dict("list") == {"Unnamed: 0": ["a", "b"], "x": [0.5, 0.7]}
+    assert read("x g\n1 0.5 a\n2 0.7 b\n").to_dict("list") == {
+        "Unnamed: 0": [1, 2],
+        "x": [0.5, 0.7],
+        "g": ["a", "b"],
+    }
+
+
+def test_spss_labels_are_levels_and_user_missing_values_are_missing(read):
+    table = pd.DataFrame({"sex": [2.0, 1, 9], "hours": [35.0, 98, -1], "note": ["a", "", "b"]})
+    labels = {"sex": {1: "m", 2: "f", 9: "unknown"}, "hours": {98: "varies", -1: "not asked"}}
+    found = read(spss(table, variable_value_labels=labels, missing_ranges={"sex": [9], "hours": [-1]}))
+    assert found["sex"].cat.codes.tolist() == [1, 0, -1]
+    assert found["hours"].fillna(0).tolist() == [35, "varies", 0]
+    assert found["note"].isna().tolist() == [False, True, False]
+
+
+def test_a_stata_year_is_a_number_and_a_day_is_a_date(read):
+    days = pd.to_datetime(["2001-01-01", None, "2020-01-01"])
+    table = read(stata(pd.DataFrame({"year": days, "day": days}), convert_dates={"year": "ty", "day": "td"}))
+    np.testing.assert_array_equal(table["year"], [2001, np.nan, 2020])
+    assert table["day"].dtype.kind == "M"
+
+
+@pytest.mark.parametrize(
+    ("content", "cells"),
+    [
+        ("a,y\nb,<0.35\nc,0.5\nd,>0.90\n", ["<0.35", 0.5, ">0.90"]),
+        ("a;y\nb;<0,35\nc;< 0,35\nd;<0,35\ne;0,5\n", ["<0.35", "< 0.35", "<0.35", 0.5]),
+        ("y\n<0,35\n0,5\n", ["<0.35", 0.5]),
+        ("a;y\nb;≤0,5\nc;1\nd;2\n", ["≤0.5", 1, 2]),
+        ("a;y\nb;<0,5\nc;<0,5\nd;2\n", ["<0.5", "<0.5", 2]),
+        ("x;y\n<0,1;<0,35\n<0,1;<0,35\n0,4;0,5\n", ["<0.35", "<0.35", 0.5]),
+        ("a,y\nb,<5%\nc,12.5%\n", ["<0.05", 0.125]),
+        ("x,y\n1,<5%\n2,5-10%\n3,>10%\n", ["<5%", "5-10%", ">10%"]),
+        (workbook(a=[["y"], ["<0,35"], [0.5], ["<0,35"]]), ["<0.35", 0.5, "<0.35"]),
+    ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
+)
+def test_a_censored_cell_stays_text_with_a_decimal_point(read, content, cells):
+    assert read(content)["y"].tolist() == cells
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["007", "7", "8"], ["007", "7", "8"]),
+        (["1.1", "1.10", "1.2"], ["1.1", "1.10", "1.2"]),
+        (["007", "7", "8", "A1"], ["007", "7", "8", "A1"]),
+        (["007", "008", "12"], [7, 8, 12]),
+        (["0.5", "0.50", "2", "2.0"], [0.5, 0.5, 2, 2]),
+    ],
+)
+def test_a_csv_column_is_text_where_numbers_would_merge_its_codes(read, cells, expected):
+    assert read("g,x\n" + "".join(f"{cell},1\n" for cell in cells))["g"].tolist() == expected
+
+
+LONG = "Title\n\ng,n,x\n" + 'a,1,1.5\n"b",-2,NA\n' * 200
+
+
+@pytest.mark.parametrize(
+    ("ending", "last"),
+    [
+        (" a ,2.5,1e3\n", ["a", 2.5, 1000]),
+        (",,\ng,n,x\n\na,3,2\n", ["a", 3, 2]),
+        ("a,0x1F,<2\n", ["a", "0x1F", "<2"]),
+        ('"a\n\nb",3,"1,234.5"\n', ["a\n\nb", 3, 1234.5]),
+    ],
+)
+def test_what_turns_up_late_in_a_long_file_is_read_rightly(read, ending, last):
+    table = read(LONG + ending)
+    assert len(table) == 401
+    assert table.iloc[-1].tolist() == last
+
+
+def test_lines_are_counted_through_cells_of_several_lines_and_many_blocks(read):
+    content = "g,x\n" + '"a\nb",1\n\n' * 300_000 + "c,1,2\n"
+    with pytest.raises(DataError, match="line 900002 has 3 cells"):
+        read(content)

@@ -1,15 +1,15 @@
 """Numbers are written by Python's own formatting, and must come back as Decimal reads them."""
 
 import math
-import re
 from decimal import Decimal
 
-import pyarrow as pa
+import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayes_pjsb.io.columns import plain_numbers
-from bayes_pjsb.io.numerals import MAY_BE_NUMBER, parse_number
+from bayes_pjsb.io.columns import TEXT, convert_columns
+from bayes_pjsb.io.numerals import parse_number
+from bayes_pjsb.io.options import Options
 
 seeded = settings(derandomize=True, max_examples=200, deadline=None, database=None)
 # A decimal mark, and a mark between groups of digits.
@@ -55,14 +55,11 @@ def test_only_three_digits_after_a_comma_can_be_a_group(whole, rest):
 
 @settings(seeded, max_examples=600)
 @given(NEARLY_NUMBERS)
-def test_the_sieve_and_pyarrow_agree_with_the_parser(text):
+def test_a_cell_far_down_a_column_of_plain_numbers_is_read_as_the_parser_reads_it(text):
+    cells = pd.DataFrame({"x": ["0.5"] * 201 + [text]}, dtype=TEXT)
+    found = convert_columns(cells, "file", Options(), ",")["x"].iloc[-1] if "," not in text else text
     number = parse_number(text, ".")
-    if number or parse_number(text, ","):
-        assert re.fullmatch(MAY_BE_NUMBER, text)
-    if plain := plain_numbers([text], "."):
-        assert number == (plain[0][0], "") or (number is None and math.isnan(plain[0][0]))
-    try:
-        value = pa.array([text]).cast(pa.float64())[0].as_py()
-    except pa.ArrowInvalid:
-        return
-    assert math.isnan(value) or number == (value, "")
+    if isinstance(found, float) and not math.isnan(found):
+        assert found == number.value
+    elif number and "," not in text:
+        assert number.unit
