@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import DataError, count, first, nearest
 from bayes_pjsb.io.reader import read_table
+from bayes_pjsb.io.typed import restore_identifiers
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -20,11 +21,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     elif isinstance(data, Mapping):
         try:
             one_row = bool(data) and all(np.ndim(value) == 0 for value in data.values())
-            data = pd.DataFrame([dict(data)] if one_row else dict(data))
+            data = (
+                pd.DataFrame([dict(data)]) if one_row else restore_identifiers(pd.DataFrame(dict(data)), data)
+            )
         except (TypeError, ValueError) as error:
             raise DataError(f"The columns do not form a table: {error}. Give each one value a row.") from None
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        converted = data.to_pandas()
+        data = restore_identifiers(converted, data) if isinstance(converted, pd.DataFrame) else converted
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"The data must be a pandas or polars frame, a dict of columns or a path, not a {type(data).__name__}."
@@ -45,11 +49,11 @@ def case_name(label: object, frame: pd.DataFrame | None = None) -> str:
 
 
 def name_rows(frame: pd.DataFrame, chosen: Array) -> str:
-    """'(first: Chad, Niger)': where the rows of a mask are, by their lines too if they came from a file."""
+    """The first rows of a mask for a message, such as '(first: Chad, Niger)', with their lines in a file."""
     labels = frame.index[chosen][:3]
     start = frame.attrs.get("first_line")
     if start is not None and labels.dtype.kind == "i" and labels.name is None:
-        return f"(first: {first(f'row {label} on line {label + start} of the file' for label in labels)})"
+        labels = [f"row {label} on line {label + start} of the file" for label in labels]
     return f"(first: {first(labels)})"
 
 
@@ -66,7 +70,8 @@ def select(frame: pd.DataFrame, names: Collection[str], hint: str = "") -> dict[
     found: dict[str, str] = {}
     taken = set(names)
     for name in dict.fromkeys(names):
-        found[name] = column = find_column(name, frame.columns, taken)
+        column = find_column(name, frame.columns, taken)
+        found[name] = column
         taken.add(column)
         if column not in frame.columns:
             listed = first(map(repr, frame.columns), 12) + (", …" if frame.shape[1] > 12 else "")
@@ -86,6 +91,7 @@ def in_formula(name: object) -> str:
 
 
 def is_label(column: pd.Series) -> bool:
+    """Whether the column holds anything but numbers or Booleans."""
     return column.dtype.kind not in "biuf"
 
 
@@ -113,7 +119,8 @@ def row_values(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:
             f"The index of {option} differs from the data's, so their rows may not match. "
             "Make it a column of the data and pass its name."
         )
-    return pd.Series(np.asarray(values), index=frame.index, name=option)
+    table = pd.DataFrame({option: np.asarray(values)}, index=frame.index)
+    return restore_identifiers(table, {option: values})[option]
 
 
 def find_rows(frame: pd.DataFrame, labels: Any) -> Array:
@@ -132,6 +139,7 @@ def find_rows(frame: pd.DataFrame, labels: Any) -> Array:
 def unknown_level(
     name: object, column: pd.Series, rows: Array, levels: Collection[object], frame: pd.DataFrame
 ) -> DataError:
+    """The error for rows with a level that the model was not fitted to."""
     named = first(map(repr, column[rows].drop_duplicates().tolist()))
     return DataError(
         f"{name!r} has a level that the model does not know, {named}, in {count(int(rows.sum()), 'row')} "
@@ -140,6 +148,7 @@ def unknown_level(
 
 
 def not_finite(name: str, rows: Array, frame: pd.DataFrame) -> DataError:
+    """The error for rows in which a term is infinite or undefined."""
     return DataError(
         f"{name!r} is infinite or undefined in {count(int(rows.sum()), 'row')} {name_rows(frame, rows)}. "
         "Correct or drop those rows, or change the term."
@@ -148,6 +157,7 @@ def not_finite(name: str, rows: Array, frame: pd.DataFrame) -> DataError:
 
 def check_finite(name: str, values: Array, frame: pd.DataFrame) -> Array:
     """The values, if none is infinite or undefined."""
-    if not (finite := np.isfinite(values)).all():
+    finite = np.isfinite(values)
+    if not finite.all():
         raise not_finite(name, ~finite, frame)
     return values
