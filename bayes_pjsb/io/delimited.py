@@ -107,7 +107,9 @@ def _find_separator(lines: list[str]) -> str:
     others = re.search(r"[\t;|]|(?<!\d),|,(?!\d)", "\n".join(lines))
     widths = {len(_pieces(line, " ")) for line in lines[1:]}
     named = len(_pieces(lines[0], " "))
-    if not others and widths in ({named}, {named + 1}) and _score(lines[1:], " ")[1] > 0:
+    # R's row names have no cell in the header. Under one bare name, "5 mg" is more likely a label.
+    row_names = widths == {named + 1} and (named > 1 or lines[0] == "0")
+    if not others and (widths == {named} or row_names) and _score(lines[1:], " ")[1] > 0:
         return " "
     scores = {sep: _score(lines, sep) for sep in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)

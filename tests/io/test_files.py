@@ -609,3 +609,7 @@ def test_lines_are_counted_through_cells_of_several_lines_and_many_blocks(read):
     content = "g,x\n" + '"a\nb",1\n\n' * 300_000 + "c,1,2\n"
     with pytest.raises(DataError, match="line 900002 has 3 cells"):
         read(content)
+
+
+def test_a_lone_column_of_labels_is_not_cut_at_its_spaces(read):
+    assert read("dose\n5 mg\n10 mg\n").to_dict("list") == {"dose": ["5 mg", "10 mg"]}
