@@ -54,8 +54,8 @@ def read_stata(file: Path, options: Options) -> pd.DataFrame:
         # Latin-1 takes any bytes, such as old labels in a file that claims to be UTF-8.
         about = read_dta(str(file), metadataonly=True, encoding="latin1")[1]
     for variable, (name, column) in zip(about.column_names, table.items(), strict=True):
-        if column.dtype.kind == "M" and about.original_variable_types[variable].startswith("%ty"):
-            column = column.dt.year
+        if about.original_variable_types[variable].startswith("%ty"):
+            column = pd.Series([day.year for day in column], name=name)
         key = about.variable_to_label.get(variable, "")
         labels = label_sets.get(key) or label_sets.get(key.encode("latin-1").decode(errors="replace"))
         table[name] = _labelled(column, labels, options)
