@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The public names are listed in __init__.pyi, and each loads on first use: PyMC alone takes seconds.
 __getattr__, _, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -13,9 +13,13 @@ MOST_VALUES = 10**8
 
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> str:
-    """The value, if it is one of the choices."""
-    if isinstance(value, str) and value in choices:
-        return value
+    """The choice that the value names, whatever its letter case."""
+    if isinstance(value, str):
+        if value in choices:
+            return value
+        alike = [choice for choice in choices if choice.casefold() == value.casefold()]
+        if len(alike) == 1:
+            return alike[0]
     listed = ", ".join(map(repr, choices))
     raise SpecError(f"Unknown {option} {value!r}. Choose from {listed}.{nearest(value, choices)}")
 

@@ -15,11 +15,12 @@ from bayes_pjsb.api.wording import group_notes, integration, model_facts, readin
 from bayes_pjsb.arrays import Array, read_only
 from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.diagnostics import cautions
+from bayes_pjsb.diagnostics.basis_size import small_bases
 from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, wald
 from bayes_pjsb.diagnostics.influence import SCHEMES, group_influence, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
-from bayes_pjsb.diagnostics.smooths import small_bases, smooth_table
+from bayes_pjsb.diagnostics.smooths import smooth_table
 from bayes_pjsb.diagnostics.terms import term_tests
 from bayes_pjsb.errors import (
     ConvergenceWarning,
@@ -118,7 +119,7 @@ class Fit(Result):
     @property
     def uses_priors(self) -> bool:
         """Whether any prior that is not flat moved the estimate."""
-        return self.method != "ml" and not self._spec.priors.flat
+        return self.method != "ml" and not self._spec.flat_priors
 
     @property
     def _doubts(self) -> tuple[str, ...]:
@@ -141,7 +142,7 @@ class Fit(Result):
     def _data_warnings(self) -> list[str]:
         if self.failure:
             return []
-        bases = small_bases(self._problem, self._estimate) if self._spec.layout.smooths else []
+        bases = small_bases(self._spec, self._estimate, self._clusters)
         return cautions.coarse_grid(self._spec, self._estimate.theta) + bases
 
     @cached_property
@@ -192,7 +193,7 @@ class Fit(Result):
         """A row for each smooth, with its straight part.
 
         `edf` is 1 for a straight line. `pvalue` is that of an approximate test that the variable has no effect.
-        `smoothness` is the λ that ``s(x, smoothness=…)`` would fix.
+        `smoothness` and `k` are the λ and the size of the basis that ``s(x, smoothness=…, k=…)`` would fix.
 
         Examples
         --------
@@ -430,7 +431,7 @@ class Fit(Result):
         >>> list(pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit().influence())
         ['theta', 'beta', 'nu', 'd_max', 'flagged']
         """
-        check_choice("scheme", scheme, SCHEMES)
+        scheme = check_choice("scheme", scheme, SCHEMES)
         self._require_maximum("Local influence")
         if by is not None:
             if scheme != "weights":

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model, restore
 from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.formula.parsing import check_listed
@@ -19,6 +20,7 @@ from bayes_pjsb.prediction.chains import Chains
 from bayes_pjsb.priors.priors import Prior, Priors
 from bayes_pjsb.storage import archive, schema
 from bayes_pjsb.storage.frames import frame_from_record
+from bayes_pjsb.storage.migrations import migrated
 
 
 def _prior(record: str | schema.PriorRecord) -> Any:
@@ -36,16 +38,23 @@ def _model(record: schema.ModelRecord) -> Model:
         raise DataError(f"it has an unknown option, {unknown.pop()!r}")
     check_listed(record.formula, record.options.get("alpha_formula"))
     chosen = record.priors
-    arguments = record.options | {
-        "formula": record.formula,
-        "data": frame_from_record(record.data),
-        "weights": record.weights,
-        "priors": {name: _prior(prior) for name, prior in chosen.items()}
-        if isinstance(chosen, dict)
-        else chosen,
+    arguments = (
+        {"weights": record.weights}
+        | record.options
+        | {
+            "formula": record.formula,
+            "data": frame_from_record(record.data),
+            "priors": {name: _prior(prior) for name, prior in chosen.items()}
+            if isinstance(chosen, dict)
+            else chosen,
+        }
+    )
+    bases = {
+        part: {name: Basis(**dict(basis)) for name, basis in own.items()}
+        for part, own in record.bases.items()
     }
     model = restore(
-        arguments, record.dropped, _priors(record.resolved_priors) if record.resolved_priors else None
+        arguments, record.dropped, _priors(record.resolved_priors) if record.resolved_priors else None, bases
     )
     now, then = model._spec.design.fingerprint(), record.fingerprint
     if model._spec.layout.names != record.names or not np.all(np.abs(now - then) <= 1e-8 * then[:, 1:]):
@@ -88,7 +97,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """
     version, content = archive.read(path, schema.VERSION)
     try:
-        record = schema.migrated(content, version)
+        record = migrated(content, version)
         if record.fit is not None:
             return _fit(_model(record.model), record.fit)
         if record.posterior is None:

@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_pjsb.api import routes
@@ -14,10 +16,14 @@ from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.sampling import prior_quantiles, sample
 from bayes_pjsb.api.summary import printable
 from bayes_pjsb.api.wording import model_facts
+from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
-from bayes_pjsb.design.building import build_design
-from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.building import MISSING, build_design
+from bayes_pjsb.design.design import Bases, Design
+from bayes_pjsb.design.outcome import BOUNDARIES
+from bayes_pjsb.design.weights import follow_rows
 from bayes_pjsb.errors import DataWarning, SpecError, option
+from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.options import OPTIONS, ModelOptions
@@ -54,7 +60,8 @@ class Model(ModelOptions):
     bounds
         The response's limits. Every output is on that scale.
     boundary
-        For a response exactly at a limit: "error", "inflate" (point masses) or "squeeze".
+        For a response exactly at a limit: "error", "inflate" (point masses) or "squeeze". Unless the formula has a
+        third part, the point masses follow the covariates of the first.
     missing
         For a row with a missing value: "drop", with a warning, or "error".
     alpha_formula
@@ -63,7 +70,7 @@ class Model(ModelOptions):
         The step that the response is rounded to: y stands for y ± resolution / 2, cut at the bounds.
     censor
         A lower and an upper threshold, each a number, a column's name or None. A value at or beyond one is only
-        known to lie beyond it. A row whose threshold is missing has none.
+        known to lie beyond it. A row whose threshold is missing has none. A cell such as ``<0.35`` is censored there.
 
     Examples
     --------
@@ -79,29 +86,61 @@ class Model(ModelOptions):
 
     def __post_init__(self) -> None:
         Family(self.family, self.kernel, self.link, self.q)
-        table = snapshot(as_frame(self.data))
-        design = build_design(self.formula, table, self)
-        censor = None if self.censor is None else design.outcome.censor
-        weights = (
-            self.weights
-            if isinstance(self.weights, str | None)
-            else pd.Series(self.weights).to_numpy(copy=True)
-        )
-        self._settle(design, data=table, bounds=design.bounds, censor=censor, weights=weights)
+        design = self._encode({})
+        design.check_groups()
+        self._settle(design)
 
-    def _settle(self, design: Design, saved_priors: Priors | None = None, **values: Any) -> None:
-        """Finish building: give the fields their checked values, and describe the model."""
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _encode(self, bases: Bases) -> Design:
+        """The design. The fields that it depends on get their checked values, safe from later edits."""
+        self._set(
+            data=snapshot(as_frame(self.data)),
+            boundary=check_choice("boundary", self.boundary, BOUNDARIES),
+            missing=check_choice("missing", self.missing, MISSING),
+        )
+        design = build_design(self.formula, self.data, self, bases)
+        self._set(bounds=design.bounds, censor=None if self.censor is None else design.outcome.censor)
+        if not isinstance(self.weights, str | None):
+            self._set(weights=pd.Series(self.weights).to_numpy(copy=True))
+        return design
+
+    def _settle(self, design: Design, saved_priors: Priors | None = None) -> None:
+        """Finish building: give the other fields their checked values, and describe the model."""
         family = Family(self.family, self.kernel, self.link, self.q, design.masses)
-        if unused := design.parts.keys() - {parameter.part for parameter in family.parameters}:
+        if design.parts.keys() - {parameter.part for parameter in family.parameters}:
             raise SpecError(
-                f"{self.family.upper()} has no parameter for the {unused.pop()} part: it fixes α. Leave out "
+                f"{family.name.upper()} has no parameter for the shape part: it fixes α. Leave out "
                 f"alpha_formula, or use {option('family', 'rpgjsb1')}."
             )
-        priors = MappingProxyType(dict(self.priors)) if isinstance(self.priors, Mapping) else self.priors
+        priors = self.priors
+        if isinstance(priors, Mapping):
+            priors = MappingProxyType(dict(priors))
+        elif isinstance(priors, str):
+            priors = priors.casefold()
         spec = Specification(design, family, priors, saved_priors)
         check_choice_of_priors(priors, spec.layout, design)
-        for name, value in {**values, "q": family.q, "priors": priors, "_spec": spec}.items():
-            object.__setattr__(self, name, value)
+        self._set(
+            family=family.name, kernel=family.kernel, link=family.link, q=family.q, priors=priors, _spec=spec
+        )
+
+    def _with_design(self, design: Design, **changes: Any) -> "Model":
+        """A model on rows that are already encoded."""
+        model = _unbuilt(self._arguments() | changes)
+        model._settle(design)
+        return model
+
+    @cached_property
+    def _grown(self) -> "Model":
+        """The model with the bases that its smooths grow to under the default priors, for PyMC to use."""
+        if not self._spec.layout.smooths:
+            return self
+        spec = routes.estimate_with_bases(replace(self._spec, chosen_priors=None, saved_priors=None), "map")[
+            0
+        ]
+        return self if spec.design is self._spec.design else self._with_design(spec.design)
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {name: getattr(self, name) for name in ("formula", "data", *OPTIONS)}
@@ -123,20 +162,23 @@ class Model(ModelOptions):
         0.9
         """
         arguments = self._arguments()
-        for name, value in changes.items():
-            arguments[check_choice("option", name, arguments)] = value
-        if any(name not in OPTIONS or OPTIONS[name]["encodes"] for name in changes):
-            return Model(**arguments)
-        # The rows need not be encoded again.
-        model = object.__new__(Model)
-        for name, value in arguments.items():
-            object.__setattr__(model, name, value)
-        model._settle(self._spec.design)
-        return model
+        changes = {check_choice("option", name, arguments): value for name, value in changes.items()}
+        if all(name in OPTIONS and not OPTIONS[name]["encodes"] for name in changes):
+            return self._with_design(self._spec.design, **changes)
+        if "data" in changes and "weights" not in changes and isinstance(self.weights, np.ndarray):
+            changes["data"] = as_frame(changes["data"])
+            changes["weights"] = follow_rows("weights", self.weights, self.data, changes["data"])
+        return Model(**arguments | changes)
+
+    def _estimated(self, method: str, clusters: Array | None = None, warm: Array | None = None) -> Fit:
+        """The fit, with no warning. Its model is this one, unless the basis of a smooth had to grow."""
+        spec, estimate = routes.estimate_with_bases(self._spec, method, clusters, warm)
+        return Fit(self if spec is self._spec else self._with_design(spec.design), method, estimate)
 
     def _fit(self, method: str, cov: str, groups: Any) -> Fit:
+        cov = check_choice("cov", cov, COVARIANCES)
         clusters = routes.clusters_for(self._spec, self.data, cov, groups)
-        fit = Fit(self, method, routes.estimate(self._spec, method))._with_covariance(cov, clusters)
+        fit = self._estimated(method, clusters)._with_covariance(cov, clusters)
         fit._warn()
         return fit
 
@@ -183,7 +225,9 @@ class Model(ModelOptions):
             Options of `pm.sample`, such as `target_accept`, `progressbar` or ``nuts_sampler="pymc"``.
         """
         sizes = {"draws": check_count("draws", draws, 4), "tune": check_count("tune", tune)}
-        return sample(self, check_seed(random_seed), chains=check_count("chains", chains), **sizes, **kwargs)
+        return sample(
+            self._grown, check_seed(random_seed), chains=check_count("chains", chains), **sizes, **kwargs
+        )
 
     def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> Any:
         """The `pm.Model`, to extend or to predict from.
@@ -204,7 +248,7 @@ class Model(ModelOptions):
         """
         from bayes_pjsb.bayes.graph import user_model
 
-        return user_model(routes.regression(self._spec), terms)
+        return user_model(routes.regression(self._grown._spec), terms)
 
     def pymc_data(self, new: Any) -> dict[str, Any]:
         """The arguments of `pm.set_data` that put new rows into the model of `to_pymc`.
@@ -217,7 +261,7 @@ class Model(ModelOptions):
         """
         from bayes_pjsb.bayes.graph import new_data
 
-        return new_data(self._spec, new)
+        return new_data(self._grown._spec, new)
 
     def prior_quantiles(
         self,
@@ -239,20 +283,28 @@ class Model(ModelOptions):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The encoders cannot be pickled, so a copy encodes its data again.
-        return restore, (self._arguments(), self._spec.design.dropped, self._spec.saved_priors)
+        design = self._spec.design
+        return restore, (self._arguments(), design.dropped, self._spec.saved_priors, design.bases)
 
     def __repr__(self) -> str:
-        priors = self._spec.priors.describe(self._spec.layout)
+        priors = self._spec.priors.describe(self._spec.layout, sampled=True)
         width = max(map(len, priors))
         lines = [f"{name + ':':<11}{fact}" for name, fact in model_facts(self._spec).items()]
         lines += ["Priors:", *(f"  {name:<{width}} ~ {prior}" for name, prior in priors.items())]
         return printable("\n".join(lines))
 
 
-def restore(arguments: dict[str, Any], dropped: int, saved_priors: Priors | None) -> Model:
-    """A model that was built before, with what its data no longer tell and without the warnings of that time."""
+def _unbuilt(arguments: Mapping[str, Any]) -> Model:
+    model = object.__new__(Model)
+    model._set(**arguments)
+    return model
+
+
+def restore(arguments: dict[str, Any], dropped: int, saved_priors: Priors | None, bases: Bases) -> Model:
+    """A model that was built before, with what its data no longer tell. It is not warned of or refused again."""
+    model = _unbuilt(vars(ModelOptions()) | arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        model = Model(**arguments)
-    model._settle(replace(model._spec.design, dropped=dropped), saved_priors)
+        design = model._encode(bases)
+    model._settle(replace(design, dropped=dropped), saved_priors)
     return model

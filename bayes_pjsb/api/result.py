@@ -140,9 +140,6 @@ class Result(ABC):
     def _centre(self) -> Ensemble:
         return self._uncertainty(None).centre
 
-    def _rows(self, new: Any, effects: str) -> Rows:
-        return read_rows(self._spec, new, check_choice("effects", effects, EFFECTS))
-
     def _is_own_table(self, table: pd.DataFrame) -> bool:
         """Whether these are the rows of the model's data: the same index and response, whatever the covariates."""
         data = self.model.data
@@ -242,7 +239,7 @@ class Result(ABC):
         """
         spec, uncertainty = self._spec, self._uncertainty(level, random_seed)
         levels = check_probabilities("q", spec.family.q if q is None else q)
-        return answers.quantiles(spec, uncertainty, self._rows(new, effects), levels)
+        return answers.quantiles(spec, uncertainty, read_rows(self._spec, new, effects), levels)
 
     def predict_mean(
         self, new: Any = None, level: float | None = 0.95, *, effects: str = "fitted", random_seed: Any = 0
@@ -257,7 +254,9 @@ class Result(ABC):
            estimate  lower  upper
         0      0.65   0.63   0.66
         """
-        return answers.means(self._spec, self._uncertainty(level, random_seed), self._rows(new, effects))
+        return answers.means(
+            self._spec, self._uncertainty(level, random_seed), read_rows(self._spec, new, effects)
+        )
 
     def distribution(self, new: Any = None, *, effects: str = "fitted") -> Predictive:
         """The distribution of each row's response: at the estimate for a fit, averaged over a posterior's draws.
@@ -272,7 +271,7 @@ class Result(ABC):
         [0.48 0.88]
         """
         spec, table = self._spec, None if new is None else as_frame(new)
-        rows = self._rows(table, effects)
+        rows = read_rows(self._spec, table, effects)
         recording = partial(
             spec.design.outcome.recording, spec.design.frame if table is None else table[rows.complete]
         )
@@ -300,7 +299,7 @@ class Result(ABC):
         0      0.52   0.43   0.61
         """
         uncertainty = self._uncertainty(level, random_seed)
-        return answers.exceedance(self._spec, uncertainty, self._rows(new, effects), threshold)
+        return answers.exceedance(self._spec, uncertainty, read_rows(self._spec, new, effects), threshold)
 
     def contrast(
         self,
@@ -460,7 +459,7 @@ class Result(ABC):
     def _observed(self, new: Any, effects: str) -> tuple[Rows, Response]:
         """The rows, of which those with a response too are complete, and that response."""
         spec, table = self._spec, None if new is None else as_frame(new)
-        rows = self._rows(table, effects)
+        rows = read_rows(self._spec, table, effects)
         if table is None:
             return rows, spec.design.response
         known, _, response = read_new_response(spec.design, table, rows.complete)

@@ -1,6 +1,7 @@
 """From a specification to an estimate or a PyMC model. PyMC is loaded only where it is needed."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,15 +9,15 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.preconditioning import rough_posterior
-from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.clusters import read_clusters
+from bayes_pjsb.diagnostics.basis_size import grow_bases
 from bayes_pjsb.errors import SpecError, by_method, option
-from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.priors.defaults import with_shrunk_slopes
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.threads import one_blas_thread
 
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 
 def problem_for(spec: Specification, method: str) -> Problem:
     """The likelihood, with the priors unless the method is "ml"."""
-    if method == "ml" or spec.priors.flat:
-        return spec.problem
+    if method == "ml" or spec.flat_priors:
+        return with_shrunk_slopes(spec.problem, spec.design)
     priors = spec.priors
     penalty = priors.penalty(spec.problem)
     if priors.other_terms:
@@ -61,9 +62,19 @@ def estimate(spec: Specification, method: str, warm: Array | None = None) -> Est
     return conclude(spec, problem, optimum, smoothness)
 
 
+def estimate_with_bases(
+    spec: Specification, method: str, clusters: Array | None = None, warm: Array | None = None
+) -> tuple[Specification, Estimate]:
+    """As `estimate`, with the specification whose smooths have grown as large as they need to be."""
+    if method == "find_map" and spec.layout.smooths:
+        spec = estimate_with_bases(spec, "map", clusters)[0]
+        return spec, estimate(spec, method)
+    return grow_bases(spec, estimate(spec, method, warm), clusters, partial(estimate, method=method))
+
+
 def clusters_for(spec: Specification, data: pd.DataFrame, cov: str, groups: Any) -> Array | None:
     """Each row's cluster, if the covariance needs one."""
-    if (check_choice("cov", cov, COVARIANCES) == "cluster") != (groups is not None):
+    if (cov == "cluster") != (groups is not None):
         raise SpecError(
             f"{option('cov', 'cluster')} and {option('groups')} go together. Pass both, with the column "
             "of clusters as groups."

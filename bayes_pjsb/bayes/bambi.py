@@ -49,6 +49,8 @@ def bambi_family(
         raise ImportError(
             'bambi_family needs Bambi. Install it with: pip install "bayes-pjsb[bambi]"'
         ) from None
+    family = chosen.name
+    link = chosen.link
     base = DISTRIBUTIONS[family]
 
     # For weighted(), Bambi reads the parameters' names from this signature and passes them by position.

@@ -153,9 +153,8 @@ def _variable(
         double(value if isinstance(value, Variable) else check_parameter(name, value))
         for name, value in (location | parameters).items()
     ]
-    distribution = _distribution(
-        family, check_choice("kernel", kernel, KERNELS), check_choice("link", link, LINKS)
-    )
+    link = check_choice("link", link, LINKS)
+    distribution = _distribution(family, check_choice("kernel", kernel, KERNELS), link)
     if eta is None:
         # The cauchit link is periodic, so it would take a psi outside (0, 1) for one inside.
         within = (given[0] > 0) & (given[0] < 1)

@@ -64,11 +64,11 @@ def coordinates(spec: Specification) -> dict[str, list[Any]]:
     coords |= {f"{name}_term": list(part.names) for name, part in spec.design.parts.items()}
     for block in spec.layout.groups:
         coords |= {
-            f"{block.name}_level": block.term.levels.tolist(),
-            f"{block.name}_term": list(block.term.names),
+            f"{block.variable}_level": block.term.levels.tolist(),
+            f"{block.variable}_term": list(block.term.names),
         }
         if block.size > 1:
-            coords[f"{block.name}_pair"] = block.pairs
+            coords[f"{block.variable}_pair"] = block.pairs
     for smooth in spec.layout.smooths:
         if smooth.term.names:
             coords[f"{smooth.variable}_basis"] = list(range(1, len(smooth.term.names) + 1))
@@ -89,7 +89,7 @@ def data_arrays(layout: Layout, parts: Mapping[str, Part]) -> dict[str, Array]:
                 f"{term.name!r}. Use Posterior.predict for new groups."
             )
         term = cases.predictors[block.parameter.name].groups[block.name]
-        arrays |= {f"{block.name}_matrix": term.matrix, f"{block.name}_index": term.codes}
+        arrays |= {f"{block.variable}_matrix": term.matrix, f"{block.variable}_index": term.codes}
     return arrays
 
 
@@ -136,8 +136,10 @@ def linear_predictors(
         if not predictor.scalar:
             part = predictor.parameter.part
             groups = {
-                key: replace(term, matrix=data[f"{key}_matrix"], codes=data[f"{key}_index"])
-                for key, term in predictor.groups.items()
+                block.name: replace(
+                    block.term, matrix=data[f"{block.variable}_matrix"], codes=data[f"{block.variable}_index"]
+                )
+                for block in layout.groups_of(predictor.parameter)
             }
             columns, offset = data[f"{part}_matrix"].T, data.get(f"{part}_offset")
             symbolic = _Symbolic(predictor.parameter, slice(None), columns, offset, groups)
@@ -182,7 +184,7 @@ def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]]
         return pm.Data(name, np.array(values), dims=("obs", columns[name]) if name in columns else "obs")
 
     coords = coordinates(spec)
-    columns = {f"{block.name}_matrix": f"{block.name}_term" for block in layout.groups}
+    columns = {f"{block.variable}_matrix": f"{block.variable}_term" for block in layout.groups}
     for name, part in design.parts.items():
         columns[f"{name}_matrix"] = dim = f"{name}_column" if part.smooths else f"{name}_term"
         coords[dim] = [column for term in (part, *part.smooths) for column in term.names]

@@ -65,7 +65,8 @@ def _correlation_root(name: str, size: int) -> Tensor:
 
 def group_effects(block: GroupBlock, priors: Priors, latent: Latent) -> Tensor:
     """Add a group term's variables to the current model. Returns the effects: groups by terms."""
-    name, size = block.name, block.size
+    name = block.variable
+    size = block.size
     scales = [
         _scale(f"scale_{name}_{j}", priors.sd_priors[sd], latent) for j, sd in enumerate(block.sd_names)
     ]
@@ -74,7 +75,7 @@ def group_effects(block: GroupBlock, priors: Priors, latent: Latent) -> Tensor:
         pm.Deterministic(f"sd_{name}", root[0], dims=f"{name}_term")
     else:
         lower = lower * _correlation_root(name, size)
-        root = latent.hold(np.linalg.inv(priors.group_centring[name])) @ lower
+        root = latent.hold(np.linalg.inv(priors.group_centring[block.name])) @ lower
         sd = pm.Deterministic(f"sd_{name}", pt.sqrt((root**2).sum(axis=1)), dims=f"{name}_term")
         correlations = (root @ root.T) / (sd[:, None] * sd)
         pm.Deterministic(f"corr_{name}", correlations[np.triu_indices(size, 1)], dims=f"{name}_pair")

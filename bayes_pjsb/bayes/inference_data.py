@@ -80,7 +80,7 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         found |= {"prior": labelled(prior), "prior_predictive": simulated(prior)}
     if "log_prior" in groups:
         # Scaling the density of the effects, given their SDs, would change the model and not its prior.
-        latent = {f"z_{block.name}" for block in layout.groups}
+        latent = {f"z_{block.variable}" for block in layout.groups}
         latent |= {f"z_{block.variable}" for block in layout.smooths}
         names = [variable.name for variable in model.free_RVs if variable.name not in latent]
         with interpreted():

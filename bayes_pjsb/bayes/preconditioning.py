@@ -93,7 +93,7 @@ def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array
         terms = (term.matrix @ np.linalg.inv(centring)).T ** 2 * _curvature(found, block.parameter.name)
         precision = np.column_stack([np.bincount(term.codes, each, len(v)) for each in terms]).clip(0)
         r = v / np.diag(upper)[:, None] + precision[..., None] * (upper.T @ v)
-        evidence[block.name] = Evidence.at_mode(precision, r[..., 0], r[..., 1:], centre)
+        evidence[block.variable] = Evidence.at_mode(precision, r[..., 0], r[..., 1:], centre)
     for smooth, penalty in zip(layout.smooths, smoothness, strict=True):
         precision = (_curvature(found, smooth.parameter.name) @ dense(smooth.term.matrix) ** 2).clip(0)[
             :, None

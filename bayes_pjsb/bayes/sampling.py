@@ -140,7 +140,7 @@ def sample(regression: Regression, **options: Any) -> Chains:
     }
     checked = [
         *layout.reported,
-        *(block.name for block in layout.groups),
+        *(block.variable for block in layout.groups),
         *(block.variable for block in layout.smooths),
     ]
     reported = {name: draws[name] for name in checked if name in draws}

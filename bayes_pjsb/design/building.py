@@ -1,24 +1,30 @@
 """A formula and a table, checked and turned into a design."""
 
+from dataclasses import replace
+from types import MappingProxyType
+
 import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import check_choice
+from bayes_pjsb.design.centring import constant_coefficients
 from bayes_pjsb.design.columns import assemble, missing_cells, read_columns, read_weights, usable_rows
-from bayes_pjsb.design.design import CONSTANT, Design
+from bayes_pjsb.design.design import CONSTANT, Bases, Design
 from bayes_pjsb.design.outcome import Outcome, check_censor
 from bayes_pjsb.design.parts import Part, PartEncoder
 from bayes_pjsb.design.rank import full_rank_factor
 from bayes_pjsb.design.response import Response
 from bayes_pjsb.design.response_columns import missing_response, read_response_columns
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, option, warn
-from bayes_pjsb.family.observed import MASSES
+from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.formula.parsing import FormulaPart
 from bayes_pjsb.options import ModelOptions
 from bayes_pjsb.tables import find_column
 from bayes_pjsb.threads import one_blas_thread
 
 MISSING = ("drop", "error")
+# With fewer rows behind a point mass, it follows only the straight part of each smooth.
+_FEWEST_FOR_CURVES = 20
 
 
 def _check_enough_rows(parts: dict[str, Part], response: Response, inflated: bool) -> None:
@@ -45,10 +51,26 @@ def _factor(name: str, part: Part, encoder: PartEncoder) -> Array:
     return full_rank_factor(part.matrix, part.names, name, encoder.fixed.remedies)
 
 
+def rows_behind(response: Response, mass: Kind, weights: Array | None) -> float:
+    """How many cases inform a point mass's slopes: those at its limit or, if they are fewer, those between limits."""
+    counts = np.ones(len(response.lower)) if weights is None else weights
+    return float(min(counts[response.where(mass)].sum(), counts[~response.where(*MASSES)].sum()))
+
+
+def _following(quantile: FormulaPart, encoded: Part, fewest: float) -> FormulaPart:
+    """The boundary part of a formula that has none: the quantile part without its offsets and groups."""
+    terms = quantile.terms
+    if not constant_coefficients(encoded)[1]:
+        terms = replace(terms, products=(*CONSTANT.terms.products, *terms.products))
+    curved = quantile.smooths if fewest >= _FEWEST_FOR_CURVES else ()
+    return FormulaPart(terms, (), (), tuple(replace(smooth, smoothness=None) for smooth in curved))
+
+
 @one_blas_thread()
-def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Design:
-    """Check the data against the formula and the options, and encode them."""
-    missing = check_choice("missing", options.missing, MISSING)
+def build_design(
+    text: str, table: pd.DataFrame, options: ModelOptions, bases: Bases = MappingProxyType({})
+) -> Design:
+    """Check the data against the formula and the options, and encode them. A saved model brings its `bases`."""
     if not len(table):
         raise DataError(
             f"The table is empty: it has no rows to fit {text!r} to. Check how it was read or filtered."
@@ -64,7 +86,7 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
     w = None if options.weights is None else read_weights(options.weights, table)
     if w is not None:
         gaps["the weights"] = np.isnan(w)
-    kept = usable_rows(gaps, table, missing)
+    kept = usable_rows(gaps, table, options.missing)
     dropped = int(len(kept) - np.count_nonzero(kept))
     if w is not None:
         kept &= w > 0
@@ -82,12 +104,18 @@ def build_design(text: str, table: pd.DataFrame, options: ModelOptions) -> Desig
     y, response, recording = outcome.read(frame)
     masses = outcome.check_sample(y, response, frame)
 
-    used = dict.fromkeys(["quantile", "dispersion", *formula.parts, *(["boundary"] if masses else [])])
-    encoders = {name: PartEncoder(formula.parts.get(name, CONSTANT), frame, w) for name in used}
+    written = {"quantile": CONSTANT, "dispersion": CONSTANT, **formula.parts}
+    encoders = {name: PartEncoder(part, frame, w, bases.get(name, {})) for name, part in written.items()}
+    implied_masses = bool(masses) and "boundary" not in written
+    if implied_masses:
+        fewest = min(rows_behind(response, mass, w) for mass in masses)
+        implied = _following(written["quantile"], encoders["quantile"].part, fewest)
+        formula = replace(formula, parts={**formula.parts, "boundary": implied})
+        encoders["boundary"] = PartEncoder(implied, frame, w, bases.get("boundary", {}))
     parts = {name: encoder.part for name, encoder in encoders.items()}
     _check_enough_rows(parts, response, bool(masses))
     factors = {name: _factor(name, part, encoders[name]) for name, part in parts.items()}
     return Design(
         formula, options.alpha_formula, frame, tuple(covariates), outcome, y, response, recording, w, masses, parts,
-        factors, encoders, kept, dropped,
+        factors, encoders, kept, dropped, implied_masses,
     )  # fmt: skip

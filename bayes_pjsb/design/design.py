@@ -1,24 +1,29 @@
 """The rows that a model uses, as arrays, and how to encode others like them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.columns import read_new
+from bayes_pjsb.design.groups import check_groups
 from bayes_pjsb.design.outcome import Outcome
 from bayes_pjsb.design.parts import Part, PartEncoder
 from bayes_pjsb.design.response import Recording, Response
+from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.formula.parsing import Formula, parse
 from bayes_pjsb.tables import as_frame, is_label, select
 
 CONSTANT = parse("y ~ 1").parts["quantile"]
+# The basis of each smooth, by its part and its name.
+Bases: TypeAlias = Mapping[str, Mapping[str, Basis]]
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Design:
         The limits that have a point mass.
     factors
         For each part, the triangular R with R′R = X′X / n over all rows; for a sparse X, only its scales.
+    implied_masses
+        Whether the boundary part was not written, and so follows the quantile part.
     kept
         Which rows of the table these are; `dropped` counts those left out for a missing value.
     """
@@ -65,6 +72,7 @@ class Design:
     encoders: dict[str, PartEncoder]
     kept: Array
     dropped: int
+    implied_masses: bool
 
     @property
     def response_name(self) -> str:
@@ -92,6 +100,24 @@ class Design:
     @property
     def grouped(self) -> bool:
         return any(part.groups for part in self.parts.values())
+
+    @property
+    def bases(self) -> Bases:
+        return {name: {term.name: term.basis for term in part.smooths} for name, part in self.parts.items()}
+
+    def with_bases(self, changed: Bases) -> "Design":
+        """The same design with other bases for some of its smooths."""
+        encoders = dict(self.encoders)
+        for name, bases in changed.items():
+            formula = self.formula.parts[name]
+            encoders[name] = PartEncoder(formula, self.frame, self.weights, {**self.bases[name], **bases})
+        return replace(self, encoders=encoders, parts={name: each.part for name, each in encoders.items()})
+
+    def check_groups(self) -> None:
+        """Refuse group terms that are too large, or that the data cannot tell apart."""
+        if self.grouped:
+            groups = {name: part.groups for name, part in self.parts.items()}
+            check_groups(groups, {name: part.matrix for name, part in self.parts.items()})
 
     @cached_property
     def labels(self) -> set[str]:

@@ -16,6 +16,7 @@ from scipy import sparse
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.factors import Factor, Meaning
 from bayes_pjsb.design.rank import Matrix, null_vectors
+from bayes_pjsb.design.terms import Monomial
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, warn
 from bayes_pjsb.formula.algebra import Product, Terms
 from bayes_pjsb.formula.expression import Expression
@@ -108,6 +109,8 @@ class Encoder:
             self._omit_empty_cells(term, values)
         kept = list(itertools.compress(self._columns, self._kept))
         self.names = tuple(name for _, name in kept)
+        monomials = (each for piece in self._pieces for each in self._monomials(piece, frame))
+        self.monomials = tuple(itertools.compress(monomials, self._kept))
         sizes = Counter(piece.term for piece, _ in kept)
         ends = itertools.accumulate(sizes[term] for term in terms.products)
         self.terms = {
@@ -134,6 +137,12 @@ class Encoder:
     def _names(self, piece: _Piece) -> list[str]:
         names = [self.factors[label].codings[reduced].names for label, reduced in piece.reduced.items()]
         return [":".join(reversed(each)) or "Intercept" for each in itertools.product(*reversed(names))]
+
+    def _monomials(self, piece: _Piece, frame: pd.DataFrame) -> list[Monomial]:
+        factors = [self.factors[label] for label in piece.reduced]
+        variables = frozenset(name for factor in factors for name in factor.expression.columns(frame.columns))
+        degrees = [factor.degrees(piece.reduced[factor.label]) for factor in factors]
+        return [Monomial(variables, sum(each)) for each in itertools.product(*reversed(degrees))]
 
     def meanings(self) -> Iterator[tuple[str, tuple[Meaning, ...], int | None]]:
         """Each column's term, factors and position. Before a factor's columns comes any reference level, with None."""

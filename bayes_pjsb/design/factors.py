@@ -144,6 +144,17 @@ class Factor:
         others = np.setdiff1d(np.arange(len(levels)), rows)
         return [levels[row] for row in rows[np.argsort(columns)]], [levels[row] for row in others]
 
+    def degrees(self, reduced: bool) -> list[int]:
+        """The degree of each of its coded columns as a polynomial."""
+        size = len(self.codings[reduced].names)
+        if self.levels:
+            return [1] * size
+        return (
+            list(range(1, size + 1))
+            if "poly" in self.expression.functions
+            else [self.expression.degree] * size
+        )
+
     def dense(self, value: Array, reduced: bool) -> Array:
         """Its coded columns, transposed."""
         coding = self.codings[reduced].matrix

@@ -46,12 +46,15 @@ class GroupBlock:
         Where θ has the lower triangle of Λ, row by row.
     basis
         From effects of centred and scaled columns to those of the user's.
+    variable
+        What a posterior calls the effects: the name, unless PyMC refuses that or has another use for it.
     """
 
     parameter: Parameter
     term: Grouping
     where: slice
     basis: Array
+    variable: str
 
     @property
     def name(self) -> str:
@@ -88,6 +91,17 @@ def _standardising(term: Grouping, weights: Array | None) -> Array:
     return basis
 
 
+def _free_variable(name: str, taken: set[str]) -> str:
+    """A name for a group term in PyMC. It and the names that derive from it are added to those `taken`."""
+    variable = name.replace("/", "÷")
+    while True:
+        derived = {variable + suffix for suffix in ("", "_level", "_term", "_pair", "_matrix", "_index")}
+        if taken.isdisjoint(derived):
+            taken |= derived
+            return variable
+        variable += "_"
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """`slices` has the place of each parameter's coefficients, and `names` what they are called.
@@ -122,10 +136,13 @@ class Layout:
             SmoothBlock(each, term, claim(len(term.names))) for each in parts for term in parts[each].smooths
         )
         groups = []
+        taken = {f"{each.name}_predictor" for each in family.parameters}
         for each, part in parts.items():
             for term in part.groups:
                 entries = len(term.names) * (len(term.names) + 1) // 2
-                groups.append(GroupBlock(each, term, claim(entries), _standardising(term, design.weights)))
+                basis = _standardising(term, design.weights)
+                variable = _free_variable(f"{each.name}_{term.name}", taken)
+                groups.append(GroupBlock(each, term, claim(entries), basis, variable))
         scalars = frozenset(each.name for each in family.parameters if each not in parts)
         return cls(family, slices, names, scalars, smooths, tuple(groups), size)
 
@@ -139,9 +156,9 @@ class Layout:
         """The variables that a summary lists, with the name of each of their entries."""
         names = {name: self.names[where] for name, where in self.slices.items()}
         for block in self.groups:
-            names[f"sd_{block.name}"] = block.sd_names
+            names[f"sd_{block.variable}"] = block.sd_names
             if block.size > 1:
-                names[f"corr_{block.name}"] = block.correlation_names
+                names[f"corr_{block.variable}"] = block.correlation_names
         return names
 
     @cached_property

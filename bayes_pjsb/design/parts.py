@@ -1,6 +1,7 @@
 """One part of a formula on some rows: its matrix, its offset, its smooths and its groups."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,11 +11,12 @@ from scipy import sparse
 
 from bayes_pjsb.arrays import Array, Matrix
 from bayes_pjsb.design.encoding import Encoder, evaluate_numbers
-from bayes_pjsb.design.splines import SmoothEncoder
+from bayes_pjsb.design.groups import group_codes
+from bayes_pjsb.design.smooths import SmoothEncoder
+from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.design.terms import Grouping, Smooth, Term
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.formula.parsing import FormulaPart
-from bayes_pjsb.tables import label_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,51 +64,42 @@ class Part(Term):
             yield from zip(term.names, term.matrix.T, strict=True)
 
 
-def group_codes(frame: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.Index]:
-    """Each row's position among the labels of the combinations of these columns, and those labels in order."""
-    # Only one row of each combination is spelt out, which is most of the time saved.
-    combination = np.zeros(len(frame), dtype=np.int64)
-    for name in by:
-        own, values = pd.factorize(frame[name])
-        combination = pd.factorize(combination * len(values) + own)[0]
-    distinct = frame.iloc[np.unique(combination, return_index=True)[1]]
-    labels = distinct[by[0]].astype(object).map(label_text).to_numpy(dtype=object)
-    for name in by[1:]:
-        # The escape keeps ("a:b", "c") apart from ("a", "b:c").
-        labels = labels + np.array(
-            [":" + label_text(v).replace(":", r"\:") for v in distinct[name]], dtype=object
-        )
-    codes, levels = pd.factorize(labels, sort=True)
-    return codes[combination], pd.Index(levels, dtype=object)
-
-
 class PartEncoder:
     """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`.
 
-    `part` is that of the model's rows.
+    `part` is that of the model's rows. `bases` has those that its smooths are to use, by their names.
     """
 
-    def __init__(self, formula: FormulaPart, frame: pd.DataFrame, weights: Array | None):
+    def __init__(
+        self, formula: FormulaPart, frame: pd.DataFrame, weights: Array | None, bases: Mapping[str, Basis]
+    ):
         self._formula = formula
         self.fixed = Encoder(formula.terms, frame)
         self._groups = [Encoder(group.terms, frame, fixed=False) for group in formula.groups]
-        self._smooths = [SmoothEncoder(term, frame, weights) for term in formula.smooths]
+        self._smooths = [SmoothEncoder(term, frame, weights, bases) for term in formula.smooths]
         self._state: dict[str, Any] = {}
         self.part = self._complete(self.fixed.matrix, frame)
 
     def _groupings(self, frame: pd.DataFrame) -> Iterator[Grouping]:
         seen: dict[str, list[str]] = {}
+        taken = {":".join(term.by) for term in self._formula.groups}
         for term, encoder in zip(self._formula.groups, self._groups, strict=True):
-            by, matrix = ":".join(term.by), encoder(frame)
+            name = by = ":".join(term.by)
             if not encoder.names or set(encoder.names) & set(seen.get(by, ())):
                 raise SpecError(
                     f"The group terms for {by!r} are empty or repeat an effect. "
                     "Write (1 + x | g), or (1 | g) + (0 + x | g)."
                 )
-            name = f"{by}_{len(seen[by]) + 1}" if by in seen else by
+            if by in seen:
+                # A further term of g is g_2, or has the next number that names no other term.
+                numbered = (f"{by}_{number}" for number in itertools.count(len(seen[by]) + 1))
+                name = next(each for each in numbered if each not in taken)
+                taken.add(name)
             seen.setdefault(by, []).extend(encoder.names)
             codes, levels = group_codes(frame, term.by)
-            yield Grouping(encoder.names, matrix, name, term.by, levels, codes)
+            yield Grouping(
+                encoder.names, encoder(frame), name, term.by, levels, codes, monomials=encoder.monomials
+            )
 
     def __call__(self, frame: pd.DataFrame) -> Part:
         return self._complete(self.fixed(frame), frame)
@@ -116,4 +109,13 @@ class PartEncoder:
         offset = np.sum(offsets, axis=0) if offsets else None
         groups = tuple(self._groupings(frame))
         smooths = tuple(smooth for encoder in self._smooths for smooth in encoder(frame))
-        return Part(self.fixed.names, matrix, offset, smooths, groups, self.fixed.terms, self.fixed.variables)
+        return Part(
+            self.fixed.names,
+            matrix,
+            offset,
+            smooths,
+            groups,
+            self.fixed.terms,
+            self.fixed.variables,
+            monomials=self.fixed.monomials,
+        )

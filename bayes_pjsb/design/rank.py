@@ -80,6 +80,30 @@ def _sparse_factor(matrix: sparse.csr_array) -> tuple[Array, Array]:
     return factor, np.empty(0)
 
 
+def gram_root(matrix: Matrix, weights: Array | None = None) -> Array:
+    """A triangular R with R′R = X′WX / Σw, on which a regression among the columns needs no rows."""
+    shares = np.full(matrix.shape[0], 1 / matrix.shape[0]) if weights is None else weights / weights.sum()
+    weighted = matrix * np.sqrt(shares)[:, None]
+    if isinstance(weighted, np.ndarray):
+        return _triangle(weighted)
+    gram, lengths = _cosines(sparse.csr_array(weighted))
+    return np.asarray(linalg.cholesky(gram) * lengths)
+
+
+def least_squares(matrix: Matrix, target: Array, weights: Array | None = None) -> Array:
+    """The coefficients of a regression of `target`, or of each of its columns. A dense matrix may lack full rank."""
+    if weights is not None:
+        matrix = matrix * np.sqrt(weights)[:, None]
+        target = (target.T * np.sqrt(weights)).T
+    if isinstance(matrix, np.ndarray):
+        lengths = np.linalg.norm(matrix, axis=0) + 1e-300
+        scaled = np.linalg.lstsq(matrix / lengths, target, rcond=1e-12)[0]
+    else:
+        gram, lengths = _cosines(sparse.csr_array(matrix))
+        scaled = np.linalg.solve(gram, ((matrix.T @ target).T / lengths).T)
+    return np.asarray((scaled.T / lengths).T)
+
+
 def full_rank_factor(matrix: Matrix, names: Sequence[str], part: str, remedies: Mapping[str, str]) -> Array:
     """The upper triangular R with R′R = X′X / n; for a sparse X, the columns' root mean squares on a diagonal.
 

@@ -1,139 +1,184 @@
 """The basis of a smooth: penalised cubic splines, continued as straight lines beyond the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.encoding import evaluate_numbers
-from bayes_pjsb.design.terms import Smooth
-from bayes_pjsb.errors import DataError
-from bayes_pjsb.formula.limits import check_width
-from bayes_pjsb.formula.parsing import SmoothTerm
-from bayes_pjsb.tables import is_label, label_text
 
-SIZE = 10
+# The k that a basis starts from, unless the formula gives one.
+FIRST_SIZE = 10
+# A variable is skewed if its central 95% reach this many times as far to one side of the median as to the other,
+# and a value is far out at this many interquartile ranges from it. Whole numbers cannot tie with either.
+_SKEWED = 2.000001
+_FAR = 4.000001
+# The size of the curve that is straight in the stretched variable, beside that of the smoothest bent one.
+_STRETCHED_LINE = 3.0
 
 
 @dataclass(frozen=True)
-class Basis:
-    """Curves that are orthogonal to each other and to a straight line over the data, the smoothest first.
+class Axis:
+    """A variable's range as the interval from 0 to 1, on which knots are equally spaced.
 
-    The sum of squares of their coefficients is the spline's roughness, in units such that the curves' mean squares
-    add up to 1. They are functions of x scaled to [0, 1], and `spline` gives all of them.
+    With a long tail the variable is first replaced by asinh((x − `origin`) / `scale`), which is like a logarithm far
+    from the origin. Otherwise nearly all rows would lie between two knots.
     """
 
     low: float
     high: float
-    spline: Any
-    size: int
+    origin: float = 0.0
+    scale: float | None = None
 
     @classmethod
-    def of(cls, x: Array, weights: Array, k: int) -> "Basis":
+    def of(cls, x: Array, weights: Array) -> "Axis":
+        """The axis for these values, stretched if they are skewed or some lie far out."""
+        plain = cls(float(x.min()), float(x.max()))
+
+        def stretched(origin: float, unstretched: float) -> Axis:
+            """With this share of the rows so near the origin that the axis is still like x itself."""
+            away = x != origin
+            scale = np.quantile(
+                np.abs(x - origin)[away], unstretched, weights=weights[away], method="inverted_cdf"
+            )
+            return replace(plain, origin=float(origin), scale=float(scale))
+
+        levels = [0.025, 0.25, 0.5, 0.75, 0.975]
+        bottom, lower, median, upper, top = np.quantile(x, levels, weights=weights, method="inverted_cdf")
+        far_below = median - plain.low > _FAR * (upper - lower)
+        far_above = plain.high - median > _FAR * (upper - lower)
+        if top - median > _SKEWED * (median - bottom) and not far_below:
+            return stretched(plain.low, 0.02)
+        if median - bottom > _SKEWED * (top - median) and not far_above:
+            return stretched(plain.high, 0.02)
+        return stretched(median, 0.5) if far_below or far_above else plain
+
+    def grid(self, size: int) -> Array:
+        """So many values of x, equally spaced on the axis."""
+        if self.scale is None:
+            return np.linspace(self.low, self.high, size)
+        ends = np.arcsinh((np.array([self.low, self.high]) - self.origin) / self.scale)
+        values = self.origin + self.scale * np.sinh(np.linspace(ends[0], ends[1], size))
+        values[[0, -1]] = [self.low, self.high]
+        return np.asarray(values)
+
+    def share(self, x: Array) -> Array:
+        """How far along the range each value lies, without any stretching."""
+        return np.asarray((x - self.low) / (self.high - self.low))
+
+    def place(self, x: Array) -> tuple[Array, Array]:
+        """Each value's place on the axis, and the derivative of that by its `share`."""
+        if self.scale is None:
+            return self.share(x), np.ones(len(x))
+        start, stop = np.arcsinh((np.array([self.low, self.high]) - self.origin) / self.scale)
+        places = (np.arcsinh((x - self.origin) / self.scale) - start) / (stop - start)
+        return places, (self.high - self.low) / (stop - start) / np.hypot(x - self.origin, self.scale)
+
+
+def _knots(count: int) -> Array:
+    """Equally spaced knots for so many cubic B-splines on the interval from 0 to 1."""
+    return np.asarray((np.arange(count + 4) - 3) / (count - 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Curves that are orthogonal to each other and to a straight line over the data, the smoothest first.
+
+    The sum of squares of their coefficients is the spline's roughness, in units such that the curves' mean squares
+    add up to 1.
+
+    Attributes
+    ----------
+    coefficients
+        Of the B-splines on the axis: a column for each curve.
+    slopes
+        What each curve adds per unit of the axis's `share`, to be orthogonal to a straight line in x.
+    by_origin, by_scale
+        The curves are multiplied by (by − `by_origin`) / `by_scale`, so that the units of a numeric `by` do not matter.
+    """
+
+    axis: Axis
+    coefficients: Array
+    slopes: Array
+    by_origin: float = 0.0
+    by_scale: float = 1.0
+
+    @classmethod
+    def of(cls, x: Array, weights: Array, k: int | None, axis: Axis | None = None) -> "Basis":
         """k − 2 curves, or as many as the distinct values of x can tell apart."""
         from scipy.interpolate import BSpline
 
-        values, places = np.unique(x, return_inverse=True)
+        values, positions = np.unique(x, return_inverse=True)
         if len(values) < 3:
-            return cls(0.0, 1.0, None, 0)
-        unit, shares = (values - values[0]) / np.ptp(values), np.bincount(places, weights) / weights.sum()
+            return cls(
+                Axis(float(min(values, default=0)), float(max(values, default=0))),
+                np.empty((0, 0)),
+                np.empty(0),
+            )
+        axis = axis or Axis.of(x, weights)
+        # A stretched axis spends knots on both ends, where there are few rows.
+        k = k or (FIRST_SIZE if axis.scale is None else 2 * FIRST_SIZE)
+        root_shares = np.sqrt(np.bincount(positions, weights) / weights.sum())[:, None]
         count = max(min(k, len(values) + 2), 4)
-        # Equally spaced knots, with a penalty on the coefficients' second differences (Eilers and Marx, 1996).
-        knots, roughness = (np.arange(count + 4) - 3) / (count - 3), np.diff(np.eye(count), 2, axis=0)
-        _, sizes, directions = np.linalg.svd(roughness)
+        knots = _knots(count)
+        design = BSpline.design_matrix(axis.place(values)[0], knots, 3, extrapolate=True) * root_shares
+
+        # The penalty is on the coefficients' second differences (Eilers and Marx, 1996), so it spares a line.
+        _, sizes, directions = np.linalg.svd(np.diff(np.eye(count), 2, axis=0))
         coefficients = directions[: count - 2].T / sizes[: count - 2]
         # A B-spline's coefficients for a straight line are that line at the means of its knots.
         line = np.column_stack([np.ones(count), np.convolve(knots[1:-1], np.ones(3) / 3, "valid")])
-        design = BSpline.design_matrix(unit, knots, 3, extrapolate=True) * np.sqrt(shares)[:, None]
         coefficients -= line @ np.linalg.lstsq(design @ line, design @ coefficients)[0]
-        _, sizes, directions = np.linalg.svd(design @ coefficients, full_matrices=False)
+        if axis.scale is not None:
+            # A line on a stretched axis is a curve in x, and the smoothest one.
+            size = np.linalg.norm(design @ coefficients, 2) / np.linalg.qr(design @ line, "r")[1, 1]
+            coefficients = np.column_stack([_STRETCHED_LINE * size * line[:, 1], coefficients])
+
+        straight = np.column_stack([np.ones(len(values)), axis.share(values)]) * root_shares
+        curves = design @ coefficients
+        levels, slopes = -np.linalg.lstsq(straight, curves)[0]
+        _, sizes, directions = np.linalg.svd(curves + straight @ [levels, slopes], full_matrices=False)
         kept = min(k - 2, int((sizes > 1e-7 * sizes[0]).sum()))
-        coefficients = coefficients @ directions[:kept].T / np.linalg.norm(sizes[:kept])
-        # The sign of a singular vector is arbitrary, and a saved fit needs the same one again.
-        coefficients *= np.sign(np.sqrt(np.arange(1, count + 1)) ** 3 @ coefficients)
-        return cls(values[0], values[-1], BSpline(knots, coefficients, 3), kept)
+        rotation = directions[:kept].T / np.linalg.norm(sizes[:kept])
+        coefficients = (coefficients + levels) @ rotation
+        # The sign of a singular vector is arbitrary.
+        signs = np.sign(np.sqrt(np.arange(1, count + 1)) ** 3 @ coefficients)
+        return cls(axis, coefficients * signs, slopes @ rotation * signs)
+
+    @property
+    def size(self) -> int:
+        """The number of curves."""
+        return len(self.slopes)
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import BSpline
+
+        return BSpline(_knots(len(self.coefficients)), self.coefficients, 3)
 
     def __call__(self, x: Array) -> Array:
+        """The curves at these values, for one unit of `by`: values by curves."""
         if not self.size:
             return np.empty((len(x), 0))
-        unit = (x - self.low) / (self.high - self.low)
-        inner = unit.clip(0, 1)
-        matrix = self.spline(inner)
-        if (beyond := unit != inner).any():
-            matrix[beyond] += (unit - inner)[beyond, None] * self.spline(inner[beyond], 1)
-        return np.asarray(matrix)
+        inner = x.clip(self.axis.low, self.axis.high)
+        places, stretch = self.axis.place(inner)
+        matrix = self._spline(places)
+        beyond = x != inner
+        if beyond.any():
+            distance = (self.axis.share(x) - self.axis.share(inner)) * stretch
+            matrix[beyond] += distance[beyond, None] * self._spline(places[beyond], 1)
+        if self.axis.scale is not None:
+            matrix += self.axis.share(x)[:, None] * self.slopes
+        return np.asarray(matrix / self.by_scale)
 
 
-class SmoothEncoder:
-    """Encodes s(x) as it learnt to from `frame`: one smooth, or one for each level of a factor `by`."""
-
-    def __init__(self, term: SmoothTerm, frame: pd.DataFrame, weights: Array | None):
-        self._term, self._state = term, dict[str, Any]()
-        if term.variable.column and is_label(frame[term.variable.column]):
-            raise DataError(
-                f"s({term.variable.text}) needs numbers, and that is a factor. Write it without s()."
-            )
-        self._factor = None
-        if term.by is not None:
-            read = term.by.columns(frame.columns)
-            if len(read) == 1 and (term.by.labels or (term.by.column and is_label(frame[read[0]]))):
-                self._factor = read[0]
-        self._levels: list[str | None] = [None]
-        if self._factor is not None:
-            self._levels = list(map(label_text, pd.factorize(frame[self._factor], sort=True)[1]))
-        check_width(len(self._levels) * (term.k or SIZE), len(frame), f"s({term.variable.text})")
-        x, counts = self._x(frame), np.ones(len(frame)) if weights is None else weights
-        self._bases = [
-            Basis.of(x[by != 0], (counts * by**2)[by != 0], term.k or SIZE) for by in self._by(frame)
-        ]
-        # A numeric `by` has units, which the size of the smooth must not depend on.
-        self._scales = [
-            np.sqrt(np.average(by[by != 0] ** 2, weights=counts[by != 0])) if by.any() else 1.0
-            for by in self._by(frame)
-        ]
-
-    def _x(self, frame: pd.DataFrame) -> Array:
-        return evaluate_numbers(self._term.variable, frame, self._state)
-
-    def _by(self, frame: pd.DataFrame) -> list[Array]:
-        if self._term.by is None:
-            return [np.ones(len(frame))]
-        if self._factor is None:
-            return [evaluate_numbers(self._term.by, frame, self._state)]
-        codes, levels = pd.factorize(frame[self._factor])
-        labels = np.array(list(map(label_text, levels)))
-        return [(labels == level)[codes].astype(float) for level in self._levels]
-
-    def __call__(self, frame: pd.DataFrame) -> list[Smooth]:
-        term, x, smooths = self._term, self._x(frame), []
-        by_name = None if term.by is None else term.by.column or term.by.text
-        variable = term.variable.column or term.variable.text
-        for level, basis, by, scale in zip(
-            self._levels, self._bases, self._by(frame), self._scales, strict=True
-        ):
-            name = (
-                f"s({variable})"
-                + ("" if by_name is None else f":{by_name}")
-                + ("" if level is None else f"[{level}]")
-            )
-            names = tuple(f"{name}.{j + 1}" for j in range(basis.size))
-            matrix = basis(x) * (by / scale)[:, None]
-            smooths.append(
-                Smooth(
-                    names,
-                    matrix,
-                    name,
-                    x,
-                    by,
-                    term.linear,
-                    variable,
-                    by_name,
-                    level,
-                    term.smoothness,
-                    basis,
-                    scale,
-                )
-            )
-        return smooths
+def smooth_basis(
+    x: Array, by: Array, counts: Array, k: int | None, by_origin: float = 0.0, axis: Axis | None = None
+) -> Basis:
+    """The basis for the rows in which a smooth acts: those where `by` is not at its origin."""
+    rows = by != by_origin
+    squares = (by[rows] - by_origin) ** 2
+    basis = Basis.of(x[rows], counts[rows] * squares, k, axis)
+    by_scale = np.sqrt(np.average(squares, weights=counts[rows])) if rows.any() else 1.0
+    return replace(basis, by_origin=by_origin, by_scale=float(by_scale))

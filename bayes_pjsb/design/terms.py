@@ -1,24 +1,33 @@
 """Columns with names: plain, indexed by a group, or penalised."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bayes_pjsb.arrays import Array, Matrix, average, dense
+from bayes_pjsb.design.splines import Basis, smooth_basis
+from bayes_pjsb.formula.parsing import SmoothTerm
 
 INTERCEPT = "Intercept"
 
 
+class Monomial(NamedTuple):
+    """A column as a product of variables: those that it reads, and its total degree. That of t:f is 2."""
+
+    variables: frozenset[str]
+    degree: int
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Plain columns on some rows, each with a coefficient of its own."""
+    """Plain columns on some rows, each with a coefficient of its own and, unless it is penalised, its monomial."""
 
     names: tuple[str, ...]
     matrix: Matrix
+    monomials: tuple[Monomial, ...] = field(default=(), kw_only=True)
 
     @property
     def intercept(self) -> int | None:
@@ -48,28 +57,42 @@ class Smooth(Term):
 
     Attributes
     ----------
+    written, level
+        The term of the formula, and the level of its `by` if that is a factor.
     x, by
-        Each row's value of the variable, and the factor by which the smooth enters there: 0 outside its level.
-    linear
-        The plain terms that hold its straight part.
-    variable, by_name, level
-        The variable as the formula has it; any `by` likewise; and the level of that, if it is a factor.
-    smoothness
-        λ, if the formula fixes it.
-    basis, scale
-        `matrix` is basis(x) times by / scale.
+        Each row's value of the variable and of `by`, which for a factor is 1 in the level and 0 outside it.
+    basis
+        `matrix` is basis(x) times the `multiplier`.
     """
 
-    name: str
+    written: SmoothTerm
+    level: str | None
     x: Array
     by: Array
-    linear: tuple[str, ...]
-    variable: str
-    by_name: str | None
-    level: str | None
-    smoothness: float | None
-    basis: Callable[[Array], Array]
-    scale: float
+    basis: Basis
+
+    @property
+    def name(self) -> str:
+        return self.written.name(self.level)
+
+    @property
+    def smoothness(self) -> float | None:
+        """λ, if the formula fixes it."""
+        return self.written.smoothness
+
+    @property
+    def multiplier(self) -> Array:
+        """The factor by which the curves enter each row."""
+        return np.asarray(self.by - self.basis.by_origin)
+
+    @property
+    def k(self) -> int:
+        """The size of the basis, counting a constant and a straight line."""
+        return self.basis.size + 2
+
+    def rebuilt(self, k: int, counts: Array) -> Basis:
+        """The basis of another size for the same rows."""
+        return smooth_basis(self.x, self.by, counts, k, self.basis.by_origin)
 
     def take(self, rows: slice | Array) -> Self:
         return replace(self, matrix=self.matrix[rows], x=self.x[rows], by=self.by[rows])

@@ -14,7 +14,7 @@ def term_tests(spec: Specification, estimate: Estimate) -> pd.DataFrame:
     for parameter in (each for each in layout.family.parameters if each.name not in layout.scalars):
         smooths = [block for block in layout.smooths if block.parameter is parameter]
         # A smooth's straight part is tested with it.
-        straight = {label for block in smooths for label in block.term.linear}
+        straight = {label for block in smooths for label in block.term.written.linear}
         own = layout.slices[parameter.name]
         theta, root, model_root = estimate.theta[own], estimate.cov_root[own], estimate.root[own]
         for label, columns in spec.design.parts[parameter.part].terms.items():

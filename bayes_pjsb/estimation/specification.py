@@ -9,7 +9,8 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.problem import CHUNK, Problem
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.priors.chosen import resolve
-from bayes_pjsb.priors.priors import PriorChoice, Priors
+from bayes_pjsb.priors.defaults import shrunk_slopes
+from bayes_pjsb.priors.priors import FLAT, PriorChoice, Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,12 @@ class Specification:
     @cached_property
     def priors(self) -> Priors:
         return self.saved_priors or resolve(self.chosen_priors, self.problem, self.design)
+
+    @property
+    def flat_priors(self) -> bool:
+        """Whether the priors add nothing to what maximum likelihood maximises."""
+        shrunk = shrunk_slopes(self.layout, self.design) if self.chosen_priors == "flat" else []
+        return all(prior == FLAT or where[0] in shrunk for where, prior in self.priors.terms)
 
     def log_jacobian(self, cases: slice = slice(None)) -> Array:
         """What takes each case's log-likelihood from the link scale to the user's."""

@@ -29,9 +29,9 @@ class Family:
     masses: tuple[Kind, ...] = ()
 
     def __post_init__(self) -> None:
-        check_choice("family", self.name, FAMILIES)
-        check_choice("kernel", self.kernel, KERNELS)
-        check_choice("link", self.link, LINKS)
+        object.__setattr__(self, "name", check_choice("family", self.name, FAMILIES))
+        object.__setattr__(self, "kernel", check_choice("kernel", self.kernel, KERNELS))
+        object.__setattr__(self, "link", check_choice("link", self.link, LINKS))
         object.__setattr__(self, "q", check_probability("q", self.q))
 
     @cached_property

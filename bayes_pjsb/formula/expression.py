@@ -72,6 +72,11 @@ class Expression:
         return isinstance(self._tree.body, ast.Call)
 
     @property
+    def degree(self) -> int:
+        """Its degree as a polynomial, in which a column or any other function of one counts as 1."""
+        return max(_degree(self._tree.body), 1)
+
+    @property
     def spline_remedy(self) -> str | None:
         """What to write instead, if it is a spline whose columns add up to a constant."""
         call = self._tree.body
@@ -181,6 +186,29 @@ class Expression:
         except Exception as error:
             hint = " Write a power as x**2." if "^" in self._source else ""
             raise DataError(f"Cannot compute {self.text!r}: {str(error).rstrip('.')}.{hint}") from None
+
+
+def _degree(node: ast.expr) -> int:
+    match node:
+        case ast.Constant():
+            return 0
+        case ast.BinOp(base, ast.Pow(), ast.Constant(int() | float() as power)) if power % 1 == 0:
+            return _degree(base) * int(power)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _degree(left) + _degree(right)
+        case ast.BinOp(left, _, right):
+            return max(_degree(left), _degree(right))
+        case ast.UnaryOp(_, operand):
+            return _degree(operand)
+        case ast.Call(function, [argument, *others]):
+            match ast.unparse(function).removeprefix("np."), others:
+                case "I" | "center" | "scale" | "standardize", _:
+                    return _degree(argument)
+                case "square", _:
+                    return 2 * _degree(argument)
+                case "power", [exponent]:
+                    return _degree(ast.BinOp(argument, ast.Pow(), exponent))
+    return 1
 
 
 def _is_sequence(node: ast.AST, text: Collection[str]) -> bool:

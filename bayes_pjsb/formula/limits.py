@@ -9,6 +9,10 @@ EXPANSION = 10_000
 INTERACTION_ORDER = 8
 # The least and the greatest k of s(x, k=).
 SMOOTH_BASIS = (3, 100)
+# The effects of one group, whose variances and covariances are all estimated.
+GROUP_EFFECTS = 30
+# For crossed factors: all their effects, times those outside the largest factor.
+CROSSED_CELLS = 50_000_000
 COLUMNS = 2_000
 CELLS = 500_000_000
 

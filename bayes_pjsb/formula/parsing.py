@@ -18,13 +18,33 @@ PARTS = ("quantile", "dispersion", "boundary")
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """`s(variable, k=, by=, smoothness=)`. `linear` labels the ordinary terms that hold its straight part."""
+    """`s(variable, k=, by=, smoothness=)`.
+
+    `linear` labels the ordinary terms that hold its straight part. It is a `deviation` if it has a `by` and stands
+    beside s(variable).
+    """
 
     variable: Expression
     k: int | None
     by: Expression | None
     smoothness: float | None
-    linear: tuple[str, ...]
+    linear: tuple[str, ...] = ()
+    deviation: bool = False
+
+    @property
+    def variable_name(self) -> str:
+        return self.variable.column or self.variable.text
+
+    @property
+    def by_name(self) -> str | None:
+        return None if self.by is None else self.by.column or self.by.text
+
+    def name(self, level: str | None) -> str:
+        """What its smooth is called, such as s(x):g[a] for a level of a factor `by`."""
+        name = f"s({self.variable_name})"
+        if self.by is not None:
+            name += f":{self.by_name}"
+        return name if level is None else f"{name}[{level}]"
 
 
 @dataclass(frozen=True)
@@ -106,7 +126,7 @@ def _smooth(text: str) -> SmoothTerm:
             f"In {text}, smoothness must be a positive number. Leave it out to have it estimated."
         )
     by = Expression(options["by"]) if "by" in options else None
-    return SmoothTerm(Expression(variable), None if k is None else int(k), by, smoothness, ())
+    return SmoothTerm(Expression(variable), None if k is None else int(k), by, smoothness)
 
 
 def _straight_part(smooth: SmoothTerm) -> str:
@@ -126,10 +146,11 @@ def _with_linear(smooths: list[SmoothTerm], terms: Terms) -> Iterator[SmoothTerm
         if (x, by) in seen:
             raise SpecError(f"The smooth of {x!r} is repeated in one part of the formula. Keep one.")
         seen.append((x, by))
-        if not any(set(term.factors) == {x, *by} for term in terms.products):
+        linear = tuple(term.label for term in terms.products if set(term.factors) == {x, *by})
+        if not linear:
             raise SpecError(f"The smooth of {x!r} includes its straight part, so that cannot be subtracted.")
-        linear = tuple(term.label for term in terms.products if set(term.factors) in ({x}, {x, *by}))
-        yield replace(smooth, linear=linear)
+        shared = any(other.by is None and other.variable_name == smooth.variable_name for other in smooths)
+        yield replace(smooth, linear=linear, deviation=shared and smooth.by is not None)
 
 
 def _group_terms(text: str) -> Iterator[GroupTerm]:

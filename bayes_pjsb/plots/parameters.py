@@ -82,7 +82,7 @@ def plot_profile(
         parameter = next(
             name for j, name in enumerate(layout.names) if layout.parameter_at(j).name == LOG_ALPHA.name
         )
-    check_choice("parameter", parameter, layout.names)
+    parameter = check_choice("parameter", parameter, layout.names)
     large = len(fit._spec.design.y) > _MOST_PROFILED
     profile = _near_parabola(fit, parameter) if large and values is None and fit.converged else None
     if profile is None:

@@ -42,7 +42,7 @@ def groupings(design: Design) -> dict[str, tuple[str, ...]]:
 
 def effects_notes(design: Design, effects: str, unseen: Collection[str] = ()) -> list[str]:
     """What stands for the group effects, in words. The labels in the columns `unseen` are new to the model."""
-    check_choice("effects", effects, EFFECTS)
+    effects = check_choice("effects", effects, EFFECTS)
     names = groupings(design)
     if effects == "zero":
         return [f"For a typical {' and '.join(names)}, whose effects are zero."] if names else []

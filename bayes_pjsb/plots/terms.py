@@ -54,16 +54,21 @@ def plot_smooths(result: Result, smooths: Any = None, level: float = 0.95, ax: A
         panel.fill_between(curve["x"], curve["lower"], curve["upper"], color=style.BLUE, **style.BAND)
         panel.plot(curve["x"].to_numpy(), curve["estimate"].to_numpy(), gid="curve", **style.line(0))
         panel.axhline(0, **style.GUIDE)
-        rug = np.unique(term.x[term.by != 0])
+        rug = np.unique(term.x[term.multiplier != 0])
         rug = rug[style.ranks(len(rug), 1000)]
         panel.plot(
             rug, np.full(len(rug), 0.015), "|", color=style.GREY, alpha=0.4, markersize=7, gid="rug",
             transform=panel.get_xaxis_transform(),
         )  # fmt: skip
         panel.margins(y=0.1)
-        per_unit = f", per unit of {term.by_name}" if term.by_name and term.level is None else ""
+        per_unit = (
+            f", per unit of {term.written.by_name}" if term.written.by_name and term.level is None else ""
+        )
         label = f"Change in the {blocks[name].parameter.part} predictor{per_unit}"
-        panel.set(xlabel=style.plain(term.variable), ylabel=style.plain(label))
+        panel.set(xlabel=style.plain(term.written.variable_name), ylabel=style.plain(label))
+        axis = term.basis.axis
+        if axis.scale is not None and 0 < 30 * axis.origin < axis.high and axis.origin == axis.low:
+            panel.set_xscale("log")
         notes = [f"edf {edf[name]:.1f}, where 1 is a straight line."] if np.isfinite(edf[name]) else []
         notes += [f"{100 * level:g}% pointwise band."] if curve["lower"].notna().any() else []
         style.heading(panel, name, " ".join(notes), *cautions(result))

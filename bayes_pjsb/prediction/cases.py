@@ -108,7 +108,7 @@ def _warn_of_new_groups(layout: Layout, parts: Mapping[str, Part]) -> None:
 
 def read_rows(spec: Specification, new: Any = None, effects: str = "fitted", quiet: bool = False) -> Rows:
     """New rows, or by default the model's own. Unless `quiet`, it warns of labels that the model has not seen."""
-    check_choice("effects", effects, EFFECTS)
+    effects = check_choice("effects", effects, EFFECTS)
     encoded = spec.design.encode(new, groups=effects in ("fitted", "drawn"))
     if effects == "fitted" and new is not None and not quiet:
         _warn_of_new_groups(spec.layout, encoded.parts)

@@ -101,11 +101,11 @@ class Ensemble:
             correlation = np.tile(np.eye(block.size), (len(theta), 1, 1))
             if block.size > 1:
                 upper = np.triu_indices(block.size, 1)
-                correlation[:, upper[1], upper[0]] = pooled(draws[f"corr_{block.name}"])
+                correlation[:, upper[1], upper[0]] = pooled(draws[f"corr_{block.variable}"])
             values, vectors = np.linalg.eigh(correlation)
             root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.mT
-            effects = draws[block.name].reshape(len(theta), -1, block.size)
-            groups[block.name] = GroupDraws(effects, pooled(draws[f"sd_{block.name}"])[:, :, None] * root)
+            effects = draws[block.variable].reshape(len(theta), -1, block.size)
+            groups[block.name] = GroupDraws(effects, pooled(draws[f"sd_{block.variable}"])[:, :, None] * root)
         return cls(layout, theta, groups, seed, centred=False)
 
     def take(self, points: Array | slice) -> "Ensemble":

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayes_pjsb.design.centring import centre
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.errors import SpecError, first, nearest
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.priors.defaults import default_normals, default_sd_priors
+from bayes_pjsb.priors.defaults import default_normals, default_sd_priors, shrunk_slopes
 from bayes_pjsb.priors.priors import FLAT, Prior, PriorChoice, Priors
 
 
@@ -26,12 +27,17 @@ def prior_targets(layout: Layout, design: Design) -> dict[str, list[str]]:
     return targets | {name: [name] for name in entries}
 
 
+def _is_flat(choice: object) -> bool:
+    return isinstance(choice, str) and choice.casefold() == "flat"
+
+
 def check_choice_of_priors(choice: PriorChoice, layout: Layout, design: Design) -> dict[str, Prior]:
     """The user's priors, by the name of a parameter or a coefficient."""
     if choice is None:
         return {}
-    if isinstance(choice, str) and choice == "flat":
-        return dict.fromkeys(layout.slices, FLAT)
+    if _is_flat(choice):
+        shrunk = shrunk_slopes(layout, design)
+        return {name: FLAT for j, name in enumerate(layout.names) if j not in shrunk}
     if not isinstance(choice, Mapping):
         raise SpecError(f'priors must be None, "flat" or a dict from parameters to priors, not {choice!r}.')
     known, chosen = prior_targets(layout, design), {}
@@ -41,7 +47,7 @@ def check_choice_of_priors(choice: PriorChoice, layout: Layout, design: Design) 
                 f"The priors name {name!r}, which is not in the model.{nearest(name, known)} "
                 f"It has {first(known, 30)}."
             )
-        if not isinstance(prior, Prior) and not (isinstance(prior, str) and prior == "flat"):
+        if not isinstance(prior, Prior) and not _is_flat(prior):
             raise SpecError(
                 f'The prior of {name} must be "flat" or such as Prior("Normal", mu=0, sigma=1), not {prior!r}.'
             )
@@ -95,7 +101,9 @@ def resolve(choice: PriorChoice, problem: Problem, design: Design) -> Priors:
     }
     group_centring = {}
     for block in layout.groups:
-        group_centring[block.name] = np.eye(block.size)
-        if block.term.intercept == 0 and block.sd_names[0] not in stated:
-            group_centring[block.name][0] = np.average(block.term.matrix, axis=0, weights=design.weights)
+        # A prior that the user gave is for the effect as it is written.
+        as_written = np.array([[name in stated] for name in block.sd_names])
+        group_centring[block.name] = np.where(
+            as_written, np.eye(block.size), centre(block.term, design.weights).matrix
+        )
     return Priors(tuple(terms), centring, sd_priors, group_centring)

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from bayes_pjsb.arrays import Array, average, dense
+from bayes_pjsb.arrays import Array, average
+from bayes_pjsb.design.building import rows_behind
+from bayes_pjsb.design.centring import centre
 from bayes_pjsb.design.design import Design
-from bayes_pjsb.design.terms import column_moments, sample_sd
+from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.splines import FIRST_SIZE
+from bayes_pjsb.design.terms import sample_sd
 from bayes_pjsb.estimation.problem import Penalty, Problem
+from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.priors.priors import Prior
 
 
@@ -34,34 +39,69 @@ def _link_moments(problem: Problem) -> tuple[Array, Array]:
     return _sample_quantile(u, weights, problem.family.q), sample_sd(u - average(u, weights), weights)
 
 
+def _shrunk_sds(design: Design, mass: Kind, sds: Array) -> Array:
+    """Prior SDs for the slopes of a point mass that follows the quantile part, whose terms were not chosen for it.
+
+    They are 2.5 for one SD of a column or for the step between its two values, and less where there are under ten
+    rows at the limit for each slope.
+    """
+    part = design.parts["boundary"]
+    spreads = sds.copy()
+    for j, (_, column) in zip(range(len(sds)), part.columns(), strict=False):
+        if part.monomials[j].degree == 1 and np.all((column == column.min()) | (column == column.max())):
+            spreads[j] = np.ptp(column) or 1.0
+    rows_per_slope = rows_behind(design.response, mass, design.weights) / max(len(sds) - 1, 1)
+    return np.asarray(2.5 * np.sqrt(min(rows_per_slope / 10, 1)) / spreads)
+
+
+def shrunk_slopes(layout: Layout, design: Design) -> list[int]:
+    """Where θ has the slopes of point masses that follow the quantile part. Even ML keeps their default priors."""
+    if not design.implied_masses:
+        return []
+    places = (layout.slices[each.name] for each in layout.family.parameters if each.mass is not None)
+    intercept = design.parts["boundary"].intercept
+    return [j for where in places for j in range(where.start, where.stop) if j - where.start != intercept]
+
+
 def default_normals(problem: Problem, design: Design) -> tuple[Array, Array, Array]:
     """The default priors' centring matrix, and their means and SDs for each replicate of the batch."""
-    layout, (m, s) = problem.layout, _link_moments(problem)
+    layout = problem.layout
+    m, s = _link_moments(problem)
     centring = np.eye(len(layout.names))
     mean, sd = np.zeros((2, len(m), len(layout.names)))
     for parameter in layout.family.parameters:
-        where, (centre, wide, narrow, _) = layout.slices[parameter.name], parameter.prior(m, s)
+        where = layout.slices[parameter.name]
+        prior = parameter.prior(m, s)
         if parameter.name in layout.scalars:
-            mean[:, where], sd[:, where] = centre, wide
+            mean[:, where] = prior.centre
+            sd[:, where] = prior.intercept_sd
             continue
         part = design.parts[parameter.part]
+        level = prior.centre
         if part.offset is not None and not parameter.in_link_units:
-            centre = centre - np.average(part.offset, weights=design.weights)
-        means, sds = column_moments(part.matrix, design.weights)
+            level = level - np.average(part.offset, weights=design.weights)
+        centred = centre(part, design.weights)
+        slope_sds = prior.slope_sd / centred.sds
+        if parameter.mass is not None and design.implied_masses:
+            slope_sds = _shrunk_sds(design, parameter.mass, centred.sds)
+        # Without an intercept the columns share its job, as far as they can make up a constant.
+        centring[where, where] = centred.matrix
+        mean[:, where] = level * centred.constant
+        sd[:, where] = np.maximum(prior.intercept_sd * np.abs(centred.constant), slope_sds)
         if part.intercept is not None:
-            intercept = where.start + part.intercept
-            sd[:, where] = narrow / sds
-            centring[intercept, where] = means
-            mean[:, [intercept]], sd[:, [intercept]] = centre, wide
-        else:
-            # The columns share the intercept's job, as far as they can make up a constant.
-            root = np.sqrt(design.counts)
-            constant = np.linalg.lstsq(dense(part.matrix) / sds * root[:, None], root)[0] / sds
-            mean[:, where], sd[:, where] = (
-                centre * constant,
-                np.maximum(wide * np.abs(constant), narrow / sds),
-            )
+            sd[:, [where.start + part.intercept]] = prior.intercept_sd
     return centring, mean, sd
+
+
+def with_shrunk_slopes(problem: Problem, design: Design) -> Problem:
+    """The likelihood with the default priors of its `shrunk_slopes`, and no others."""
+    shrunk = shrunk_slopes(problem.layout, design)
+    if not shrunk:
+        return problem
+    centring, _, sd = default_normals(problem, design)
+    rows = np.zeros((len(shrunk), problem.layout.size))
+    rows[:, : len(centring)] = centring[shrunk]
+    return problem.penalised(rows, sd[0, shrunk] ** -2)
 
 
 def default_penalty(problem: Problem, design: Design) -> Penalty:
@@ -77,13 +117,15 @@ def default_sd_priors(problem: Problem, design: Design) -> dict[str, Prior]:
         return {}
     m, s = (moment[0, 0] for moment in _link_moments(problem))
     for block in layout.groups:
-        for name, sd in zip(
-            block.sd_names, column_moments(block.term.matrix, design.weights)[1], strict=True
-        ):
+        for name, sd in zip(block.sd_names, centre(block.term, design.weights).sds, strict=True):
             priors[name] = Prior("HalfNormal", sigma=block.parameter.prior(m, s).effect_sd / sd)
     for smooth in layout.smooths:
         if smooth.term.smoothness is None:
-            priors[smooth.sd_name] = Prior("HalfNormal", sigma=smooth.parameter.prior(m, s).effect_sd)
+            # The j-th curve's size falls as 1 / j². This keeps the last one's, or a larger basis could not bend more.
+            widening = max(smooth.term.k / FIRST_SIZE, 1) ** 2
+            priors[smooth.sd_name] = Prior(
+                "HalfNormal", sigma=widening * smooth.parameter.prior(m, s).effect_sd
+            )
     return priors
 
 

@@ -103,10 +103,6 @@ class Priors:
     group_centring: dict[str, Array] = field(default_factory=dict)
 
     @property
-    def flat(self) -> bool:
-        return all(prior == FLAT for _, prior in self.terms)
-
-    @property
     def improper(self) -> bool:
         return any(prior.is_improper for _, prior in self.terms)
 
@@ -153,16 +149,22 @@ class Priors:
         )
         return replace(self, terms=self.terms + added, centring=block_diag(self.centring, np.eye(len(added))))
 
-    def describe(self, layout: Layout) -> dict[str, str]:
-        """Each prior in words, by the name of what it applies to."""
-        described, at_means = {}, " at the means of the other columns"
+    def describe(self, layout: Layout, sampled: bool) -> dict[str, str]:
+        """Each prior in words, by the name of what it applies to. Correlations have one only if they are `sampled`."""
+
+        def in_words(prior: Prior, centring: Array) -> str:
+            return (
+                f"{prior} at the means of the other columns" if np.count_nonzero(centring) > 1 else str(prior)
+            )
+
+        described = {}
         for where, prior in self.terms:
             name = layout.names[where[0]] if len(where) == 1 else layout.parameter_at(where[0]).name
-            described[name] = f"{prior}{at_means if np.count_nonzero(self.centring[where[0]]) > 1 else ''}"
+            described[name] = in_words(prior, self.centring[where[0]])
         described |= {name: str(prior) for name, prior in self.sd_priors.items()}
         for block in layout.groups:
-            if block.size > 1:
-                described[f"corr_{block.name}"] = f"LKJ({LKJ_SHAPE:g})"
-            if np.count_nonzero(self.group_centring[block.name][0]) > 1:
-                described[block.sd_names[0]] += at_means
+            for name, row in zip(block.sd_names, self.group_centring[block.name], strict=True):
+                described[name] = in_words(self.sd_priors[name], row)
+            if block.size > 1 and sampled:
+                described[f"corr_{block.name}"] = f"LKJ({LKJ_SHAPE:g}), when sampling"
         return described

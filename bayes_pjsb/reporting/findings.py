@@ -43,7 +43,7 @@ def _population(result: Result) -> tuple[pd.DataFrame, Array]:
 def _bends(design: Design, name: str) -> bool:
     """Whether the quantile may turn or jump along a number, so that an average slope would mislead."""
     part = design.parts["quantile"]
-    if any(name in part.variables[term] for smooth in part.smooths for term in smooth.linear):
+    if any(name in part.variables[term] for smooth in part.smooths for term in smooth.written.linear):
         return True
     rows = np.unique(design.frame[name].to_numpy(dtype=float)[:_MOST_ROWS], return_index=True)[1]
     own = [

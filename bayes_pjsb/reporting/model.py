@@ -70,7 +70,10 @@ def introduction(result: Result, summary: Summary) -> list[Section]:
     """The sections that restate the summary."""
     model: list[Block] = [Paragraph(_in_words(result)), Facts(summary.facts)]
     if not isinstance(result, Fit) or result.uses_priors:
-        model += [Paragraph("Priors:"), Facts(result._spec.priors.describe(result._spec.layout))]
+        model += [
+            Paragraph("Priors:"),
+            Facts(result._spec.priors.describe(result._spec.layout, sampled=not isinstance(result, Fit))),
+        ]
     coefficients: list[Block] = [
         Table("A row for each parameter", summary.formatted()),
         *(Table(title, replace(summary, table=table).formatted()) for title, table in summary.extra.items()),

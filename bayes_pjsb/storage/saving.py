@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayes_pjsb.prediction.chains import Chains
 from bayes_pjsb.priors.priors import Prior, Priors
 from bayes_pjsb.storage import archive, schema
 from bayes_pjsb.storage.frames import frame_to_record
+from bayes_pjsb.tables import find_column
 
 
 def _prior(prior: str | Prior) -> Any:
@@ -72,20 +74,26 @@ def save(
     """Write a result's record with its model, which was built from `arguments`."""
     design, chosen = spec.design, arguments["priors"]
     check_listed(arguments["formula"], arguments["alpha_formula"])
+    frame = design.frame
+    options = {name: arguments[name] for name in OPTIONS if name not in ("priors", "weights")}
+    if isinstance(arguments["weights"], str):
+        options["weights"] = column = find_column(arguments["weights"], arguments["data"].columns)
+        frame = frame if column in frame else frame.assign(**{column: design.weights})
     model = {
         "formula": arguments["formula"],
-        "options": {name: arguments[name] for name in OPTIONS if name not in ("priors", "weights")},
+        "options": options,
         "priors": {name: _prior(prior) for name, prior in chosen.items()}
         if isinstance(chosen, Mapping)
         else chosen,
-        "weights": design.weights,
+        "weights": None if "weights" in options else design.weights,
         # In the table's order, which a '.' in the formula follows.
-        "data": frame_to_record(
-            design.frame[[name for name in arguments["data"].columns if name in design.frame]]
-        ),
+        "data": frame_to_record(frame[[name for name in arguments["data"].columns if name in frame]]),
         "dropped": design.dropped,
         "names": spec.layout.names,
         "fingerprint": design.fingerprint(),
+        "bases": {
+            part: {name: asdict(basis) for name, basis in own.items()} for part, own in design.bases.items()
+        },
         "resolved_priors": None if result.get("fit", {}).get("method") == "ml" else _priors(spec.priors),
     }
     record = {"model": model, **result}

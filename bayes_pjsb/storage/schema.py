@@ -1,17 +1,16 @@
-"""The saved format: what its record holds, and how an older one becomes it. docs/cli.md describes the file.
+"""The saved format: what its record holds. docs/cli.md describes the file.
 
 These classes describe files that users hold, so they change only with `VERSION` and a migration.
 """
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, InstanceOf
 
-from bayes_pjsb.storage.format1_formulas import as_released
+from bayes_pjsb.design.splines import Axis
 
-VERSION = 2
+VERSION = 3
 Numbers = InstanceOf[np.ndarray]
 
 
@@ -33,8 +32,19 @@ class PriorsRecord(_Record):
     group_centring: dict[str, Numbers]
 
 
+class BasisRecord(_Record):
+    axis: Axis
+    coefficients: Numbers
+    slopes: Numbers
+    by_origin: float
+    by_scale: float
+
+
 class ModelRecord(_Record):
-    """`options` are the keyword arguments of `Model`, but for the priors and the weights."""
+    """`options` are the keyword arguments of `Model`, but for the priors and any weights that are no column.
+
+    `bases` has the basis of each smooth, by its part and its name.
+    """
 
     formula: str
     options: dict[str, Any]
@@ -44,6 +54,7 @@ class ModelRecord(_Record):
     dropped: int
     names: list[str]
     fingerprint: Numbers
+    bases: dict[str, dict[str, BasisRecord]]
     resolved_priors: PriorsRecord | None = None
 
 
@@ -81,27 +92,3 @@ class FileRecord(_Record):
     model: ModelRecord
     fit: FitRecord | None = None
     posterior: PosteriorRecord | None = None
-
-
-def _from_version_1(record: dict[str, Any]) -> None:
-    model = record["model"]
-    model["options"] = {
-        name: model.pop(name) for name in ("q", "family", "kernel", "link", "bounds", "boundary", "missing")
-    }
-    model["formula"] = as_released(model["formula"], [name for name, _ in model["data"]["columns"]])
-    if priors := model.get("resolved_priors"):
-        priors["sd_priors"] = priors.pop("spreads")
-    if "fit" in record:
-        # Its cluster intervals used normal quantiles, and a saved result gives what it gave.
-        record["fit"] |= {"smoothness": np.empty(0), "nodes": 1, "quadrature_error": 0.0, "df": None}
-
-
-# By version, the step that changes a record into that of the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_version_1}
-
-
-def migrated(record: dict[str, Any], version: int) -> FileRecord:
-    """A record of any version, checked, in today's form."""
-    for step in range(version, VERSION):
-        _MIGRATIONS[step](record)
-    return FileRecord.model_validate(record)

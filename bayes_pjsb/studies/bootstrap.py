@@ -109,7 +109,7 @@ class Bootstrap:
             "percentile", or "bca" to correct for bias and skewness. An end that lies beyond the most extreme
             replicate is NaN, with a warning.
         """
-        check_choice("method", method, INTERVALS)
+        method = check_choice("method", method, INTERVALS)
         tails = 0.5 + check_probability("level", level) * np.array([-0.5, 0.5])
         draws, names = self.draws.dropna(how="all").to_numpy(), self.fit.params.index
         ends = np.full((len(names), 2), np.nan)
@@ -129,6 +129,7 @@ class Bootstrap:
 
     def summary(self, level: float = 0.95, method: str = "percentile") -> Summary:
         """The count of failures, then each estimate with its bias, standard error and interval."""
+        method = check_choice("method", method, INTERVALS)
         table = pd.concat([self.fit.params, self.bias, self.bse, self.conf_int(level, method)], axis=1)
         estimator = "MAP" if self.fit.uses_priors else "maximum likelihood"
         facts = model_facts(self.fit._spec) | {
@@ -236,7 +237,8 @@ def bootstrap(
     """
     check_fit("bootstrap", fit)
     n, seed = check_count("n", n, 2), check_seed(random_seed)
-    scheme = _scheme(fit, check_choice("kind", kind, KINDS), groups)
+    kind = check_choice("kind", kind, KINDS)
+    scheme = _scheme(fit, kind, groups)
     most = _GROUPED_BATCH if fit._spec.layout.groups else _BATCH
     sizes = [run.stop - run.start for run in chunks(n, min(most, BATCH_VALUES // scheme.width))]
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))

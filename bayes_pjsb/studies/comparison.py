@@ -196,7 +196,9 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     # Both likelihoods must have the same error, so Laplace's is set against Laplace's.
     rougher = small._estimate.nodes > large._estimate.nodes == 1
     statistic = 2 * (large.llf - (laplace_llf(small._spec, small._estimate) if rougher else small.llf))
-    if statistic < -1e-9 * (small.nobs + abs(small.llf)) - (0.1 if large._spec.layout.groups else 0):
+    slack = 1e-9 * (small.nobs + abs(small.llf)) + (0.1 if large._spec.layout.groups else 0)
+    # Shrunken slopes of point masses leave a likelihood a little below its maximum.
+    if statistic < -slack and not large._spec.design.implied_masses:
         raise SpecError(
             f"The larger model's log-likelihood, {large.llf:.4f}, is below the smaller one's, "
             f"{small.llf:.4f}, so its fit is only a local maximum. Use another kernel, or fewer terms."
@@ -254,7 +256,7 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
         )
     gain = a.llf - b.llf
     if correction is not None:
-        check_choice("correction", correction, CRITERIA)
+        correction = check_choice("correction", correction, CRITERIA)
         gain = (getattr(b, correction) - getattr(a, correction)) / 2
     statistic = gain / se_of_total(gaps, weights)
     return VuongTest(statistic, float(2 * ndtr(-abs(statistic))))

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.api import routes
-from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
@@ -119,7 +117,7 @@ class _Task:
         model = model.replace(data=model.data.iloc[rows], weights=weights)
         if self.method == "nuts":
             return model.sample(random_seed=seed, **{"progressbar": False, **self.sampler})
-        fit = Fit(model, self.method, routes.estimate(model._spec, self.method))
+        fit = model._estimated(self.method)
         fit._require_maximum("Scoring")
         return fit
 

@@ -14,6 +14,7 @@ from bayes_pjsb.api.routes import clusters_for
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_probabilities, check_probability, check_seed
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
+from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
 from bayes_pjsb.studies.refits import criteria, fits_along
@@ -43,7 +44,7 @@ def _optimised(
     model: Model, levels: list[float], method: str, level: float, cov: str, clusters: Array | None
 ) -> list[_Point]:
     points = []
-    for fit in fits_along(model, levels, method):
+    for fit in fits_along(model, levels, method, clusters):
         rows = _coefficients(fit._with_covariance(cov, clusters), level).assign(**criteria(fit))
         if not fit.converged:
             rows["estimate"] = np.nan
@@ -141,8 +142,10 @@ def quantile_path(
     """
     check_model("quantile_path", model)
     levels, level = sorted(set(check_probabilities("q", q))), check_probability("level", level)
+    cov = check_choice("cov", cov, COVARIANCES)
     clusters = clusters_for(model._spec, model.data, cov, groups)
-    if check_choice("method", method, ("ml", "map", "nuts")) == "nuts":
+    method = check_choice("method", method, ("ml", "map", "nuts"))
+    if method == "nuts":
         if cov != "observed":
             raise SpecError(f'A posterior has no cov="{cov}". Leave it out, or use method="ml" or "map".')
         # One seed for all levels: shared noise leaves the path smoother, and a level is the same in any path.

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bayes_pjsb.api import routes
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array
@@ -16,14 +15,16 @@ def warm_start(fit: Fit) -> Array | None:
     return fit._estimate.theta if fit.converged and family.log_concave and not family.steep else None
 
 
-def fits_along(model: Model, levels: Iterable[float], method: str) -> Iterator[Fit]:
+def fits_along(
+    model: Model, levels: Iterable[float], method: str, clusters: Array | None = None
+) -> Iterator[Fit]:
     """The model's fit at each level in turn."""
     warm = None
     for q in levels:
         at_level = model.replace(q=q)
-        spec = at_level._spec
-        fit = Fit(at_level, method, routes.estimate(spec, method, None if spec.family.steep else warm))
-        warm = warm_start(fit)
+        fit = at_level._estimated(method, clusters, None if at_level._spec.family.steep else warm)
+        # The θ of a fit whose smooths grew is too long for the next level's start.
+        warm = warm_start(fit) if fit.model is at_level else None
         yield fit
 
 

@@ -98,16 +98,16 @@ def _coefficients(
             yield (heading, "", "Intercept"), cells[names[0]]
             continue
         smooths = [block for block in layout.smooths if block.parameter is parameter]
-        straight = {term for block in smooths for term in block.term.linear}
+        straight = {term for block in smooths for term in block.term.written.linear}
         for term, meanings, position in design.encoders[parameter.part].fixed.meanings():
             if term not in straight:
                 cell = "reference" if position is None else cells[names[position]]
                 variables = ":".join(each.variable for each in meanings)
                 yield (heading, variables, _label(meanings, labels)), cell
         for block in smooths:
-            label = f"Smooth of {_label((Meaning(block.term.variable),), labels)}"
-            if block.term.by_name is not None:
-                label += f" by {_label((Meaning(block.term.by_name, block.term.level),), labels)}"
+            label = f"Smooth of {_label((Meaning(block.term.written.variable_name),), labels)}"
+            if block.term.written.by_name is not None:
+                label += f" by {_label((Meaning(block.term.written.by_name, block.term.level),), labels)}"
             cell = "-" if np.isnan(edf[block.name]) else f"edf {edf[block.name]:.1f}"
             yield (heading, block.name, label), cell
         for group in layout.groups_of(parameter):

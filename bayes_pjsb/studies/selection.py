@@ -72,7 +72,7 @@ def select(
     [1, 2, 3, 4]
     """
     check_model("select", model)
-    check_choice("criterion", criterion, CRITERIA)
+    criterion = check_choice("criterion", criterion, CRITERIA)
     levels = sorted(set(check_probabilities("q", model.q if q is None else q)))
     if families is None and model.alpha_formula is not None:
         families = [name for name in FAMILIES if Family(name).free_alpha]

@@ -63,8 +63,8 @@ def test_smoothness_is_found_from_a_start_where_the_likelihood_curves_the_wrong_
     model = pj.Model("y ~ s(rm) + s(age) + s(lcrim) + chas", data)
     for fit in (model.fit(), model.fit("map")):
         # At the marginal likelihood's maximum, λ b′b is the edf of the curved part. The weak prior moves it little.
-        for block, (edf, _, smoothness) in zip(
-            model._spec.layout.smooths, fit.smooths.to_numpy(), strict=True
+        for block, (edf, _, smoothness, _) in zip(
+            fit.model._spec.layout.smooths, fit.smooths.to_numpy(), strict=True
         ):
             b = fit._estimate.theta[block.where]
             assert smoothness * b @ b == pytest.approx(edf - 1, abs=0.5)
@@ -144,13 +144,6 @@ def test_smooths_in_the_other_parts_are_recovered():
         assert np.sqrt(np.mean((values - truth) ** 2)) < 0.4 * truth.std()
 
 
-def test_a_basis_that_is_too_small_is_pointed_out():
-    data = curved(800, curve=lambda x: np.sin(6 * x))
-    with pytest.warns(pj.DataWarning, match="k=10 may be too small. Try k=20"):
-        pj.Model("y ~ s(x)", data).fit()
-    assert not pj.Model("y ~ s(x, k=40)", data).fit().warnings
-
-
 @pytest.mark.filterwarnings("ignore:.*leaves a pattern")
 def test_weights_equal_repeated_rows():
     data = curved().assign(w=lambda d: d.index % 3)
@@ -184,9 +177,9 @@ def test_a_smooth_of_the_dispersion_does_not_follow_a_lone_case(engel):
     assert np.abs(np.log(ratio)).max() < 1
 
 
-def test_a_tail_too_long_for_a_smooth_is_named():
+def test_a_lone_case_far_out_does_not_spoil_the_curve():
     rng = np.random.default_rng(0)
     x = np.append(rng.uniform(0, 3, 300), 300)
     y = pj.rpgjsb1(eta=np.sin(2 * x), delta=np.exp(1 + np.minimum(x, 3) / 2), alpha=1).rvs(random_state=rng)
-    with pytest.warns(pj.ConvergenceWarning, match="Take the logarithm"):
-        pj.Model("y ~ s(x) | x", {"y": y, "x": x}).fit("map")
+    fit = pj.Model("y ~ s(x)", {"y": y, "x": x}).fit("map")
+    assert np.std((special.logit(fit.predict()["estimate"]) - np.sin(2 * x))[:-1]) < 0.12

@@ -3,13 +3,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from bayes_pjsb.storage.format1_formulas import as_released
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_pjsb as pj
 from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.formula.parsing import parse
-from bayes_pjsb.storage.format1_formulas import as_released
 from tests.samples import simulate
 
 DATA = simulate(90).assign(h=np.array(["u", "v"])[np.arange(90) % 2])

@@ -124,7 +124,7 @@ def rewrite(path, change, name="result.json"):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("result.json", lambda text: text.replace(b'"version": 2', b'"version": 99'), "newer.*Upgrade"),
+        ("result.json", lambda text: text.replace(b'"version": 3', b'"version": 99'), "newer.*Upgrade"),
         ("result.json", lambda text: text.replace(b'"llf"', b'"other"'), "lacks 'llf'"),
         ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ I(open('made', 'w'))"), "cannot use"),
         ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ scale(x)"), "no longer encodes"),

@@ -1,0 +1,143 @@
+"""Whether a smooth's basis is large enough, and growing it until it is."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.layout import SmoothBlock
+from bayes_pjsb.design.splines import Basis
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.mixed.modes import find_modes
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
+
+_LARGEST = SMOOTH_BASIS[1]
+# A smooth that uses this share of its basis's degrees of freedom is held back more by the basis than by its penalty.
+_SATURATED = 0.75
+
+
+class _Pattern(NamedTuple):
+    """A test for a pattern along a smooth's variable. `excess` is χ² beyond its degrees of freedom, per case."""
+
+    pvalue: float
+    excess: float
+
+
+def _scores(spec: Specification, estimate: Estimate) -> dict[str, Array]:
+    """The derivative of one copy of each case's log-likelihood by each predictor."""
+    point = spec.problem.factor @ estimate.theta
+    if not spec.layout.groups:
+        return spec.problem.derivatives(point[None]).first
+    weighted = find_modes(spec.problem, point).derivatives.first
+    return {name: values / spec.design.counts for name, values in weighted.items()}
+
+
+def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
+    """A code for the cases that are not independent: a cluster, or the copies of an exact value. The others have −1."""
+    if clusters is not None:
+        return clusters
+    response = spec.design.response
+    return np.where(response.where(Kind.EXACT), pd.factorize(x + 1j * response.lower)[0], -1)
+
+
+def _pattern(
+    block: SmoothBlock, estimate: Estimate, scores: Array, units: Array, counts: Array, bands: int
+) -> _Pattern:
+    """The cases' scores are summed in bands of the variable. If the curve is right, each sum is normal about zero."""
+    rows = np.flatnonzero(block.term.multiplier)
+    x = block.term.x[rows]
+    weights = counts[rows]
+    scores = (scores * block.term.multiplier)[rows]
+    levels = np.linspace(0, 1, bands + 1)[1:-1]
+    band = np.quantile(x, levels, weights=weights, method="inverted_cdf").searchsorted(x)
+    sums = np.bincount(band, weights * scores)
+    # The cases of one unit add up before they are squared.
+    cell = pd.factorize(units[rows] * bands + band)[0]
+    together = np.where(units[rows] < 0, scores, np.bincount(cell, weights * scores)[cell])
+    variances = np.bincount(band, weights * scores * together)
+    filled = variances > 0
+    df = filled.sum() - 2 - estimate.basis_edf[block.where].sum()
+    if df < 1:
+        return _Pattern(1.0, 0.0)
+    statistic = np.sum(sums[filled] ** 2 / variances[filled])
+    return _Pattern(chdtrc(df, statistic), (statistic - df) / weights.sum())
+
+
+def _patterns(
+    spec: Specification, estimate: Estimate, clusters: Array | None
+) -> Iterator[tuple[SmoothBlock, _Pattern, _Pattern]]:
+    """Each smooth that could bend more, with its tests in wide and in narrow bands."""
+    blocks = [block for block in spec.layout.smooths if block.term.smoothness is None and block.term.names]
+    if estimate.failure or not blocks:
+        return
+    scores = _scores(spec, estimate)
+    for block in blocks:
+        if len(np.unique(block.term.x[block.term.multiplier != 0])) > block.term.k:
+            own = scores[block.parameter.name][0]
+            units = _units(spec, block.term.x, clusters)
+            wide, narrow = (
+                _pattern(block, estimate, own, units, spec.design.counts, each * block.term.k)
+                for each in (2, 4)
+            )
+            yield block, wide, narrow
+
+
+def _doubled(spec: Specification, estimate: Estimate, clusters: Array | None) -> dict[str, dict[str, Basis]]:
+    """A basis of twice the size for each smooth that may need one, and whose k the formula leaves open."""
+    bases: dict[str, dict[str, Basis]] = {}
+    room = COLUMNS - sum(block.term.k for block in spec.layout.smooths)
+    for block, wide, narrow in _patterns(spec, estimate, clusters):
+        term = block.term
+        saturated = estimate.basis_edf[block.where].mean() > _SATURATED
+        suspect = min(wide.pvalue, narrow.pvalue) < 1e-3 or (saturated and wide.pvalue < 0.2)
+        if suspect and term.written.k is None and term.k < min(_LARGEST, room):
+            larger = term.rebuilt(min(2 * term.k, _LARGEST), spec.design.counts)
+            if larger.size > term.basis.size:
+                bases.setdefault(block.parameter.part, {})[term.name] = larger
+                room -= term.k
+    return bases
+
+
+def grow_bases(
+    spec: Specification,
+    estimate: Estimate,
+    clusters: Array | None,
+    refit: Callable[[Specification], Estimate],
+) -> tuple[Specification, Estimate]:
+    """The best fit by AIC of those that double the suspect bases again and again, starting from this one."""
+    best = spec, estimate
+    bases = _doubled(spec, estimate, clusters)
+    while bases:
+        spec = replace(spec, design=spec.design.with_bases(bases))
+        estimate = refit(spec)
+        if not estimate.failure and estimate.llf - estimate.edf > best[1].llf - best[1].edf:
+            best = spec, estimate
+        bases = _doubled(spec, estimate, clusters)
+    return best
+
+
+def small_bases(spec: Specification, estimate: Estimate, clusters: Array | None) -> list[str]:
+    """A warning for each smooth that leaves a plain pattern in its variable."""
+    messages = []
+    for block, _, narrow in _patterns(spec, estimate, clusters):
+        # In a very large sample a pattern is certain, and matters only if it explains something.
+        if narrow.pvalue > 1e-4 or narrow.excess < 0.002:
+            continue
+        written = block.term.written
+        found = f"{block.name} leaves a pattern in {written.variable_name!r}"
+        if written.k is not None and written.k < _LARGEST:
+            messages.append(
+                f"{found}, so its basis of k={written.k} may be too small. Leave k out, and it grows."
+            )
+        else:
+            messages.append(
+                f"{found} that no basis up to k={_LARGEST} removes. The model lacks a term, such as a jump or a "
+                "group effect, or neighbouring rows are correlated."
+            )
+    return messages
