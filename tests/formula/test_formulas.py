@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_pjsb.storage.format1_formulas import as_released
+from bayes_pjsb.storage.migrations import as_released
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
