@@ -129,7 +129,8 @@ def explain(spec: Specification, problem: Problem, theta: Array, exhausted: bool
             f"{family.kernel} kernel too heavy to compute. Use another kernel, or fit the median and "
             "predict this quantile."
         )
-    if not problem.has_priors or spec.priors.improper:
+    unrestrained = not problem.has_priors or spec.priors.improper
+    if unrestrained:
         cause = _level_without_information(design, problem) or _separation(design, problem, distribution)
         if cause:
             return (
@@ -161,6 +162,14 @@ def explain(spec: Specification, problem: Problem, theta: Array, exhausted: bool
                 f"{_describe(design, parameter.part, certain)}, so its coefficients diverge. "
                 f"Use fewer terms in the formula's third part, or {other_method}."
             )
+    rows = _undetermined(
+        design, NU.part, np.broadcast_to(~design.response.where(Kind.EXACT, Kind.BETWEEN), len(design.y))
+    )
+    if unrestrained and rows.any():
+        return (
+            f"The response is always in an end class or censored for {_describe(design, NU.part, rows)}, so the data "
+            f"do not determine their spread. Use fewer terms in the dispersion part, or {other_method}."
+        )
     log_alpha = np.ravel(distribution.continuous.log_alpha)
     log_alpha = log_alpha[np.abs(log_alpha - 2.5).argmax()]
     if family.free_alpha and not USUAL_LOG_ALPHA[0] < log_alpha < USUAL_LOG_ALPHA[1]:

@@ -79,6 +79,13 @@ def test_separation_beside_smooths_and_groups(kernel, others):
     assert_only_map_fits(separated("lowest", f"g + {others}", "g == 'a'", kernel=kernel), "Level 'a' of 'g'")
 
 
+def test_a_level_that_is_only_ever_in_the_two_end_classes_has_no_spread_of_its_own():
+    data = table()
+    score = (20 * data["y"]).round().mask(data["g"] == "c", np.resize([0, 20], 120))
+    model = pj.Model("y ~ g | g", data.assign(y=score), bounds=(0, 20), resolution=1)
+    assert_only_map_fits(model, "level 'c' of 'g'.* their spread")
+
+
 def test_one_separated_row_among_many():
     model = separated("censored", "x + I(z == z[3])", "index == 3", n=30_000, kernel="normal")
     with pytest.warns(pj.ConvergenceWarning, match=r"1 row \(first: 3\)"):
