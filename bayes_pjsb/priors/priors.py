@@ -13,6 +13,15 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.errors import SpecError, by_method
 from bayes_pjsb.estimation.problem import Penalty, Problem
 
+# The usual priors may be named in any letter case, without loading PyMC to look them up.
+_SPELLINGS = {
+    name.casefold(): name
+    for base in ("Normal", "StudentT", "Cauchy", "Flat")
+    for name in (base, f"Half{base}")
+} | {
+    name.casefold(): name for name in ("Laplace", "Logistic", "Uniform", "Exponential", "Gamma", "LogNormal")
+}
+
 
 class Prior:
     """A PyMC distribution's name and its parameters, in the units of your data.
@@ -28,7 +37,8 @@ class Prior:
             raise SpecError(
                 f'A prior starts with the name of a PyMC distribution, such as "Normal", not {name!r}.'
             )
-        self._name, self._parameters = name, {}
+        self._name = _SPELLINGS.get(name.casefold(), name)
+        self._parameters = {}
         for key, value in parameters.items():
             try:
                 numbers = np.asarray(value, dtype=float)

@@ -3,13 +3,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_pjsb.storage.migrations import as_released
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_pjsb as pj
 from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.formula.parsing import parse
+from bayes_pjsb.storage.migrations import as_released
 from tests.samples import simulate
 
 DATA = simulate(90).assign(h=np.array(["u", "v"])[np.arange(90) % 2])
@@ -187,7 +187,7 @@ names = awkward | st.text("ab1 .~|+-*:()[{'\"\\é%#,=", min_size=1, max_size=4)
 @quick
 @given(st.lists(names, min_size=3, max_size=3, unique=True))
 def test_any_name_in_backticks_is_its_column(chosen):
-    formula = "y ~ {x} + exp({z}) + C({g}) + scale({z}):{g} + offset({z}) + ({x} | {g})"
+    formula = "y ~ {x} + exp({z}) + C({g}) + scale({z}):{g} + offset({z}) + (0 + {x} | {g})"
     spelling = dict(zip("xzg", chosen, strict=True))
     quoted = formula.format(**{old: f"`{new}`" for old, new in spelling.items()})
     found, expected = part(quoted, DATA.rename(columns=spelling)), part(formula.format(x="x", z="z", g="g"))
