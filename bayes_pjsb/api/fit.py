@@ -129,7 +129,7 @@ class Fit(Result):
         if self.maxima > 1:
             return (
                 f"The starts disagree: they reached {self.maxima} different maxima, and this is the highest. "
-                "A higher one may exist. Compare with RPGJSB1 under the logistic kernel.",
+                "A higher one may exist. Compare with a simpler model, or with a posterior.",
             )
         if (error := self._estimate.quadrature_error) > 0.1:
             return (

@@ -94,7 +94,7 @@ def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness
 
 
 def check_enough_rows(problem: Problem) -> None:
-    if not problem.has_priors and problem.cases < len(problem.layout.reported_names):
+    if problem.penalty is None and problem.cases < len(problem.layout.reported_names):
         raise DataError(
             f"The model has {len(problem.layout.reported_names)} parameters, but the data have only "
             f"{problem.cases} rows. Use fewer terms or more rows."

@@ -16,6 +16,8 @@ _ROUNDS = 60
 _MOST_FAILURES = 6
 # The change in any smooth's degrees of freedom below which the search ends.
 _SETTLED = 0.01
+# The gain in the log marginal likelihood for which a smooth jumps to another maximum.
+_PLAINLY_HIGHER = 1.0
 # The most that log λ falls in one round.
 _REACH = 3.0
 # The most variance that a smooth of log δ may leave to any case.
@@ -111,6 +113,30 @@ class _Quadratic:
         straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
         return self._stiff_enough(np.where(free & straight, np.maximum(ceiling, found), found), free)
 
+    def looser(self, rho: Array, free: Array, prior: Array) -> Array:
+        """ρ, lowered for each smooth whose marginal likelihood has a plainly higher maximum at a smaller λ.
+
+        A curve of many bends has two maxima: one takes it for noise about a line, and a climb can end there.
+        """
+        covariance = np.linalg.inv(self.data + np.diag(np.exp(rho) @ self.belongs))
+        coefficients = covariance @ self.target
+        looser = rho.copy()
+        for j in np.flatnonzero(free):
+            # With the other smooths integrated out, this one's directions are independent.
+            own = self.belongs[j] > 0
+            precisions, directions = np.linalg.eigh(np.linalg.inv(covariance[np.ix_(own, own)]))
+            targets = precisions * (coefficients[own] @ directions)
+            data = np.maximum(precisions - np.exp(rho[j]), 0)
+            # Each λ that is tried halves one of the directions.
+            tried = np.append(np.exp(rho[j]), data[(data < np.exp(rho[j])) & (data > 1e-8 * data.max())])[
+                :, None
+            ]
+            terms = targets**2 / (data + tried) - np.log1p(data / tried)
+            heights = (terms.sum(axis=1) - prior[j] / tried[:, 0]) / 2
+            if heights.max() > heights[0] + _PLAINLY_HIGHER:
+                looser[j] = np.log(tried[heights.argmax(), 0])
+        return self._stiff_enough(looser, free & (looser < rho))
+
 
 def _alternate(
     problem: Problem, optimum: Optimum, rho: Array, free: Array, prior: Array
@@ -119,6 +145,7 @@ def _alternate(
     damping = np.ones(len(rho))
     previous = np.zeros(len(rho))
     failures = 0
+    may_jump = free.copy()
     for _ in range(_ROUNDS):
         if not (free.any() and optimum.converged[0]):
             return optimum, rho
@@ -131,7 +158,12 @@ def _alternate(
         previous = step
         step = damping * step
         if np.abs(quadratic.edf(np.exp(rho + step)) - quadratic.edf(np.exp(rho))).max() < _SETTLED:
-            return optimum, rho
+            step = np.minimum(quadratic.looser(rho, may_jump, prior) - rho, 0)
+            if not step.any():
+                return optimum, rho
+            may_jump &= step == 0
+            damping = np.ones(len(rho))
+            previous = np.zeros(len(rho))
         for shortened in (step, step / 4, step / 16):
             moved = maximise(with_smoothness(problem, np.exp(rho + shortened)), optimum.theta[0])
             if moved.converged[0]:

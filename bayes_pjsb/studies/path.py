@@ -91,7 +91,7 @@ def _warn_of_failures(points: list[_Point]) -> None:
     if unsure := [f"{point.q:g}" for point in points if point.maxima > 1]:
         warn(
             f"At q = {first(unsure, len(unsure))} the starts reached different maxima. The highest is shown, "
-            "and the path may jump between them. Compare with RPGJSB1 under the logistic kernel.",
+            "and the path may jump between them. Compare with a simpler model.",
             ConvergenceWarning,
         )
 

@@ -46,6 +46,15 @@ def test_bands_cover_the_curve(draw, curve):
     assert coverage(draw, curve, samples=30) > 0.9
 
 
+@pytest.mark.parametrize("method", ["ml", "map"])
+def test_many_bends_are_not_taken_for_noise_about_a_line(method):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(0, 10 * np.pi, 200)
+        fit = pj.Model("y ~ s(x, k=20)", sample(x, np.sin(x), rng), family="rpgjsb2").fit(method)
+        assert fit.smooths["edf"].item() > 12
+
+
 def test_beyond_a_long_tail_the_curve_goes_on_as_its_tangent():
     rng = np.random.default_rng(0)
     x = rng.lognormal(0, 1.5, 300)
