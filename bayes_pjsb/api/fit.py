@@ -36,7 +36,7 @@ from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import maximised_problem
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.profile import Profile, profile_intervals
-from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.observation.response import INTERVALS, Kind
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.linear import restrictions
 from bayes_pjsb.prediction.uncertainty import Method

@@ -20,8 +20,8 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
 from bayes_pjsb.design.building import MISSING, build_design
 from bayes_pjsb.design.design import Bases, Design
-from bayes_pjsb.design.outcome import BOUNDARIES
-from bayes_pjsb.design.weights import follow_rows
+from bayes_pjsb.design.response.encoder import BOUNDARIES
+from bayes_pjsb.design.rows import follow_rows
 from bayes_pjsb.errors import DataWarning, SpecError, option
 from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.estimation.specification import Specification

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.outcome import check_censor
 from bayes_pjsb.design.rank import null_vectors
+from bayes_pjsb.design.response.encoder import check_censor
 from bayes_pjsb.errors import DataError, SpecError, count
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.predictive import Predictive

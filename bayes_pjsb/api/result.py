@@ -19,15 +19,14 @@ from bayes_pjsb.checks import (
     check_seed,
     one_or_several,
 )
-from bayes_pjsb.design.clusters import read_groups
-from bayes_pjsb.design.columns import read_weights
-from bayes_pjsb.design.response import Response
-from bayes_pjsb.design.response_columns import read_new_response
+from bayes_pjsb.design.response.cells import read_new_response
+from bayes_pjsb.design.rows import read_groups, read_weights
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.observation.coarsened import Response
 from bayes_pjsb.prediction import calibration
 from bayes_pjsb.prediction import predict as answers
 from bayes_pjsb.prediction.cases import EFFECTS, Rows, read_rows

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.preconditioning import rough_posterior
-from bayes_pjsb.design.clusters import read_clusters
+from bayes_pjsb.design.rows import read_clusters
 from bayes_pjsb.diagnostics.basis_size import grow_bases
 from bayes_pjsb.errors import SpecError, by_method, option
 from bayes_pjsb.estimation.estimate import Estimate

@@ -6,7 +6,7 @@ from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first
 from bayes_pjsb.estimation.estimate import TIED, Estimate
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.observation.response import Kind
 
 # Below so many cases in a typical group, Laplace's approximation can be off by a good part of a standard error.
 _SMALL_GROUP = 10

@@ -14,8 +14,8 @@ from bayes_pjsb.bayes.priors import log_density, typical_value
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, exclusive, interpreted
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import Kind, Observed
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.observation.response import Kind, Observed
 from bayes_pjsb.priors.priors import Prior
 
 _CELLS = 50_000

@@ -12,11 +12,11 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.distributions import DISTRIBUTIONS
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, double
 from bayes_pjsb.design.design import Design
-from bayes_pjsb.design.response import Recording
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import Kind, Observed
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.observation.coarsened import Recording
+from bayes_pjsb.observation.response import Kind, Observed
 
 
 def _is_coarse(design: Design) -> bool:

@@ -8,16 +8,17 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.centring import constant_coefficients
-from bayes_pjsb.design.columns import assemble, missing_cells, read_columns, read_weights, usable_rows
+from bayes_pjsb.design.columns import assemble, missing_cells, read_columns, usable_rows
 from bayes_pjsb.design.design import CONSTANT, Bases, Design
-from bayes_pjsb.design.outcome import Outcome, check_censor
 from bayes_pjsb.design.parts import Part, PartEncoder
 from bayes_pjsb.design.rank import full_rank_factor
-from bayes_pjsb.design.response import Response
-from bayes_pjsb.design.response_columns import missing_response, read_response_columns
+from bayes_pjsb.design.response.cells import missing_response, read_response_columns
+from bayes_pjsb.design.response.encoder import Outcome, check_censor
+from bayes_pjsb.design.rows import read_weights
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, option, warn
-from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.formula.parsing import FormulaPart
+from bayes_pjsb.observation.coarsened import Response
+from bayes_pjsb.observation.response import MASSES, Kind
 from bayes_pjsb.options import ModelOptions
 from bayes_pjsb.tables import find_column
 from bayes_pjsb.threads import one_blas_thread

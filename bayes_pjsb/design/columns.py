@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.cleaning import as_numbers, clean, conform
+from bayes_pjsb.design.cleaning import clean, conform
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.formula.expression import QUOTED
 from bayes_pjsb.formula.parsing import Formula, parse, quoting_hint
-from bayes_pjsb.tables import as_frame, check_finite, find_column, in_formula, name_rows, row_values, select
+from bayes_pjsb.tables import as_frame, find_column, in_formula, name_rows, select
 
 # Quoted text, or a name that is neither a function's nor an option's.
 _NAME = re.compile(rf"{QUOTED.pattern}|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=(?!=))")
@@ -127,16 +127,3 @@ def read_new(
     frame = _rows(columns, table, complete)
     conformed = {name: conform(frame[name], trained[name], frame, name in computed) for name in columns}
     return table.index, complete, _rows(conformed, frame, np.ones(len(frame), dtype=bool))
-
-
-def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
-    """A weight for each row, NaN where it is missing."""
-    column = row_values("weights", weights, frame)
-    values: Array = as_numbers(column, frame).to_numpy(copy=True)
-    check_finite(str(column.name), np.where(np.isnan(values), 0, values), frame)
-    if (negative := values < 0).any():
-        raise DataError(
-            f"The weights are negative in {count(int(negative.sum()), 'row')} {name_rows(frame, negative)}. "
-            "A weight counts copies of a row, so make each zero or more."
-        )
-    return values

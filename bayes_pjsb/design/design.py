@@ -12,13 +12,13 @@ import pandas as pd
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.columns import read_new
 from bayes_pjsb.design.groups import check_groups
-from bayes_pjsb.design.outcome import Outcome
 from bayes_pjsb.design.parts import Part, PartEncoder
-from bayes_pjsb.design.response import Recording, Response
+from bayes_pjsb.design.response.encoder import Outcome
 from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.errors import DataError, SpecError
-from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.formula.parsing import Formula, parse
+from bayes_pjsb.observation.coarsened import Recording, Response
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.tables import as_frame, is_label, select
 
 CONSTANT = parse("y ~ 1").parts["quantile"]

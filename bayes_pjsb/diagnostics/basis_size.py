@@ -14,8 +14,8 @@ from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
+from bayes_pjsb.observation.response import Kind
 
 _LARGEST = SMOOTH_BASIS[1]
 # A smooth that uses this share of its basis's degrees of freedom is held back more by the basis than by its penalty.

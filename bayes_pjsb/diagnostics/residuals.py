@@ -11,7 +11,7 @@ from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.resampling import simulate
-from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.prediction.mixture import Mixture
 from bayes_pjsb.prediction.scores import cdf_ranges, normal_scores
 

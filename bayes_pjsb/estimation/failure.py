@@ -11,8 +11,8 @@ from bayes_pjsb.errors import by_method, count, first, option
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.distribution import Distribution
-from bayes_pjsb.family.observed import MASSES, Kind
 from bayes_pjsb.family.parameters import BETA, NU
+from bayes_pjsb.observation.response import MASSES, Kind
 from bayes_pjsb.tables import name_rows
 
 # Rows of these kinds leave the quantile free to run off to one side, or say nothing of it.

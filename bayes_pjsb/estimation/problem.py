@@ -11,12 +11,12 @@ from scipy.linalg import lapack
 from bayes_pjsb.arrays import Array, chunks, dense
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.layout import Layout
-from bayes_pjsb.design.response import Recording
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.family.derivatives import Derivatives
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import MASSES, Kind, Observed
+from bayes_pjsb.observation.coarsened import Recording
+from bayes_pjsb.observation.response import MASSES, Kind, Observed
 from bayes_pjsb.threads import one_blas_thread
 
 # Values in one chunk of cases: the temporaries of a chunk then stay in the processor's cache.

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.response import Recording
 from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import Observed
+from bayes_pjsb.observation.coarsened import Recording
+from bayes_pjsb.observation.response import Observed
 
 MOST_COPIES = 5_000_000
 

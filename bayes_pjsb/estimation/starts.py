@@ -4,8 +4,8 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array, average
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.family.observed import MASSES
 from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, Guess, Parameter
+from bayes_pjsb.observation.response import MASSES
 
 # The median, and the quantiles one SD on each side of it in a normal distribution.
 _LOG_LEVELS = np.log([0.1587, 0.5, 0.8413])

@@ -13,9 +13,9 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.family.density import Continuous
 from bayes_pjsb.family.distribution import Distribution
-from bayes_pjsb.family.observed import INTERVALS, MASSES, Kind, Observed
 from bayes_pjsb.family.ops import NUMPY
 from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, POINT_MASSES
+from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind, Observed
 
 
 class Derivatives(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.family.density import Continuous
-from bayes_pjsb.family.observed import INTERVALS, Kind, Observed
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.observation.response import INTERVALS, Kind, Observed
 
 
 @dataclass(frozen=True)

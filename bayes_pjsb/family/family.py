@@ -13,9 +13,9 @@ from bayes_pjsb.family.derivatives import Derivatives, derivatives
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
-from bayes_pjsb.family.observed import Kind, Observed
 from bayes_pjsb.family.ops import NUMPY, Ops, Tensor
 from bayes_pjsb.family.parameters import BETA, FAMILIES, LOG_ALPHA, NU, POINT_MASSES, Parameter
+from bayes_pjsb.observation.response import Kind, Observed
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.observation.response import Kind
 
 
 class DefaultPrior(NamedTuple):

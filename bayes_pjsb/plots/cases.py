@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.observation.response import INTERVALS, Kind
 
 _MOST_POINTS = 10_000
 _MOST_RANGES = 4000

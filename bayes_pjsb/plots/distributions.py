@@ -11,7 +11,7 @@ from bayes_pjsb.checks import check_choices
 from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.family.frozen import Frozen, check_parameter, rpgjsb1, rpgjsb2
 from bayes_pjsb.family.links import LINKS
-from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.observation.response import MASSES, Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_responses, response_notes
 from bayes_pjsb.plots.covariates import Covariate, split

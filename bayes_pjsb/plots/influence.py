@@ -14,7 +14,7 @@ from bayes_pjsb.checks import check_choice, check_choices
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
-from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_points
 from bayes_pjsb.plots.labels import label_cases, name_ticks

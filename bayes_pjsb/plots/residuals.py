@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_probability
-from bayes_pjsb.design.clusters import read_groups
 from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.diagnostics.residuals import envelope
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.resampling import is_countable
-from bayes_pjsb.family.observed import INTERVALS, MASSES, Kind
+from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_points
 from bayes_pjsb.plots.covariates import Covariate, band_names, check_covariate, ranked

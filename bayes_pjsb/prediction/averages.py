@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from bayes_pjsb.arrays import Array, Matrix
-from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.ensemble import Measured, Quantity

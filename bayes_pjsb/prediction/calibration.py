@@ -9,9 +9,9 @@ from scipy.special import ndtri, stdtrit
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count
-from bayes_pjsb.design.clusters import read_groups
-from bayes_pjsb.design.response import Response
+from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.observation.coarsened import Response
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import case_ranges

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.checks import check_choice, check_choices, one_or_several
-from bayes_pjsb.design.clusters import read_groups
+from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.averages import combine, needs_draws, weighted_sums

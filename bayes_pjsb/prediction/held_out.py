@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.design.response import Recording
-from bayes_pjsb.design.response_columns import read_new_response
+from bayes_pjsb.design.response.cells import read_new_response
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.observation.coarsened import Recording
 from bayes_pjsb.prediction.cases import read_rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.predictive import Predictive

@@ -12,9 +12,9 @@ from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.moments import moment
-from bayes_pjsb.family.observed import Kind, Observed
 from bayes_pjsb.family.ops import NUMPY, Tensor
 from bayes_pjsb.family.parameters import Parameter
+from bayes_pjsb.observation.response import Kind, Observed
 
 # A normal effect is followed this many SDs out.
 _REACH = 6.3

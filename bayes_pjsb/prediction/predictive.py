@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.design.response import Recording
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.family.scipy_like import ScipyLike, check_random_state, check_size
+from bayes_pjsb.observation.coarsened import Recording
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.prediction.cases import Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture

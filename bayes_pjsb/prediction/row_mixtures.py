@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.design.response import Recording, Response
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.moments import integrate, log_levels
+from bayes_pjsb.observation.coarsened import Recording, Response
 from bayes_pjsb.prediction.cases import Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from bayes_pjsb.arrays import Array, chunks
-from bayes_pjsb.design.response import Response
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.observed import Kind, Observed
+from bayes_pjsb.observation.coarsened import Response
+from bayes_pjsb.observation.response import Kind, Observed
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture

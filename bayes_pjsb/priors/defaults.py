@@ -10,7 +10,7 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.design.splines import FIRST_SIZE
 from bayes_pjsb.design.terms import sample_sd
 from bayes_pjsb.estimation.problem import Penalty, Problem
-from bayes_pjsb.family.observed import Kind
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.priors.priors import Prior
 
 

@@ -12,7 +12,7 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import DataError, count, in_python
-from bayes_pjsb.family.observed import INTERVALS
+from bayes_pjsb.observation.response import INTERVALS
 from bayes_pjsb.plots.effects import plot_effects
 from bayes_pjsb.plots.subjects import groupings
 from bayes_pjsb.prediction.effects import Question, marginal_effects

@@ -8,8 +8,8 @@ from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.design.design import Design
-from bayes_pjsb.family.observed import INTERVALS
 from bayes_pjsb.family.parameters import LOG_ALPHA
+from bayes_pjsb.observation.response import INTERVALS
 from bayes_pjsb.plots.covariates import Covariate, ranked
 from bayes_pjsb.plots.curves import plot_quantile_curves
 from bayes_pjsb.plots.residuals import MOST_COVARIATES

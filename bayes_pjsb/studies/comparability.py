@@ -9,7 +9,7 @@ from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.terms import INTERCEPT
 from bayes_pjsb.errors import DataError, count, first
 from bayes_pjsb.estimation.predictor import build_predictors
-from bayes_pjsb.family.observed import INTERVALS, Kind
+from bayes_pjsb.observation.response import INTERVALS, Kind
 from bayes_pjsb.tables import name_rows
 
 

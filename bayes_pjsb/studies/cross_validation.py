@@ -25,7 +25,7 @@ from bayes_pjsb.errors import (
     option,
     warn,
 )
-from bayes_pjsb.family.observed import MASSES, Kind
+from bayes_pjsb.observation.response import MASSES, Kind
 from bayes_pjsb.prediction.held_out import SCORES, score_rows
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model

@@ -12,7 +12,7 @@ from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, interpreted
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.kernels import KERNELS
-from bayes_pjsb.family.observed import Kind, Observed
+from bayes_pjsb.observation.response import Kind, Observed
 from tests.bayes.helpers import QUIET, assert_agrees, assert_same, assert_survives_saving, point_of
 from tests.samples import grouped, simulate
 

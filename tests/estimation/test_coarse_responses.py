@@ -9,7 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import Kind, Observed
+from bayes_pjsb.observation.response import Kind, Observed
 from tests.samples import FAMILY_KERNELS, SCIPY_KERNELS, objective_at, scipy_cases, simulate, with_limits
 
 SCORE = {"bounds": (0, 10), "resolution": 1}

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_pjsb as pj
-from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.formula.parsing import parse
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.storage.migrations import as_released
 from tests.samples import simulate
 

@@ -12,7 +12,6 @@ from scipy.special import ndtri
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.routes import problem_for
 from bayes_pjsb.arrays import Array, dense
-from bayes_pjsb.design.response import Recording
 from bayes_pjsb.errors import SpecError, first
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.optimum import maximise
@@ -20,9 +19,10 @@ from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.resampling import as_recorded, copies, require_rule, simulate
 from bayes_pjsb.family.density import inside
-from bayes_pjsb.family.observed import Kind
 from bayes_pjsb.family.ops import NUMPY
 from bayes_pjsb.family.parameters import BETA
+from bayes_pjsb.observation.coarsened import Recording
+from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.prediction.predict import to_response
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.priors.defaults import default_penalty

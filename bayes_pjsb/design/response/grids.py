@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.response import Recording
+from bayes_pjsb.observation.coarsened import Recording
 
 # A step beyond this share of a case's SD bends the residuals visibly.
 COARSE = 0.15

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.family.observed import INTERVALS, MASSES, Kind, Observed
+from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind, Observed
 
 
 def _optional(function: Callable[[Array], Array], values: Array | None) -> Array | None:

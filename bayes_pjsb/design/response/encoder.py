@@ -11,12 +11,18 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.cleaning import as_decimals
 from bayes_pjsb.design.encoding import evaluate_numbers
-from bayes_pjsb.design.grids import COARSE, allow_for_decimals, grid_step, is_resolution, nearest_grid
-from bayes_pjsb.design.response import Recording, Response
+from bayes_pjsb.design.response.grids import (
+    COARSE,
+    allow_for_decimals,
+    grid_step,
+    is_resolution,
+    nearest_grid,
+)
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, in_python, option, warn
-from bayes_pjsb.family.observed import INTERVALS, MASSES, Kind
 from bayes_pjsb.formula.expression import Expression
 from bayes_pjsb.formula.parsing import Formula
+from bayes_pjsb.observation.coarsened import Recording, Response
+from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind
 from bayes_pjsb.options import ModelOptions
 from bayes_pjsb.tables import check_finite, name_rows, select
 

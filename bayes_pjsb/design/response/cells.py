@@ -9,9 +9,9 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.cleaning import as_decimals, as_numbers
 from bayes_pjsb.design.columns import assemble, missing_cells
 from bayes_pjsb.design.design import Design
-from bayes_pjsb.design.outcome import Outcome, evaluate_response
-from bayes_pjsb.design.response import Response
+from bayes_pjsb.design.response.encoder import Outcome, evaluate_response
 from bayes_pjsb.errors import DataError, count, first, option
+from bayes_pjsb.observation.coarsened import Response
 from bayes_pjsb.tables import as_frame, name_rows, select
 
 _SIGNS = {"<": -1, "≤": -1, ">": 1, "≥": 1}

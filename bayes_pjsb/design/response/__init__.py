@@ -1,0 +1,1 @@
+"""Reading the response from a table."""

@@ -1,0 +1,80 @@
+"""What a model's rows have besides their terms: clusters, subgroups and weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.cleaning import as_numbers
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.errors import DataError, DataWarning, count, first, warn
+from bayes_pjsb.tables import check_finite, name_rows, row_values
+
+_FEW = 15
+
+
+def read_clusters(groups: Any, table: pd.DataFrame, design: Design) -> Array:
+    """Codes from 0, given a column's name or a label for each row of the table."""
+    codes, levels = pd.factorize(row_values("groups", groups, table)[design.kept])
+    if (lacking := codes < 0).any():
+        raise DataError(
+            f"groups is missing in {count(int(lacking.sum()), 'row')} {name_rows(design.frame, lacking)}. "
+            "Give every row a cluster, or drop those rows."
+        )
+    if len(levels) < 2:
+        raise DataError(
+            "groups has only one cluster, which says nothing of the variance. Use a finer grouping."
+        )
+    if len(levels) < _FEW:
+        warn(
+            f"With only {len(levels)} clusters, the intervals may be too narrow even with t quantiles. "
+            "Consider a group effect.",
+            DataWarning,
+        )
+    return codes  # type: ignore[no-any-return]
+
+
+def read_groups(table: pd.DataFrame, by: list[str]) -> tuple[Array, pd.Index]:
+    """Each row's position among the combinations of these columns, and those in order."""
+    columns = table[by].reset_index(drop=True)
+    if (lacking := columns.isna().any(axis=1).to_numpy()).any():
+        raise DataError(
+            f"by={first(map(repr, by))} is missing in {count(int(lacking.sum()), 'row')} {name_rows(table, lacking)}. "
+            "Give every row a group, or drop those rows."
+        )
+    grouped = columns.groupby(by, observed=True)
+    return grouped.ngroup().to_numpy(), grouped.size().index
+
+
+def follow_rows(option: str, values: Array, old: pd.DataFrame, new: pd.DataFrame) -> Array:
+    """A value for each row of `old`, matched to the rows of `new` by the index."""
+    positions = None
+    if old.index.equals(new.index):
+        positions = slice(None)
+    elif old.index.is_unique and new.index.isin(old.index).all():
+        positions = old.index.get_indexer(new.index)
+    if positions is not None:
+        # Sorting and then resetting the index keeps the labels but changes the rows. No column then agrees.
+        before = old.iloc[positions].set_axis(new.index)
+        shared = before.columns.intersection(new.columns)
+        agreeing = [name for name in shared if before[name].equals(new[name])]
+        if any((before[name] != before[name].iloc[0]).any(axis=None) for name in agreeing):
+            return values[positions]
+    raise DataError(
+        f"The model's {option} were given as values, and the rows of the new data cannot be matched to them. Pass "
+        f"{option}= again, or make them a column of the data and pass its name."
+    )
+
+
+def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
+    """A weight for each row, NaN where it is missing."""
+    column = row_values("weights", weights, frame)
+    values: Array = as_numbers(column, frame).to_numpy(copy=True)
+    check_finite(str(column.name), np.where(np.isnan(values), 0, values), frame)
+    if (negative := values < 0).any():
+        raise DataError(
+            f"The weights are negative in {count(int(negative.sum()), 'row')} {name_rows(frame, negative)}. "
+            "A weight counts copies of a row, so make each zero or more."
+        )
+    return values

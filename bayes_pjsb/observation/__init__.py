@@ -1,0 +1,1 @@
+"""How the true response was recorded, and the likelihood that follows from that."""
