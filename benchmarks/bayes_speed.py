@@ -58,7 +58,7 @@ def plain_model(model: pj.Model) -> pm.Model:
         log_alpha = pm.Normal("log_alpha", mu[-1], sigma[-1])
         logp = {"logistic": _logistic, "normal": _normal}[model.kernel]
         pm.CustomDist(
-            "u", *predictors, log_alpha, model.q, logp=logp, observed=model._spec.problem.observed.u[0]
+            "u", *predictors, log_alpha, model.q, logp=logp, observed=model._spec.problem.response.middle[0]
         )
     return plain
 

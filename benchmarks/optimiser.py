@@ -66,7 +66,7 @@ def best_interior(problem: Problem, rng: np.random.Generator) -> float:
 
     slices, best = problem.layout.slices, -np.inf
     scale = np.full(problem.layout.size, 0.5)
-    scale[slices["beta"]] = np.subtract(*np.quantile(problem.observed.u, [0.75, 0.25])) / 2
+    scale[slices["beta"]] = np.subtract(*np.quantile(problem.response.middle, [0.75, 0.25])) / 2
     scale[slices["nu"].stop :] = 2.0
     for centre in rng.choice(starts(problem)[0], STARTS):
         found = optimize.minimize(loss, rng.normal(centre, scale), jac=True, options={"maxiter": 300})

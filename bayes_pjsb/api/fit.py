@@ -36,7 +36,6 @@ from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import maximised_problem
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.profile import Profile, profile_intervals
-from bayes_pjsb.observation.response import INTERVALS, Kind
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.linear import restrictions
 from bayes_pjsb.prediction.uncertainty import Method
@@ -442,18 +441,14 @@ class Fit(Result):
             return pd.DataFrame(group_influence(self._problem, self._estimate, codes), index=labels)
         self._require_independent_cases("The influence of each row")
         response = self._spec.design.response
-        y = (
-            response.lower
-            if response.is_exact
-            else np.where(response.where(Kind.EXACT), response.lower, np.nan)
-        )
+        y = response.lower if response.all_exact else np.where(response.exact, response.lower, np.nan)
         table = self._by_case(local_influence(self._problem, self._estimate, y, scheme))
-        if scheme == "response" and not response.is_exact:
+        if scheme == "response" and not response.all_exact:
             table.attrs["note"] = (
                 f"The response scheme is NaN for {count(int(np.isnan(y).sum()), 'row')} at a point mass, rounded or "
                 'censored: they have no exact value to perturb. scheme="weights" covers every row.'
             )
-            if response.where(*INTERVALS).any():
+            if response.ranged.any():
                 warn(table.attrs["note"], UserWarning)
         return table
 

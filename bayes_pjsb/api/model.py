@@ -102,7 +102,9 @@ class Model(ModelOptions):
             missing=check_choice("missing", self.missing, MISSING),
         )
         design = build_design(self.formula, self.data, self, bases)
-        self._set(bounds=design.bounds, censor=None if self.censor is None else design.outcome.censor)
+        self._set(
+            bounds=design.bounds, censor=None if self.censor is None else design.response_encoder.censor
+        )
         if not isinstance(self.weights, str | None):
             self._set(weights=pd.Series(self.weights).to_numpy(copy=True))
         return design

@@ -19,17 +19,15 @@ from bayes_pjsb.checks import (
     check_seed,
     one_or_several,
 )
-from bayes_pjsb.design.response.cells import read_new_response
 from bayes_pjsb.design.rows import read_groups, read_weights
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.observation.coarsened import Response
 from bayes_pjsb.prediction import calibration
 from bayes_pjsb.prediction import predict as answers
-from bayes_pjsb.prediction.cases import EFFECTS, Rows, read_rows
+from bayes_pjsb.prediction.cases import EFFECTS, read_observed, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.groups import group_effects
@@ -271,10 +269,11 @@ class Result(ABC):
         """
         spec, table = self._spec, None if new is None else as_frame(new)
         rows = read_rows(self._spec, table, effects)
-        recording = partial(
-            spec.design.outcome.recording, spec.design.frame if table is None else table[rows.complete]
+        observation = partial(
+            spec.design.response_encoder.observation,
+            spec.design.frame if table is None else table[rows.complete],
         )
-        return Predictive(spec, self._centre(), rows, recording)
+        return Predictive(spec, self._centre(), rows, observation)
 
     def exceedance(
         self,
@@ -453,16 +452,7 @@ class Result(ABC):
         right model are independent and standard normal (Waagepetersen, 2006).
         """
         point = self._method().one_draw(rng) if self._spec.layout.groups else self._centre()
-        return quantile_residuals(point, read_rows(self._spec).cases, self._spec.design.response, rng, rows)
-
-    def _observed(self, new: Any, effects: str) -> tuple[Rows, Response]:
-        """The rows, of which those with a response too are complete, and that response."""
-        spec, table = self._spec, None if new is None else as_frame(new)
-        rows = read_rows(self._spec, table, effects)
-        if table is None:
-            return rows, spec.design.response
-        known, _, response = read_new_response(spec.design, table, rows.complete)
-        return Rows(rows.index, known, rows.cases.take(np.flatnonzero(known[rows.complete]))), response
+        return quantile_residuals(point, read_observed(self._spec)[1], rng, rows)
 
     def residuals(self, random_seed: Any = 0, *, new: Any = None, effects: str = "fitted") -> pd.Series:
         """Quantile residuals, standard normal if the model is right. For `new` cases they are z-scores.
@@ -478,8 +468,8 @@ class Result(ABC):
         [1.7]
         """
         rng = np.random.default_rng(check_seed(random_seed))
-        rows, response = self._observed(new, effects)
-        values = quantile_residuals(self._centre(), rows.cases, response, rng)
+        rows, observed = read_observed(self._spec, new, effects)
+        values = quantile_residuals(self._centre(), observed, rng)
         return pd.Series(rows.filled(values), index=rows.index, name="residual")
 
     def calibration(
@@ -531,14 +521,14 @@ class Result(ABC):
         if not isinstance(by, str | None):
             raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
         table = self.model.data[self._spec.design.kept] if new is None else as_frame(new)
-        rows, response = self._observed(None if new is None else table, effects)
+        rows, observed = read_observed(self._spec, None if new is None else table, effects)
         weights = self._spec.design.counts if new is None else self._weights(table)[rows.complete]
         used = weights > 0
         if not used.any():
             raise DataError(
                 "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
             )
-        below = calibration.shares_below(self._centre(), rows.cases, response, levels)[:, used]
+        below = calibration.shares_below(self._centre(), observed, levels)[:, used]
         table, weights = table[rows.complete][used], weights[used]
         clusters = getattr(self, "_clusters", None) if new is None else None
         if clusters is None:

@@ -6,32 +6,22 @@ from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first
 from bayes_pjsb.estimation.estimate import TIED, Estimate
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.observation.response import Kind
 
 # Below so many cases in a typical group, Laplace's approximation can be off by a good part of a standard error.
 _SMALL_GROUP = 10
 
 
 def _response(design: Design) -> str:
-    (low, high), outcome = design.bounds, design.outcome
-
-    def rows(*kinds: Kind) -> str:
-        return count(int(design.response.where(*kinds).sum()), "row")
-
-    text = f"{design.response_name}, between {low:g} and {high:g}"
-    if design.masses:
-        at = (f"{design.bounds[kind == Kind.ONE]:g} ({rows(kind)})" for kind in design.masses)
-        text += f", with a point mass at {' and at '.join(at)}"
-    if outcome.boundary == "squeeze":
-        text += f", squeezed inward by (y (n − 1) + ½) / n with n = {outcome.cases:,.10g}"
-    if outcome.resolution is not None:
-        text += f", rounded to steps of {outcome.resolution:g}"
-    for end, side, kind in zip(outcome.censor, ("below", "above"), (Kind.BELOW, Kind.ABOVE), strict=True):
-        if end is not None:
-            text += f", censored {side} {end if isinstance(end, str) else format(end, 'g')} ({rows(kind)})"
-    if not design.has_rule:
-        text += f", known only as an interval in {rows(Kind.BETWEEN, Kind.BELOW, Kind.ABOVE, Kind.ANYWHERE)}"
-    return text
+    low, high = design.bounds
+    phrases = [
+        design.response_name,
+        f"between {low:g} and {high:g}",
+        *design.observation.describe(design.response),
+    ]
+    encoder = design.response_encoder
+    if encoder.boundary == "squeeze":
+        phrases.append(f"squeezed inward by (y (n − 1) + ½) / n with n = {encoder.cases:,.10g}")
+    return ", ".join(phrases)
 
 
 def model_facts(spec: Specification) -> dict[str, str]:

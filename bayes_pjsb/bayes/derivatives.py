@@ -15,7 +15,7 @@ from bayes_pjsb.bayes.tensor_ops import PYTENSOR, exclusive, interpreted
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.ops import Tensor
-from bayes_pjsb.observation.response import Kind, Observed
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.priors.priors import Prior
 
 _CELLS = 50_000
@@ -47,7 +47,7 @@ def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callab
 @functools.cache
 @exclusive()
 def likelihood_function(
-    family: Family, scalars: frozenset[str], kinds: tuple[Kind, ...]
+    family: Family, scalars: frozenset[str], log_likelihood: Callable[..., Tensor], kinds: tuple[str, ...]
 ) -> Callable[..., Evaluation]:
     """On the link scale. The data, q and the number of coefficients are inputs, so other models can reuse it."""
     theta, columns, masks, offsets, ends = map(pt.dmatrix, ("theta", "columns", "masks", "offsets", "ends"))
@@ -58,8 +58,8 @@ def likelihood_function(
         predictors[parameter.name] = (
             own.sum(axis=1, keepdims=True) if parameter.name in scalars else own @ columns + offsets[j]
         )
-    observed = Observed(ends[0], {kind: of_kind[j] for j, kind in enumerate(kinds)}, ends[1], ends[2])
-    value = family.distribution(predictors, PYTENSOR, q).log_likelihood(observed)
+    response = Response(ends[0], ends[1], ends[2], {kind: of_kind[j] for j, kind in enumerate(kinds)})
+    value = log_likelihood(family.distribution(predictors, PYTENSOR, q), response)
     return _differentiate(
         (value * weights).sum(axis=1), theta, [columns, masks, offsets, ends, of_kind, weights, q]
     )
@@ -96,23 +96,24 @@ class OtherPriors:
 
 
 def log_likelihood(problem: Problem, theta: Array) -> Evaluation:
-    layout, kinds = problem.layout, tuple(problem.observed.masks)
-    function = likelihood_function(replace(layout.family, link="logit", q=0.5), layout.scalars, kinds)
+    layout, kinds = problem.layout, tuple(problem.response.masks)
+    function = likelihood_function(
+        replace(layout.family, link="logit", q=0.5), layout.scalars, problem.observation.log_likelihood, kinds
+    )
     masks = np.zeros((len(problem.predictors), layout.size))
     for mask, predictor in zip(masks, problem.predictors.values(), strict=True):
         mask[predictor.where] = 1
 
     def of_cases(cases: slice) -> Evaluation:
         chunk = problem.take(cases)
-        observed, predictors = chunk.observed, chunk.predictors.values()
+        response = chunk.response
+        predictors = chunk.predictors.values()
         columns = np.vstack([dense(each.columns) for each in predictors])
         offsets = np.array(
             [np.zeros(chunk.cases) if each.offset is None else each.offset for each in predictors]
         )
-        ends = np.vstack(
-            [observed.u if end is None else end for end in (observed.u, observed.lower, observed.upper)]
-        )
-        of_kind = np.array([observed.masks[kind][0] for kind in kinds], dtype=bool).reshape(-1, chunk.cases)
+        ends = np.vstack([response.middle, response.lower, response.upper])
+        of_kind = np.array([response.masks[kind][0] for kind in kinds], dtype=bool).reshape(-1, chunk.cases)
         weights = np.ones(chunk.cases) if chunk.weights is None else chunk.weights[0]
         return function(theta, columns, masks, offsets, ends, of_kind, weights, layout.family.q)
 

@@ -98,9 +98,9 @@ def new_data(spec: Specification, new: Any) -> dict[str, Any]:
     design, rows = spec.design, spec.design.encode(new)
     if not rows.complete.all():
         raise DataError("A PyMC model cannot hold rows with a missing value. Drop them or fill them in.")
-    recording = design.recording if new is None else design.outcome.recording(as_frame(new))
+    observation = design.observation if new is None else design.response_encoder.observation(as_frame(new))
     arrays = data_arrays(spec.layout, rows.parts) | response_arrays(
-        spec, recording, np.zeros(len(rows.index), dtype=int)
+        spec, observation, np.zeros(len(rows.index), dtype=int)
     )
     if design.weights is not None:
         arrays["weights"] = np.ones(len(rows.index))
@@ -192,7 +192,7 @@ def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]]
         coefficients = {
             each.name: _coefficients(regression, each.name, each.part) for each in layout.family.parameters
         }
-        arrays = data_arrays(layout, design.parts) | response_arrays(spec, design.recording, slice(None))
+        arrays = data_arrays(layout, design.parts) | response_arrays(spec, design.observation, slice(None))
         data = {name: hold(name, values) for name, values in arrays.items()}
         predictors, rows = (
             linear_predictors(regression, coefficients, data, Latent()),

@@ -13,6 +13,7 @@ from bayes_pjsb.bayes.graph import Regression, coordinates, user_model
 from bayes_pjsb.bayes.response import observed_values
 from bayes_pjsb.bayes.tensor_ops import exclusive, interpreted
 from bayes_pjsb.errors import SpecError
+from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.chains import Chains
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood, simulate_response
@@ -60,7 +61,12 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
         return xr.Dataset(arrays)
 
     def simulated(draws: dict[str, Array]) -> Any:
-        y = simulate_response(spec, Ensemble.of_draws(layout, draws), np.random.default_rng([seed, 1]))
+        y = simulate_response(
+            Ensemble.of_draws(layout, draws),
+            Cases.of(layout, spec.design.parts),
+            spec.design.observation,
+            np.random.default_rng([seed, 1]),
+        )
         chains_by_draws = next(iter(draws.values())).shape[:2]
         return labelled({"y": y.reshape(*chains_by_draws, -1)})
 

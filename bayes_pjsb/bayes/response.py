@@ -15,44 +15,38 @@ from bayes_pjsb.design.design import Design
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.ops import Tensor
-from bayes_pjsb.observation.coarsened import Recording
-from bayes_pjsb.observation.response import Kind, Observed
-
-
-def _is_coarse(design: Design) -> bool:
-    return design.recording.coarsens or not design.has_rule
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 
 
 def observed_values(design: Design) -> Array:
     """The response that the likelihood sees, on the user's scale."""
-    if design.outcome.boundary == "squeeze":
-        return design.recording.from_unit(design.response.lower)
-    return design.recording.record(design.y)
+    if design.response_encoder.boundary == "squeeze":
+        return design.observation.from_unit(design.response.lower)
+    return design.observation.record(design.y)
 
 
-def response_arrays(spec: Specification, recording: Recording, rows: slice | Array) -> dict[str, Array]:
-    """The response's data variables, taken from these rows of the model, with the rule `recording`."""
+def response_arrays(
+    spec: Specification, observation: ObservationModel, rows: slice | Array
+) -> dict[str, Array]:
+    """The response's data variables, taken from these rows of the model, with the rule `observation`."""
     design = spec.design
     arrays = {"response": observed_values(design)[rows]}
-    if not _is_coarse(design):
+    if not observation.coarsens:
         return arrays
-    observed = design.response.on_link(spec.family)
-    kind = sum((each * mask for each, mask in observed.masks.items()), np.zeros(len(design.y), dtype=int))
-    lower, upper = (observed.u if end is None else end for end in (observed.lower, observed.upper))
+    response = design.response.on_link(spec.family)
     known = {
-        "kind": kind,
-        "middle": observed.u,
-        "lower": lower,
-        "upper": upper,
+        "middle": response.middle,
+        "lower": response.lower,
+        "upper": response.upper,
         "jacobian": spec.log_jacobian(),
     }
-    arrays |= {
-        "recorded": arrays["response"],
-        **{f"link_{name}": values[rows] for name, values in known.items()},
-    }
+    known |= {name: mask.astype(np.int8) for name, mask in response.masks.items()}
+    arrays["recorded"] = arrays["response"]
+    arrays |= {f"link_{name}": values[rows] for name, values in known.items()}
     # A draw is recorded as the nearest value between these.
-    for name, limit in zip(("least", "most"), recording.bounds, strict=True):
-        arrays[name] = recording.record(np.full(len(arrays["response"]), limit))
+    for name, limit in zip(("least", "most"), observation.bounds, strict=True):
+        arrays[name] = observation.record(np.full(len(arrays["response"]), limit))
     return arrays
 
 
@@ -74,36 +68,25 @@ def observe(
 ) -> Tensor:
     """Add the variable "y" to the current model, given each linear predictor and the `response_arrays`."""
     family, design, bounds = spec.family, spec.design, spec.design.bounds
-    base, coarse = DISTRIBUTIONS[family.name], _is_coarse(design)
+    base, coarse = DISTRIBUTIONS[family.name], design.observation.coarsens
     if bounds == (0, 1) and not (family.masses or coarse):
         return base("y", **_arguments(family, predictors), observed=data["response"], **options)
     low, width = double(bounds[0]), double(bounds[1] - bounds[0])
-    ends = {kind: double(bounds[kind == Kind.ONE]) for kind in family.masses}
-    known = (
-        "recorded",
-        "link_kind",
-        "link_middle",
-        "link_lower",
-        "link_upper",
-        "link_jacobian",
-        "least",
-        "most",
-    )
-    inputs = predictors | {name: data[name] for name in known if coarse}
-    kinds = tuple(spec.problem.observed.masks)
+    ends = {limit: double(bounds[limit]) for limit in family.masses}
+    masks = tuple(spec.problem.response.masks)
+    on_link = [f"link_{name}" for name in ("middle", "lower", "upper", "jacobian", *masks)]
+    inputs = predictors | {name: data[name] for name in ("recorded", *on_link, "least", "most") if coarse}
 
     def logp(value: Tensor, *values: Tensor) -> Tensor:
         given = dict(zip(inputs, values, strict=True))
         distribution = family.distribution(given, PYTENSOR, double(family.q))
         if not coarse:
             inner = pm.logp(base.dist(**_arguments(family, given)), (value - low) / width) - pt.log(width)
-            return distribution.with_masses(
-                inner, Observed(value, {kind: pt.eq(value, end) for kind, end in ends.items()})
-            )
-        masks = {kind: pt.eq(given["link_kind"], int(kind)) for kind in kinds}
-        observed = Observed(given["link_middle"], masks, given["link_lower"], given["link_upper"])
+            return distribution.with_masses(inner, {limit: pt.eq(value, end) for limit, end in ends.items()})
+        rows = {name: pt.eq(given[f"link_{name}"], 1) for name in masks}
+        response = Response(given["link_middle"], given["link_lower"], given["link_upper"], rows)
         return check_parameters(
-            distribution.log_likelihood(observed) + given["link_jacobian"],
+            design.observation.log_likelihood(distribution, response) + given["link_jacobian"],
             pt.eq(value, given["recorded"]),
             msg="y is the recorded response; for other rounded or censored data, build another Model",
         )
@@ -112,15 +95,12 @@ def observe(
         given, size = dict(zip(inputs, values, strict=False)), values[-1]
         value = low + width * base.dist(**_arguments(family, given), size=size)
         value = pt.clip(value, np.nextafter(*bounds), np.nextafter(*bounds[::-1]))
-        if (step := design.recording.resolution) is not None:
-            origin = double(design.recording.origin)
-            value = origin + double(step) * pt.round((value - origin) / double(step))
         if coarse:
-            value = pt.clip(value, given["least"], given["most"])
+            value = pt.clip(design.observation.to_grid(value, pt.round), given["least"], given["most"])
         if ends:
             distribution, chance = family.distribution(given, PYTENSOR), pm.Uniform.dist(size=value.shape)
-            for kind, end in ends.items():
-                share = pt.exp(distribution.log_mass(kind))
+            for limit, end in ends.items():
+                share = pt.exp(distribution.log_mass(limit))
                 value, chance = pt.switch((chance >= 0) & (chance < share), end, value), chance - share
         return value
 

@@ -70,8 +70,8 @@ def working_model(regression: Regression, jacobian: bool = True) -> Any:
         latent = Latent(held, partial(_standardised, regression, theta))
         predictors = linear_predictors(regression, by_parameter(layout, theta), data, latent, theta)
         distribution = spec.family.distribution(predictors, PYTENSOR, held(spec.family.q))
-        values = distribution.log_likelihood(
-            design.response.on_link(spec.family).map(partial(held, by_case=True))
+        values = design.observation.log_likelihood(
+            distribution, design.response.on_link(spec.family).map(partial(held, by_case=True))
         )
         total = (values * held(design.counts.astype(float), by_case=True)).sum()
         # A shift that overflows means zero density.

@@ -13,12 +13,12 @@ from bayes_pjsb.design.design import CONSTANT, Bases, Design
 from bayes_pjsb.design.parts import Part, PartEncoder
 from bayes_pjsb.design.rank import full_rank_factor
 from bayes_pjsb.design.response.cells import missing_response, read_response_columns
-from bayes_pjsb.design.response.encoder import Outcome, check_censor
+from bayes_pjsb.design.response.checks import check_sample
+from bayes_pjsb.design.response.encoder import ResponseEncoder, check_censor
 from bayes_pjsb.design.rows import read_weights
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, option, warn
 from bayes_pjsb.formula.parsing import FormulaPart
-from bayes_pjsb.observation.coarsened import Response
-from bayes_pjsb.observation.response import MASSES, Kind
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.options import ModelOptions
 from bayes_pjsb.tables import find_column
 from bayes_pjsb.threads import one_blas_thread
@@ -29,7 +29,7 @@ _FEWEST_FOR_CURVES = 20
 
 
 def _check_enough_rows(parts: dict[str, Part], response: Response, inflated: bool) -> None:
-    interior = response.middle[~response.where(*MASSES)] if inflated else response.lower
+    interior = response.middle[~response.at_a_limit] if inflated else response.lower
     sizes = {name: len(part.names) for name, part in parts.items()}
     needed, rows = sum(sizes.values()) - sizes.get("boundary", 0), len(interior)
     if rows < needed or len(response.lower) < sizes.get("boundary", 0):
@@ -52,10 +52,10 @@ def _factor(name: str, part: Part, encoder: PartEncoder) -> Array:
     return full_rank_factor(part.matrix, part.names, name, encoder.fixed.remedies)
 
 
-def rows_behind(response: Response, mass: Kind, weights: Array | None) -> float:
+def rows_behind(response: Response, mass: int, weights: Array | None) -> float:
     """How many cases inform a point mass's slopes: those at its limit or, if they are fewer, those between limits."""
     counts = np.ones(len(response.lower)) if weights is None else weights
-    return float(min(counts[response.where(mass)].sum(), counts[~response.where(*MASSES)].sum()))
+    return float(min(counts[response.at(mass)].sum(), counts[~response.at_a_limit].sum()))
 
 
 def _following(quantile: FormulaPart, encoded: Part, fewest: float) -> FormulaPart:
@@ -80,10 +80,10 @@ def build_design(
     thresholds = [find_column(end, table.columns) for end in censor if isinstance(end, str)]
     weight = [find_column(options.weights, table.columns)] if isinstance(options.weights, str) else []
     formula, covariates = read_columns(text, table, thresholds + weight, options.alpha_formula)
-    outcome = Outcome.of(formula, options)
-    columns = read_response_columns(outcome, table, formula.response.columns(table.columns), covariates)
+    reader = ResponseEncoder.of(formula, options)
+    columns = read_response_columns(reader, table, formula.response.columns(table.columns), covariates)
 
-    gaps = missing_response(outcome, columns) | missing_cells(covariates)
+    gaps = missing_response(reader, columns) | missing_cells(covariates)
     w = None if options.weights is None else read_weights(options.weights, table)
     if w is not None:
         gaps["the weights"] = np.isnan(w)
@@ -95,15 +95,15 @@ def build_design(
             raise DataError("All the weights are zero. Give some rows a positive weight.")
     frame = assemble(columns, table, kept)
 
-    outcome = outcome.settled(frame, len(frame) if w is None else float(w.sum()))
-    if outcome.boundary == "squeeze" and w is not None:
+    reader = reader.settled(frame, len(frame) if w is None else float(w.sum()))
+    if reader.boundary == "squeeze" and w is not None:
         warn(
-            f"Squeezing takes n as the sum of the weights, {outcome.cases:,.10g}, so their unit changes the fit. "
+            f"Squeezing takes n as the sum of the weights, {reader.cases:,.10g}, so their unit changes the fit. "
             f"Unless they count cases, use {option('boundary', 'inflate')} or {option('resolution')}.",
             DataWarning,
         )
-    y, response, recording = outcome.read(frame)
-    masses = outcome.check_sample(y, response, frame)
+    y, response, observation = reader.read(frame)
+    masses = check_sample(reader, y, response, frame)
 
     written = {"quantile": CONSTANT, "dispersion": CONSTANT, **formula.parts}
     encoders = {name: PartEncoder(part, frame, w, bases.get(name, {})) for name, part in written.items()}
@@ -117,6 +117,20 @@ def build_design(
     _check_enough_rows(parts, response, bool(masses))
     factors = {name: _factor(name, part, encoders[name]) for name, part in parts.items()}
     return Design(
-        formula, options.alpha_formula, frame, tuple(covariates), outcome, y, response, recording, w, masses, parts,
-        factors, encoders, kept, dropped, implied_masses,
-    )  # fmt: skip
+        formula,
+        options.alpha_formula,
+        frame,
+        tuple(covariates),
+        reader,
+        y,
+        response,
+        observation,
+        w,
+        masses,
+        parts,
+        factors,
+        encoders,
+        kept,
+        dropped,
+        implied_masses,
+    )

@@ -13,12 +13,12 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.columns import read_new
 from bayes_pjsb.design.groups import check_groups
 from bayes_pjsb.design.parts import Part, PartEncoder
-from bayes_pjsb.design.response.encoder import Outcome
+from bayes_pjsb.design.response.encoder import ResponseEncoder
 from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.formula.parsing import Formula, parse
-from bayes_pjsb.observation.coarsened import Recording, Response
-from bayes_pjsb.observation.response import Kind
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.tables import as_frame, is_label, select
 
 CONSTANT = parse("y ~ 1").parts["quantile"]
@@ -43,10 +43,10 @@ class Design:
     ----------
     frame
         The columns that the formula reads.
-    outcome
+    response_encoder
         How the response is read from a table.
-    y, response, recording
-        The response as given (for an interval, its middle); what that says of each row; and by which rule.
+    y, response, observation
+        The response as given (for an interval, its middle); what that says of each row; and how it was recorded.
     masses
         The limits that have a point mass.
     factors
@@ -61,12 +61,12 @@ class Design:
     alpha_formula: str | None
     frame: pd.DataFrame
     covariates: tuple[str, ...]
-    outcome: Outcome
+    response_encoder: ResponseEncoder
     y: Array
     response: Response
-    recording: Recording
+    observation: ObservationModel
     weights: Array | None
-    masses: tuple[Kind, ...]
+    masses: tuple[int, ...]
     parts: dict[str, Part]
     factors: dict[str, Array]
     encoders: dict[str, PartEncoder]
@@ -76,16 +76,11 @@ class Design:
 
     @property
     def response_name(self) -> str:
-        return self.outcome.name
+        return self.response_encoder.name
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return self.outcome.bounds
-
-    @property
-    def has_rule(self) -> bool:
-        """Whether `recording` is the whole rule by which the response was coarsened, so that it can be simulated."""
-        return self.formula.ends is None
+        return self.response_encoder.bounds
 
     @property
     def counts(self) -> Array:

@@ -15,7 +15,6 @@ from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
-from bayes_pjsb.observation.response import Kind
 
 _LARGEST = SMOOTH_BASIS[1]
 # A smooth that uses this share of its basis's degrees of freedom is held back more by the basis than by its penalty.
@@ -43,7 +42,7 @@ def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
     if clusters is not None:
         return clusters
     response = spec.design.response
-    return np.where(response.where(Kind.EXACT), pd.factorize(x + 1j * response.lower)[0], -1)
+    return np.where(response.exact, pd.factorize(x + 1j * response.lower)[0], -1)
 
 
 def _pattern(

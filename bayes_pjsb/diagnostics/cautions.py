@@ -13,7 +13,6 @@ from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
-from bayes_pjsb.observation.response import INTERVALS
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.priors.defaults import default_penalty, first_smoothness
 
@@ -26,9 +25,9 @@ def coarse_grid(spec: Specification, theta: Array) -> list[str]:
     design = spec.design
     rows = np.arange(0, len(design.y), len(design.y) // _SAMPLE + 1)
     response = design.response.take(rows)
-    if design.outcome.resolution or not design.has_rule or response.where(*INTERVALS).all():
+    if design.observation.step or not design.observation.has_rule or response.ranged.all():
         return []
-    if grid_step(design.y[rows][~response.where(*INTERVALS)], design.bounds) is None:
+    if grid_step(design.y[rows][~response.ranged], design.bounds) is None:
         return []
     point = spec.problem.factor[:, : len(theta)] @ theta
     quartiles = (
@@ -36,13 +35,13 @@ def coarse_grid(spec: Specification, theta: Array) -> list[str]:
     )
     sd = np.median(np.diff(spec.family.from_link(quartiles), axis=0)) * np.ptp(design.bounds) / 1.349
     # The advice must hold for all rows, of which the first look took a sample.
-    y = design.y[~design.response.where(*INTERVALS)]
+    y = design.y[~design.response.ranged]
     step = grid_step(y, design.bounds)
     if step is None or not step > COARSE * sd:
         return []
     if is_resolution(step, y, design.bounds):
         remedy = f"Pass {option('resolution', step)}"
-        if design.outcome.boundary != "error":
+        if design.response_encoder.boundary != "error":
             remedy += f" in place of {option('boundary')} and any third part"
     else:
         remedy = "Put the ends of each row's class in two columns, and write interval(lo, hi) as the response"

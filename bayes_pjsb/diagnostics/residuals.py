@@ -11,9 +11,7 @@ from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.resampling import simulate
-from bayes_pjsb.observation.response import Kind
-from bayes_pjsb.prediction.mixture import Mixture
-from bayes_pjsb.prediction.scores import cdf_ranges, normal_scores
+from bayes_pjsb.prediction.scores import normal_scores
 
 
 def refitted_residuals(
@@ -32,8 +30,10 @@ def refitted_residuals(
         else:
             predictors = fitted.values(points)
         with np.errstate(all="ignore"):
-            ranges = cdf_ranges(Mixture(problem.family, predictors), fitted.observed)
-        yield from normal_scores(ranges, ~fitted.observed.where(Kind.EXACT), rng)
+            ranges = fitted.observation.cdf_range(
+                problem.family.distribution(predictors).log_tails, fitted.response
+            )
+        yield from normal_scores(ranges, ~fitted.response.exact, rng)
 
 
 def envelope(observed: Array, simulated: Array, level: float, ranks: Array | None = None) -> pd.DataFrame:

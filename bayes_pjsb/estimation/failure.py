@@ -12,15 +12,8 @@ from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.parameters import BETA, NU
-from bayes_pjsb.observation.response import MASSES, Kind
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.tables import name_rows
-
-# Rows of these kinds leave the quantile free to run off to one side, or say nothing of it.
-_ONE_SIDED = {
-    "at a limit": tuple(MASSES),
-    "in the lowest class or censored below": (Kind.BELOW, Kind.ANYWHERE, *MASSES),
-    "in the highest class or censored above": (Kind.ABOVE, Kind.ANYWHERE, *MASSES),
-}
 
 # In a fit that failed, a log α beyond these has run away.
 USUAL_LOG_ALPHA = (-5, 10)
@@ -66,18 +59,27 @@ def _undetermined(design: Design, part: str, silent: Array) -> Array:
     return np.asarray(silent & (np.abs(basis @ vectors[:, values < 1e-10]).sum(axis=1) > 1e-8))
 
 
+def _one_sided(response: Response) -> dict[str, Array]:
+    """The kinds of row that leave the quantile free to run off to one side, or say nothing of it."""
+    return {
+        "at a limit": response.at_a_limit,
+        "in the lowest class or censored below": response.open_below | response.at_a_limit,
+        "in the highest class or censored above": response.open_above | response.at_a_limit,
+    }
+
+
 def _separation(design: Design, problem: Problem, distribution: Distribution) -> str:
     """Which rows the quantile can leave ever further behind at no cost to the others, as a sentence's opening."""
     response = design.response
-    certain = distribution.continuous.logcdf(problem.observed.u)[0] > np.log(0.99)
-    silent = response.where(Kind.BELOW) & certain
-    certain = distribution.continuous.logsf(problem.observed.u)[0] > np.log(0.99)
-    silent |= response.where(Kind.ABOVE) & certain
-    silent |= response.where(Kind.ANYWHERE, *MASSES)
+    certain = distribution.continuous.logcdf(problem.response.middle)[0] > np.log(0.99)
+    silent = response.open_below & certain
+    certain = distribution.continuous.logsf(problem.response.middle)[0] > np.log(0.99)
+    silent |= response.open_above & certain
+    silent |= ~response.placed
     rows = _undetermined(design, BETA.part, silent)
     if not rows.any():
         return ""
-    states = (state for state, kinds in _ONE_SIDED.items() if np.all(response.where(*kinds) | ~rows))
+    states = (state for state, kind in _one_sided(response).items() if kind[rows].all())
     state = next(states, "in the lowest or the highest class, or censored")
     return f"The response is always {state} for {_describe(design, BETA.part, rows)}"
 
@@ -87,8 +89,8 @@ def _level_without_information(design: Design, problem: Problem) -> str:
     parts = [
         each.part for each in problem.family.parameters if each.mass is None and each.part in design.parts
     ]
-    for state, kinds in _ONE_SIDED.items():
-        informative = ~design.response.where(*kinds)
+    for state, kind in _one_sided(design.response).items():
+        informative = ~kind
         for part in parts:
             for name in filter(design.is_factor, design.variables(part)):
                 column = design.frame[name]
@@ -102,15 +104,15 @@ def _level_without_information(design: Design, problem: Problem) -> str:
 
 def _collapsed(problem: Problem, distribution: Distribution) -> Array:
     """The cases whose central half has next to no width, against the sample's."""
-    inside = np.broadcast_to(~problem.observed.where(*MASSES), problem.observed.u.shape)[0]
+    inside = ~problem.response.at_a_limit[0]
     width = distribution.continuous.quartile_range()[0]
-    spread = np.subtract(*np.quantile(np.unique(problem.observed.u[0, inside]), [0.75, 0.25]))
+    spread = np.subtract(*np.quantile(np.unique(problem.response.middle[0, inside]), [0.75, 0.25]))
     if np.max(width[inside]) < 1e-6 * spread:
         return np.asarray(inside)
     collapsed = width < 1e-4 * min(spread, 100 * np.max(width[inside]))
     # An interval's probability reaches 1 long before that.
-    certain = np.broadcast_to(distribution.log_likelihood(problem.observed)[0] > -1e-8, inside.shape)
-    return np.asarray(inside & (collapsed | (certain & np.ravel(problem.observed.where(Kind.BETWEEN)))))
+    certain = problem.observation.log_likelihood(distribution, problem.response)[0] > -1e-8
+    return np.asarray(inside & (collapsed | (certain & np.ravel(problem.response.closed))))
 
 
 @np.errstate(all="ignore")
@@ -146,7 +148,7 @@ def explain(spec: Specification, problem: Problem, theta: Array, exhausted: bool
                 f"leave it out of the dispersion part. Or use {by_method('nuts')}."
             )
         # The density of exact values grows faster than a prior can hold it back. A probability stops at 1.
-        exact = np.any(collapsed & design.response.where(Kind.EXACT))
+        exact = np.any(collapsed & design.response.exact)
         instead = (
             f"If the response is rounded, pass {option('resolution')}" if exact else f"Or use {other_method}"
         )
@@ -156,15 +158,13 @@ def explain(spec: Specification, problem: Problem, theta: Array, exhausted: bool
             continue
         certain = np.abs(distribution.logits[parameter.mass][0]) > 15
         if certain.any():
-            limit = design.bounds[1] if parameter.mass == Kind.ONE else design.bounds[0]
+            limit = design.bounds[parameter.mass]
             return (
                 f"The point mass at {limit:g} is certain or impossible for "
                 f"{_describe(design, parameter.part, certain)}, so its coefficients diverge. "
                 f"Use fewer terms in the formula's third part, or {other_method}."
             )
-    rows = _undetermined(
-        design, NU.part, np.broadcast_to(~design.response.where(Kind.EXACT, Kind.BETWEEN), len(design.y))
-    )
+    rows = _undetermined(design, NU.part, ~(design.response.exact | design.response.closed))
     if unrestrained and rows.any():
         return (
             f"The response is always in an end class or censored for {_describe(design, NU.part, rows)}, so the data "

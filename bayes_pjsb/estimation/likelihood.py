@@ -25,9 +25,11 @@ def evaluate(problem: Problem, theta: Array, replicates: Array) -> Evaluation:
     """The log-likelihood at each row of `theta`, for the replicate of the batch that `replicates` gives it."""
 
     def of_chunk(chunk: Problem) -> Evaluation:
-        observed = chunk.observed.map(lambda values: of_replicates(values, replicates))
+        response = chunk.response.map(lambda values: of_replicates(values, replicates))
         weights = None if chunk.weights is None else of_replicates(chunk.weights, replicates)
-        return accumulate(chunk, chunk.family.derivatives(chunk.values(theta), observed).times(weights))
+        return accumulate(
+            chunk, chunk.observation.derivatives(chunk.distribution(theta), response).times(weights)
+        )
 
     return Evaluation.total(of_chunk(chunk) for _, chunk in problem.in_chunks(len(theta)))
 

@@ -56,7 +56,7 @@ def rules_for(problem: Problem) -> Rules:
         lower[where], upper[where] = parameter.limits if predictor.scalar else (-reach, reach)
     for block in problem.layout.groups:
         unitless[block.where] = not block.parameter.in_link_units
-    width = np.ptp(problem.observed.u)
+    width = np.ptp(problem.response.middle)
     rules = Rules(
         problem.total,
         unitless,

@@ -1,6 +1,6 @@
 """What the optimiser sees: a batch of responses that share one whitened design."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.family.derivatives import Derivatives
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.observation.coarsened import Recording
-from bayes_pjsb.observation.response import MASSES, Kind, Observed
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.threads import one_blas_thread
 
 # Values in one chunk of cases: the temporaries of a chunk then stay in the processor's cache.
@@ -86,10 +86,8 @@ class Problem:
     ----------
     basis
         The inverse of `factor`: from these coordinates back to the user's.
-    observed, weights
-        A row for each replicate of the batch, or one row that all share.
-    recording
-        How a simulated response is rounded or censored; None if the data do not say.
+    response, weights
+        A row for each replicate of the batch, or one row that all share. The response is on the link scale.
     nodes
         With group effects, the quadrature's nodes in each dimension; 1 for Laplace's approximation.
     """
@@ -98,8 +96,8 @@ class Problem:
     factor: Array
     basis: Array
     predictors: dict[str, Predictor]
-    observed: Observed
-    recording: Recording | None
+    response: Response
+    observation: ObservationModel
     weights: Array | None = None
     penalty: Penalty | None = None
     nodes: int = 1
@@ -120,17 +118,9 @@ class Problem:
             factor[where], basis[:, where] = 0, 0
             factor[where, positions], basis[positions, where] = own, inverse
             predictors[name], start = predictor.whitened(inverse, where), where.stop
-        observed = design.response.on_link(layout.family).map(np.atleast_2d)
+        response = design.response.on_link(layout.family).map(np.atleast_2d)
         weights = None if design.weights is None else design.weights[None]
-        return cls(
-            layout,
-            factor,
-            basis,
-            predictors,
-            observed,
-            design.recording if design.has_rule else None,
-            weights,
-        )
+        return cls(layout, factor, basis, predictors, response, design.observation, weights)
 
     @property
     def family(self) -> Family:
@@ -143,11 +133,11 @@ class Problem:
 
     @property
     def cases(self) -> int:
-        return int(self.observed.u.shape[1])
+        return int(self.response.middle.shape[1])
 
     @property
     def replicates(self) -> int:
-        return max(len(self.observed.u), 1 if self.weights is None else len(self.weights))
+        return max(len(self.response.middle), 1 if self.weights is None else len(self.weights))
 
     @cached_property
     def total(self) -> float:
@@ -158,8 +148,8 @@ class Problem:
         """The same problem on some of its cases and replicates."""
         changes: dict[str, Any] = {
             "predictors": {name: predictor.take(cases) for name, predictor in self.predictors.items()},
-            "observed": self.observed.map(lambda values: of_replicates(values[:, cases], replicates)),
-            "recording": self.recording and self.recording.take(cases),
+            "response": self.response.map(lambda values: of_replicates(values[:, cases], replicates)),
+            "observation": self.observation.take(cases),
         }
         if self.weights is not None:
             changes["weights"] = of_replicates(self.weights[:, cases], replicates)
@@ -191,9 +181,19 @@ class Problem:
     def distribution(self, theta: Array) -> Distribution:
         return self.family.distribution(self.values(theta))
 
+    def log_likelihood_at(self, predictors: Mapping[str, Array]) -> Array:
+        """The log-likelihood of one copy of each case, given its predictors."""
+        return np.asarray(
+            self.observation.log_likelihood(self.family.distribution(predictors), self.response)
+        )
+
+    def derivatives_at(self, predictors: Mapping[str, Array]) -> Derivatives:
+        """`log_likelihood_at` with its derivatives by the predictors."""
+        return self.observation.derivatives(self.family.distribution(predictors), self.response)
+
     def derivatives(self, theta: Array) -> Derivatives:
-        """Of one copy of each case, by the predictors."""
-        return self.family.derivatives(self.values(theta), self.observed)
+        """`derivatives_at` the predictors of each row of `theta`."""
+        return self.derivatives_at(self.values(theta))
 
     def by_coefficients(self, slopes: dict[str, Array]) -> Array:
         """Derivatives by each predictor at one point, as derivatives by θ: parameters by cases."""
@@ -205,9 +205,7 @@ class Problem:
 
     def interior(self) -> tuple[Array, Array | None]:
         """u and the weights, where a case that says nothing of its place between the limits has no weight."""
-        silent = (*MASSES, Kind.ANYWHERE)
-        if not self.observed.has(*silent):
-            return self.observed.u, self.weights
-        return self.observed.u, ~self.observed.where(*silent) * (
-            1.0 if self.weights is None else self.weights
-        )
+        response = self.response
+        if response.all_exact or response.placed.all():
+            return response.middle, self.weights
+        return response.middle, np.where(response.placed, 1.0 if self.weights is None else self.weights, 0.0)

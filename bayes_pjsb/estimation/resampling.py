@@ -5,11 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.errors import DataError, SpecError, option
+from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.family.family import Family
-from bayes_pjsb.observation.coarsened import Recording
-from bayes_pjsb.observation.response import Observed
 
 MOST_COPIES = 5_000_000
 
@@ -29,23 +26,6 @@ def copies(weights: Array | None, cases: int) -> Array:
     return np.arange(cases) if weights is None else np.repeat(np.arange(cases), weights.ravel().astype(int))
 
 
-def require_rule(problem: Problem) -> Recording:
-    """How simulated values are to be recorded."""
-    if problem.recording is None:
-        raise SpecError(
-            "Simulating needs the rule that made the intervals, and interval(lo, hi) does not say it. Use "
-            f"{option('resolution')} or {option('censor')} if they describe the data; or resample cases."
-        )
-    return problem.recording
-
-
-def as_recorded(drawn: Observed, recording: Recording, family: Family) -> Observed:
-    """Draws, rounded or censored by the rule. Without either they stay on the link scale, where none is a limit."""
-    if not recording.coarsens:
-        return drawn
-    return recording.response(recording.record(recording.values(drawn, family))).on_link(family)
-
-
 @np.errstate(all="ignore")
 def simulate(problem: Problem, theta: Array, rng: np.random.Generator, replicates: int) -> Problem:
     """Responses drawn from the model at `theta`, each with new group effects."""
@@ -57,5 +37,5 @@ def simulate(problem: Problem, theta: Array, rng: np.random.Generator, replicate
         for block in problem.layout.groups
     }
     values = {name: predictor.value(theta[None], effects) for name, predictor in problem.predictors.items()}
-    drawn = problem.family.distribution(values).draw(rng, (replicates, problem.cases))
-    return replace(problem, observed=as_recorded(drawn, require_rule(problem), problem.family))
+    drawn = problem.observation.draw(problem.family.distribution(values), rng, (replicates, problem.cases))
+    return replace(problem, response=problem.observation.coarsen(drawn, problem.family))

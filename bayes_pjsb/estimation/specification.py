@@ -43,7 +43,7 @@ class Specification:
 
     def log_jacobian(self, cases: slice = slice(None)) -> Array:
         """What takes each case's log-likelihood from the link scale to the user's."""
-        return self.design.response.take(cases).log_jacobian(self.family, self.design.bounds)
+        return self.design.observation.log_jacobian(self.design.response.take(cases), self.family)
 
     def total_log_jacobian(self) -> float:
         weights, total = self.design.weights, 0.0

@@ -5,7 +5,6 @@ import numpy as np
 from bayes_pjsb.arrays import Array, average
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, Guess, Parameter
-from bayes_pjsb.observation.response import MASSES
 
 # The median, and the quantiles one SD on each side of it in a normal distribution.
 _LOG_LEVELS = np.log([0.1587, 0.5, 0.8413])
@@ -68,7 +67,9 @@ def _residual_scale(problem: Problem, residual: Array) -> Array:
 
 def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> Array:
     """θ for a distribution that has this median and spread."""
-    layout, observed, interior = problem.layout, problem.observed, problem.interior()[1]
+    layout = problem.layout
+    response = problem.response
+    interior = problem.interior()[1]
     standard = dict.fromkeys(problem.predictors, np.zeros(1)) | {LOG_ALPHA.name: np.array(log_alpha)}
     low, middle, high = layout.family.distribution(standard).continuous.ppf_of_log(_LOG_LEVELS)
     # The groups of the quantile take about half of the variance.
@@ -77,17 +78,17 @@ def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> A
     delta = (high - low) / (2 * scale + 1e-100)
 
     def share(cases: Array) -> Array:
-        return average(np.broadcast_to(cases, observed.u.shape), problem.weights)
+        return average(cases, problem.weights)
 
     log_odds = {
-        kind: np.log((share(observed.where(kind)) + 1e-6) / share(~observed.where(*MASSES)))
-        for kind in layout.family.masses
+        limit: np.log((share(response.at(limit)) + 1e-6) / share(~response.at_a_limit))
+        for limit in layout.family.masses
     }
     guess = Guess(fitted - middle / delta, np.log(delta), np.full((1, 1), log_alpha), log_odds)
     theta = np.zeros((problem.replicates, layout.size))
     for predictor in problem.predictors.values():
         parameter = predictor.parameter
-        weights = problem.weights if parameter.mass else interior
+        weights = interior if parameter.mass is None else problem.weights
         theta[:, predictor.where] = _regress(problem, parameter, parameter.start(guess), weights)
     for block in layout.groups:
         sd = scale.mean() / np.sqrt(len(shared) * block.size) if block in shared else 0.3

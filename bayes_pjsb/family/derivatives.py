@@ -5,7 +5,7 @@ by a stretch ν = log δ of z, and by λ = log α at a fixed t. An exact value a
 derivatives by those three, and one chain rule takes them to the predictors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from bayes_pjsb.family.density import Continuous
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.ops import NUMPY
 from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, POINT_MASSES
-from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind, Observed
 
 
 class Derivatives(NamedTuple):
@@ -45,7 +44,7 @@ class Derivatives(NamedTuple):
                 yield b, a, value
 
 
-class _Partials(NamedTuple):
+class Partials(NamedTuple):
     """l and its derivatives by σ (s), ν (n) and λ (a)."""
 
     value: Array
@@ -59,8 +58,13 @@ class _Partials(NamedTuple):
     sa: Array
     na: Array
 
+    def where(self, rows: Array, other: "Partials") -> "Partials":
+        """These in the rows of a mask, and the other's elsewhere."""
+        return Partials(*(np.where(rows, *pair) for pair in zip(self, other, strict=True)))
 
-def _exact(continuous: Continuous, u: Array) -> _Partials:
+
+def of_density(continuous: Continuous, u: Array) -> Partials:
+    """Those of the log density at u."""
     z = continuous.delta * (u - continuous.eta)
     t = z + continuous.shift
     log_G, H = continuous.kernel.logs(NUMPY, t)
@@ -72,13 +76,13 @@ def _exact(continuous: Continuous, u: Array) -> _Partials:
     # dt/dν = z, and so is d²t/dν².
     sn = z * d2l_dt2
     value = continuous.log_delta + continuous.log_alpha + log_F + H
-    return _Partials(
+    return Partials(
         value, dl_dt, 1 + z * dl_dt, d2l_dt2, sn, z * (dl_dt + sn), 1 + log_F, log_F, alpha_h, z * alpha_h
     )
 
 
-def _interval(continuous: Continuous, observed: Observed) -> _Partials:
-    ends, opened = (observed.lower, observed.upper), observed.opened
+def of_range(continuous: Continuous, ends: tuple[Array, Array], opened: tuple[Array, Array]) -> Partials:
+    """Those of the log probability between two ends, each of which may be open instead."""
     z = [continuous.delta * (end - continuous.eta) for end in ends]
     t = [each + continuous.shift for each in z]
     log_G, H = zip(*(continuous.kernel.logs(NUMPY, each) for each in t), strict=True)
@@ -106,10 +110,11 @@ def _interval(continuous: Continuous, observed: Observed) -> _Partials:
     # dr/dλ = r (1 + log F − dl/dλ).
     growth_a, growth_b = 1 + log_F[0] - a, 1 - k
     sa, na = r[1] * growth_b - r[0] * growth_a, rz[1] * growth_b - rz[0] * growth_a
-    return _Partials(value, s, n, ss, sn, nn, a, aa, sa, na)
+    return Partials(value, s, n, ss, sn, nn, a, aa, sa, na)
 
 
-def _by_predictors(continuous: Continuous, p: _Partials) -> Derivatives:
+def by_predictors(continuous: Continuous, p: Partials) -> Derivatives:
+    """The chain rule, from the shift, the stretch and log α to the predictors."""
     beta, nu, log_alpha = BETA.name, NU.name, LOG_ALPHA.name
     # dσ/dη = −δ, which itself grows with ν.
     dt_deta = -continuous.delta
@@ -128,33 +133,21 @@ def _by_predictors(continuous: Continuous, p: _Partials) -> Derivatives:
     return Derivatives(p.value, first, second)
 
 
-def _between_limits(continuous: Continuous, observed: Observed) -> Derivatives:
-    if not observed.masks:
-        return _by_predictors(continuous, _exact(continuous, observed.u))
-    if not observed.has(Kind.EXACT):
-        return _by_predictors(continuous, _interval(continuous, observed))
-    exact = observed.where(Kind.EXACT)
-    # At η the other cases have finite terms, which are then thrown away.
-    partials = _exact(continuous, np.asarray(np.where(exact, observed.u, continuous.eta)))
-    if observed.has(*INTERVALS):
-        pairs = zip(partials, _interval(continuous, observed), strict=True)
-        partials = _Partials(*(np.where(exact, *pair) for pair in pairs))
-    return _by_predictors(continuous, partials)
-
-
-def derivatives(distribution: Distribution, observed: Observed) -> Derivatives:
-    """The log-likelihood of one copy of each case, and its derivatives."""
-    inner = _between_limits(distribution.continuous, observed)
+def with_masses(
+    distribution: Distribution, inner: Derivatives, at_limits: Mapping[int, Array]
+) -> Derivatives:
+    """Those of the mixture, given those of the continuous part and the rows at each point mass."""
     if not distribution.logits:
         return inner
-    _, first, second = inner.times(~observed.where(*MASSES))
+    _, first, second = inner.times(~np.any(list(at_limits.values()), axis=0))
     # The multinomial logit: dl/dζⱼ = [at j] − pⱼ and d²l/dζⱼdζₖ = pⱼ pₖ − [j = k] pⱼ.
     shares: dict[str, Array] = {}
     for parameter in POINT_MASSES:
         if parameter.mass in distribution.logits:
-            name, share = parameter.name, np.exp(distribution.log_mass(parameter.mass))
-            first[name] = observed.where(parameter.mass) - share
+            name = parameter.name
+            share = np.exp(distribution.log_mass(parameter.mass))
+            first[name] = at_limits[parameter.mass] - share
             second.update({(other, name): share * shares[other] for other in shares})
             second[name, name] = share * (share - 1)
             shares[name] = share
-    return Derivatives(distribution.with_masses(inner.value, observed), first, second)
+    return Derivatives(distribution.with_masses(inner.value, at_limits), first, second)

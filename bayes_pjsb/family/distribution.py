@@ -1,5 +1,6 @@
-"""The continuous part together with any point masses at the limits, and its likelihood."""
+"""The continuous part together with any point masses at the limits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,19 +9,19 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.family.density import Continuous
 from bayes_pjsb.family.ops import Tensor
-from bayes_pjsb.observation.response import INTERVALS, Kind, Observed
+from bayes_pjsb.family.parameters import LOWER, UPPER
 
 
 @dataclass(frozen=True)
 class Distribution:
     """`logits` has the log odds of each point mass against the interior, and is empty without any.
 
-    The likelihood runs on NumPy or PyTensor. The other methods take NumPy arrays on the link scale, where
-    the limits are at Q(0) = −∞ and Q(1) = ∞.
+    The masses and `with_masses` run on NumPy or PyTensor. The other methods take NumPy arrays on the link scale,
+    where the limits are at Q(0) = −∞ and Q(1) = ∞.
     """
 
     continuous: Continuous
-    logits: dict[Kind, Tensor]
+    logits: dict[int, Tensor]
 
     @cached_property
     def log_interior(self) -> Tensor:
@@ -30,28 +31,14 @@ class Distribution:
             log_p = log_p + self.continuous.ops.log_expit(-logit - log_p)
         return log_p
 
-    def log_mass(self, kind: Kind) -> Tensor:
-        return self.logits[kind] + self.log_interior if kind in self.logits else -np.inf
+    def log_mass(self, limit: int) -> Tensor:
+        return self.logits[limit] + self.log_interior if limit in self.logits else -np.inf
 
-    def with_masses(self, inner: Tensor, observed: Observed) -> Tensor:
-        """The log-likelihood of the mixture, given that of the continuous part."""
-        for kind in (Kind.ZERO, Kind.ONE):
-            if observed.has(kind):
-                inner = self.continuous.ops.where(observed.where(kind), self.logits.get(kind, -np.inf), inner)
+    def with_masses(self, inner: Tensor, at_limits: Mapping[int, Tensor]) -> Tensor:
+        """The log-likelihood of the mixture, given that of the continuous part and the rows at each limit."""
+        for limit, rows in at_limits.items():
+            inner = self.continuous.ops.where(rows, self.logits.get(limit, -np.inf), inner)
         return inner + self.log_interior if self.logits else inner
-
-    def log_likelihood(self, observed: Observed) -> Tensor:
-        """Each case's log density on the link scale or, for an interval or a point mass, its log probability."""
-        continuous = self.continuous
-        if not observed.has(*INTERVALS):
-            return self.with_masses(continuous.logpdf(observed.u), observed)
-        ends = observed.lower, observed.upper
-        inner = continuous.log_between(
-            ends, (continuous.logcdf(ends[0]), continuous.logcdf(ends[1])), observed.opened
-        )
-        if observed.has(Kind.EXACT):
-            inner = continuous.ops.where(observed.where(Kind.EXACT), continuous.logpdf(observed.u), inner)
-        return self.with_masses(inner, observed)
 
     def log_tails(self, u: Array) -> tuple[Array, Array]:
         """log P(U ≤ u) and log P(U > u), with the mass at 0 always in the first and that at 1 in the second."""
@@ -61,16 +48,16 @@ class Distribution:
         if not self.logits:
             return below, above
         return (
-            np.logaddexp(self.log_mass(Kind.ZERO), self.log_interior + below),
-            np.logaddexp(self.log_mass(Kind.ONE), self.log_interior + above),
+            np.logaddexp(self.log_mass(LOWER), self.log_interior + below),
+            np.logaddexp(self.log_mass(UPPER), self.log_interior + above),
         )
 
     def _level_within(self, log_p: Tensor) -> Array:
         """(p − P(0)) / P(interior): the continuous part's level, which is outside (0, 1) within a mass."""
         p = np.exp(log_p)
         within = p
-        for kind, logit in self.logits.items():
-            within = within + (p - (kind == Kind.ZERO)) * np.exp(np.minimum(logit, 700))
+        for limit, logit in self.logits.items():
+            within = within + (p - 1 if limit == LOWER else p) * np.exp(np.minimum(logit, 700))
         return np.asarray(within)
 
     def ppf_of_log(self, log_p: Tensor) -> Array:
@@ -82,13 +69,12 @@ class Distribution:
         np.copyto(u, np.inf, where=within >= 1)
         return u
 
-    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> Observed:
-        """Exact values and point masses."""
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> tuple[Array, dict[int, Array]]:
+        """Values between the limits, and for each point mass the draws that fell in it instead."""
         log_p = -rng.standard_exponential(size)
         u = self.ppf_of_log(log_p)
         if not self.logits:
-            return Observed(u, {})
+            return u, {}
         within = self._level_within(log_p)
-        between = (within > 0) & (within < 1)
-        masks = {kind: within <= 0 if kind == Kind.ZERO else within >= 1 for kind in self.logits}
-        return Observed(np.where(between, u, 0.0), {Kind.EXACT: between, **masks})
+        at_limits = {limit: within <= 0 if limit == LOWER else within >= 1 for limit in self.logits}
+        return np.where((within > 0) & (within < 1), u, 0.0), at_limits

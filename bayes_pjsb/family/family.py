@@ -9,13 +9,11 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.family.density import Continuous
-from bayes_pjsb.family.derivatives import Derivatives, derivatives
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.ops import NUMPY, Ops, Tensor
 from bayes_pjsb.family.parameters import BETA, FAMILIES, LOG_ALPHA, NU, POINT_MASSES, Parameter
-from bayes_pjsb.observation.response import Kind, Observed
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Family:
     kernel: str = "logistic"
     link: str = "logit"
     q: float = 0.5
-    masses: tuple[Kind, ...] = ()
+    masses: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", check_choice("family", self.name, FAMILIES))
@@ -69,9 +67,6 @@ class Family:
         )
         logits = {each.mass: predictors[each.name] for each in self.parameters if each.mass is not None}
         return Distribution(continuous, logits)
-
-    def derivatives(self, predictors: Mapping[str, Array], observed: Observed) -> Derivatives:
-        return derivatives(self.distribution(predictors), observed)
 
     def to_link(self, y: Array) -> Array:
         """Q(y), which is −∞ at 0 and ∞ at 1."""

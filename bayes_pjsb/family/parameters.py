@@ -8,7 +8,10 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.family.ops import Tensor
-from bayes_pjsb.observation.response import Kind
+
+# The two limits: their values on the unit scale, and their places in `bounds`.
+LOWER = 0
+UPPER = 1
 
 
 class DefaultPrior(NamedTuple):
@@ -26,7 +29,7 @@ class Guess(NamedTuple):
     quantile: Array
     log_delta: Array
     log_alpha: Array
-    log_odds: dict[Kind, Array]
+    log_odds: dict[int, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Parameter:
     in_link_units
         Whether it moves with the response. The others are on a log or logit scale.
     mass
-        The point mass whose log odds it is, if any.
+        The limit whose point mass has it as its log odds, if any.
     """
 
     name: str
@@ -61,23 +64,23 @@ class Parameter:
     start: Callable[[Guess], Array]
     limits: tuple[float, float] = (-np.inf, np.inf)
     in_link_units: bool = False
-    mass: Kind | None = None
+    mass: int | None = None
 
     def __reduce__(self) -> tuple[Callable[[str], "Parameter"], tuple[str]]:
         # Another process has the same record, which its functions need not be sent to.
         return parameter_named, (self.name,)
 
 
-def _point_mass(name: str, kind: Kind, limit: str) -> Parameter:
+def _point_mass(name: str, limit: int, side: str) -> Parameter:
     return Parameter(
         name,
         name,
-        f"At the {limit} limit (log odds)",
+        f"At the {side} limit (log odds)",
         "boundary",
         prior=lambda m, s: DefaultPrior(0.0, 2.5, 2.5, 1.5),
-        start=lambda guess: guess.log_odds[kind],
+        start=lambda guess: guess.log_odds[limit],
         limits=(-200.0, 200.0),
-        mass=kind,
+        mass=limit,
     )
 
 
@@ -108,7 +111,8 @@ LOG_ALPHA = Parameter(
     start=lambda guess: guess.log_alpha,
     limits=(-12.0, 25.0),
 )
-ZERO, ONE = _point_mass("zero", Kind.ZERO, "lower"), _point_mass("one", Kind.ONE, "upper")
+ZERO = _point_mass("zero", LOWER, "lower")
+ONE = _point_mass("one", UPPER, "upper")
 
 # Each family's parameters, to which a model adds the point masses that occur in its data.
 FAMILIES = {"rpgjsb1": (BETA, NU, LOG_ALPHA), "rpgjsb2": (BETA, NU)}

@@ -1,235 +1,179 @@
-"""What was observed of each row, and the rule by which it was rounded or censored."""
+"""Observation models under which a recorded value stands for a range: censored, rounded, or given as an interval."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import SpecError, count, option
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind, Observed
+from bayes_pjsb.family.ops import Tensor
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
+
+# A number, the name of a column, or none.
+Threshold: TypeAlias = float | str | None
 
 
-def _optional(function: Callable[[Array], Array], values: Array | None) -> Array | None:
-    return None if values is None else function(values)
+@dataclass(frozen=True, eq=False)
+class Censored(ObservationModel):
+    """Censoring at thresholds. With `censor=(0.05, None)`, a recorded 0.05 means 'at most 0.05'.
 
-
-@dataclass(frozen=True)
-class Response:
-    """An exact value, an interval or a point mass for each row, on the unit scale.
-
-    Attributes
-    ----------
-    lower, upper
-        The ends of an interval, where 0 and 1 stand for an open end. Otherwise both are the value.
-    kind
-        Each row's `Kind`, or None if all are exact.
-    narrow
-        The width of each interval that is too narrow to take a difference over, and zero for the other rows.
-        Its probability is the density at its middle times that width.
+    `below` and `above` are the thresholds of each row, with NaN where it has none, or one number for all rows.
     """
 
-    lower: Array
-    upper: Array
-    kind: Array | None = None
-    narrow: Array | None = None
+    censor: tuple[Threshold, Threshold] = (None, None)
+    below: Array | float = np.nan
+    above: Array | float = np.nan
 
-    @classmethod
-    def between(cls, lower: Array, upper: Array, width: Array | float | None = None) -> "Response":
-        """From each row's ends. `width` is their distance, if that is known better than by subtraction."""
-        if lower is upper and (not lower.size or (lower.min() > 0 and lower.max() < 1)):
-            return cls(lower, upper)
-        point, low, high = lower == upper, lower == 0, upper == 1
-        kind = np.select(
-            [point & low, point & high, point, low & high, low, high],
-            [Kind.ZERO, Kind.ONE, Kind.EXACT, Kind.ANYWHERE, Kind.BELOW, Kind.ABOVE],
-            Kind.BETWEEN,
-        ).astype(np.int8)
-        scale = np.minimum(np.minimum(lower, 1 - upper), 10 * lower.std())
-        narrow = (kind == Kind.BETWEEN) & (upper - lower < 1e-5 * scale)
-        width = upper - lower if width is None else width
-        return cls(lower, upper, kind, np.where(narrow, width, 0.0) if narrow.any() else None)
+    coarsens: ClassVar[bool] = True
 
-    @property
-    def middle(self) -> Array:
-        """The value, or the middle of the interval."""
-        return self.lower if self.lower is self.upper else (self.lower + self.upper) / 2
+    def take(self, rows: slice | Array) -> Self:
+        below, above = (end if isinstance(end, float) else end[rows] for end in (self.below, self.above))
+        return replace(self, below=below, above=above)
 
-    def where(self, *kinds: Kind) -> Array:
-        """Which rows are of one of these kinds."""
-        if self.kind is None:
-            return np.full(self.lower.shape, Kind.EXACT in kinds)
-        return np.asarray(np.isin(np.arange(len(Kind)), kinds)[self.kind])
+    def record(self, y: Array) -> Array:
+        return np.asarray(np.fmin(np.fmax(y, self.below), self.above))
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether every row has a density."""
-        return self.kind is None or not self.kind.any()
+    def observe(self, y: Array) -> Response:
+        low, high = self.bounds
+        censored = [(y >= self.above) & (self.above < high), (y <= self.below) & (self.below > low)]
+        lower = np.select(censored, [self.above, low], y)
+        upper = np.select(censored, [high, self.below], y)
+        return Response.between(self.to_unit(lower), self.to_unit(upper))
 
-    def take(self, rows: slice | Array) -> "Response":
-        lower = self.lower[rows]
-        upper = lower if self.lower is self.upper else self.upper[rows]
-        kind, narrow = (_optional(lambda values: values[rows], each) for each in (self.kind, self.narrow))
-        return Response(lower, upper, kind, narrow)
+    def beyond_thresholds(self, y: Array) -> Array:
+        """Which values lie strictly beyond one of their row's thresholds."""
+        return np.asarray((y < self.below) | (y > self.above))
 
-    def _computed_kind(self) -> Array | None:
-        return self.kind if self.narrow is None or self.kind is None else self.kind * (self.narrow == 0)
+    def cuts(self, rows: int) -> tuple[Array, Array]:
+        low, high = super().cuts(rows)
+        return np.fmax(low, self.below), np.fmin(high, self.above)
 
-    def on_link(self, family: Family) -> Observed:
-        """The rows as the likelihood takes them."""
-        kind = self._computed_kind()
-        if kind is None or not kind.any():
-            return Observed(family.to_link(self.middle), {})
-        masks = {each: mask for each in Kind if (mask := kind == each).any()}
-        if not masks.keys() & INTERVALS:
-            return Observed(np.where(kind == Kind.EXACT, family.to_link(self.middle), 0.0), masks)
-        a, b = family.to_link(self.lower), family.to_link(self.upper)
-        has_a, has_b = np.isfinite(a), np.isfinite(b)
-        a, b = np.where(has_a, a, np.where(has_b, b, 0.0)), np.where(has_b, b, np.where(has_a, a, 0.0))
-        # Where an end is not used, the two stay apart so that automatic derivatives stay finite.
-        lower = np.where(kind == Kind.BELOW, b - 1, a)
-        return Observed((a + b) / 2, masks, lower, np.where(kind == Kind.BETWEEN, b, lower + 1))
+    def describe(self, response: Response) -> list[str]:
+        phrases = super().describe(response)
+        sides = {"below": response.open_below, "above": response.open_above}
+        for end, (side, rows) in zip(self.censor, sides.items(), strict=True):
+            if end is not None:
+                threshold = end if isinstance(end, str) else f"{end:g}"
+                phrases.append(f"censored {side} {threshold} ({count(int(rows.sum()), 'row')})")
+        return phrases
 
-    def log_jacobian(self, family: Family, bounds: tuple[float, float]) -> Array:
-        """What takes each row's log-likelihood from the link scale to the user's."""
-        with np.errstate(all="ignore"):
-            log_slope = family.log_slope(self.middle)
-            value = log_slope - np.log(bounds[1] - bounds[0])
-            if self.kind is not None:
-                value = np.where(self.kind == Kind.EXACT, value, 0.0)
-            if self.narrow is not None:
-                value = np.where(self.narrow > 0, log_slope + np.log(self.narrow), value)
-        return np.asarray(value)
+    def coarsen(self, drawn: Response, family: Family) -> Response:
+        return self.observe(self.values(drawn, family)).on_link(family)
 
 
-@dataclass(frozen=True)
-class Recording:
-    """How a true value becomes a recorded one, on the user's scale.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rounded(Censored):
+    """Rounding to a grid, with any censoring. With `resolution=1`, a recorded 4 means 'between 3.5 and 4.5'.
 
     Attributes
     ----------
     resolution, origin
         A recorded value is `origin` plus a whole number of steps of `resolution`.
-    below, above
-        Each row's censoring thresholds, with NaN where it has none.
     decimals
         The decimals that the grid's values were saved with, if these change them: 2 for thirds saved as 4.33.
     """
 
-    bounds: tuple[float, float]
-    resolution: float | None = None
+    resolution: float
     origin: float = 0.0
-    below: Array | None = None
-    above: Array | None = None
     decimals: int | None = None
 
     @property
-    def coarsens(self) -> bool:
-        return not (self.resolution is None and self.below is None and self.above is None)
+    def step(self) -> float:
+        return self.resolution
 
-    def take(self, rows: slice | Array) -> "Recording":
-        below, above = (_optional(lambda values: values[rows], each) for each in (self.below, self.above))
-        return replace(self, below=below, above=above)
-
-    def to_unit(self, y: Array) -> Array:
-        low, high = self.bounds
-        return y if self.bounds == (0, 1) else (y - low) / (high - low)
-
-    def from_unit(self, unit: Array) -> Array:
-        """The user's scale. A limit comes out exactly."""
-        low, high = self.bounds
-        return np.where(unit == 1, high, low + (high - low) * unit)
-
-    def steps(self, y: Array | float) -> Array:
-        """The place of each value on the grid."""
-        assert self.resolution is not None
+    def places(self, y: Array | float) -> Array:
+        """How many steps from the origin each value lies."""
         return np.asarray((y - self.origin) / self.resolution)
+
+    def _grid_value(self, place: Array) -> Array:
+        value = self.origin + place * self.resolution
+        if self.resolution > 1e-6:
+            # 3 × 0.1 is not 0.3, which is what the data hold.
+            value = value.round(12 - int(np.floor(np.log10(self.resolution))))
+        return np.asarray(np.clip(value, *self.bounds))
 
     @property
     def _tolerance(self) -> float:
         """How far from its place on the grid a recorded value may be, in steps."""
-        assert self.resolution is not None
         rounding = 0.0 if self.decimals is None else 0.5 * 10.0**-self.decimals
         return 1e-3 + rounding / self.resolution
 
-    def beyond_thresholds(self, y: Array) -> Array:
-        """Which values lie strictly beyond one of their row's thresholds."""
-        below = np.nan if self.below is None else self.below
-        above = np.nan if self.above is None else self.above
-        return np.asarray((y < below) | (y > above))
+    def _end_places(self) -> tuple[Array, Array]:
+        """The lowest and the highest recorded place, each of whose classes reaches to its bound."""
+        low, high = self.bounds
+        slack = self._tolerance
+        least = np.floor(self.places(np.fmax(self.below, low)) + slack)
+        most = np.ceil(self.places(np.fmin(self.above, high)) - slack)
+        return np.maximum(least, np.ceil(self.places(low) - slack)), np.minimum(
+            most, np.floor(self.places(high) + slack)
+        )
 
     def off_grid(self, y: Array) -> Array:
         """Which values lie between the steps, other than those beyond a threshold."""
-        steps = self.steps(y)
-        off = np.abs(steps - steps.round()) > self._tolerance + 1e-15 * np.abs(steps)
+        places = self.places(y)
+        off = np.abs(places - places.round()) > self._tolerance + 1e-15 * np.abs(places)
         return np.asarray(off & ~self.beyond_thresholds(y))
 
     def restored(self, y: Array) -> Array:
         """Recorded values as they were before they lost decimals: 13/3 for 4.33."""
         if self.decimals is None:
             return y
-        exact = np.clip(self._grid_value(self.steps(y).round()), *self.bounds)
-        return np.where(self.beyond_thresholds(y), y, exact)
-
-    def _grid_value(self, step: Array) -> Array:
-        assert self.resolution is not None
-        value = self.origin + step * self.resolution
-        # 3 × 0.1 is not 0.3, which is what the data hold.
-        return np.asarray(
-            value.round(12 - int(np.floor(np.log10(self.resolution)))) if self.resolution > 1e-6 else value
-        )
-
-    def _last_steps(self) -> tuple[Array | float, Array | float]:
-        """The lowest and highest recorded place, each of whose classes reaches to its bound."""
-        low = self.bounds[0] if self.below is None else np.fmax(self.below, self.bounds[0])
-        high = self.bounds[1] if self.above is None else np.fmin(self.above, self.bounds[1])
-        slack = self._tolerance
-        least = np.maximum(np.floor(self.steps(low) + slack), np.ceil(self.steps(self.bounds[0]) - slack))
-        most = np.minimum(np.ceil(self.steps(high) - slack), np.floor(self.steps(self.bounds[1]) + slack))
-        return least, most
-
-    def classes(self) -> Array:
-        """Every value that a rounded response can be recorded as."""
-        least, most = self._last_steps()
-        return np.clip(self._grid_value(np.arange(np.min(least), np.max(most) + 1)), *self.bounds)
+        return np.where(self.beyond_thresholds(y), y, self._grid_value(self.places(y).round()))
 
     def record(self, y: Array) -> Array:
         """True values as they would be written down. One that is written so already, such as 4.33, stays."""
-        if self.resolution is not None:
-            steps = self.steps(y)
-            place = np.clip(steps.round(), *self._last_steps())
-            recorded = np.clip(self._grid_value(place), *self.bounds)
-            if self.decimals is None:
-                return np.asarray(recorded)
-            written = (y == np.round(y, self.decimals)) & (np.abs(steps - place) <= self._tolerance)
-            return np.where(written, y, recorded)
-        y = y if self.below is None else np.fmax(y, self.below)
-        return y if self.above is None else np.fmin(y, self.above)
+        places = self.places(y)
+        nearest = np.clip(places.round(), *self._end_places())
+        recorded = self._grid_value(nearest)
+        if self.decimals is None:
+            return recorded
+        written = (y == np.round(y, self.decimals)) & (np.abs(places - nearest) <= self._tolerance)
+        return np.where(written, y, recorded)
 
-    def response(self, y: Array) -> Response:
-        """What recorded values say of the true ones."""
+    def observe(self, y: Array) -> Response:
         low, high = self.bounds
-        if self.resolution is not None:
-            least, most = self._last_steps()
-            step = np.clip(self.steps(y).round(), least, most)
-            lower = np.where(step == least, low, self.origin + (step - 0.5) * self.resolution)
-            upper = np.where(step == most, high, self.origin + (step + 0.5) * self.resolution)
-            return Response.between(self.to_unit(lower), self.to_unit(upper), self.resolution / (high - low))
-        if not self.coarsens:
-            unit = self.to_unit(y)
-            return Response.between(unit, unit)
-        lower = upper = y
-        if self.below is not None:
-            censored = (y <= self.below) & (self.below > low)
-            lower, upper = np.where(censored, low, lower), np.where(censored, self.below, upper)
-        if self.above is not None:
-            censored = (y >= self.above) & (self.above < high)
-            lower, upper = np.where(censored, self.above, lower), np.where(censored, high, upper)
-        return Response.between(self.to_unit(lower), self.to_unit(upper))
+        least, most = self._end_places()
+        place = np.clip(self.places(y).round(), least, most)
+        lower = np.where(place == least, low, self.origin + (place - 0.5) * self.resolution)
+        upper = np.where(place == most, high, self.origin + (place + 0.5) * self.resolution)
+        return Response.between(self.to_unit(lower), self.to_unit(upper), self.resolution / (high - low))
 
-    def values(self, drawn: Observed, family: Family) -> Array:
-        """Draws on the link scale as true values on the user's. Only a point mass gives a limit."""
-        y = np.clip(self.from_unit(family.from_link(drawn.u)), *np.nextafter(self.bounds, self.bounds[::-1]))
-        for kind, limit in zip(sorted(MASSES), self.bounds, strict=True):
-            y = np.where(drawn.where(kind), limit, y)
-        return np.asarray(y)
+    def can_record(self, y: Array) -> Array:
+        return np.asarray(np.abs(self.record(y) - y) <= 1e-3 * self.resolution)
+
+    def to_grid(self, y: Tensor, nearest_whole: Callable[[Tensor], Tensor]) -> Tensor:
+        # As NumPy's doubles, which PyTensor never stores in single precision.
+        origin = np.float64(self.origin)
+        step = np.float64(self.resolution)
+        return nearest_whole((y - origin) / step) * step + origin
+
+    def classes(self, most: int) -> Array | None:
+        if np.ptp(self.bounds) / self.resolution > most:
+            return None
+        lowest, highest = self._end_places()
+        return self._grid_value(np.arange(np.min(lowest), np.max(highest) + 1))
+
+    def describe(self, response: Response) -> list[str]:
+        return [f"rounded to steps of {self.resolution:g}", *super().describe(response)]
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals(ObservationModel):
+    """A response written as interval(lo, hi). The rule that chose each row's ends is not known."""
+
+    coarsens: ClassVar[bool] = True
+    has_rule: ClassVar[bool] = False
+
+    def describe(self, response: Response) -> list[str]:
+        ranges = count(int(response.ranged.sum()), "row")
+        return [*super().describe(response), f"known only as an interval in {ranges}"]
+
+    def coarsen(self, drawn: Response, family: Family) -> Response:
+        raise SpecError(
+            "Simulating needs the rule that made the intervals, and interval(lo, hi) does not say it. Use "
+            f"{option('resolution')} or {option('censor')} if they describe the data; or resample cases."
+        )

@@ -9,7 +9,6 @@ from matplotlib.collections import LineCollection
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.observation.response import INTERVALS, Kind
 
 _MOST_POINTS = 10_000
 _MOST_RANGES = 4000
@@ -61,16 +60,19 @@ def _draw_ranges(ax: Axes, x: Array, lower: Array, upper: Array, look: dict[str,
 
 def _marks(design: Design, on_link: bool) -> dict[str, Array]:
     """Which rows are drawn as a point, as a range, and as an arrow down or up."""
-    response, step = design.response, design.recording.resolution
-    down, up, coarse = response.where(Kind.BELOW), response.where(Kind.ABOVE), response.where(*INTERVALS)
+    response = design.response
+    step = design.observation.step
+    down = response.open_below & ~response.open_above
+    up = response.open_above & ~response.open_below
+    coarse = response.ranged
     if on_link:
         return {
-            "point": response.where(Kind.EXACT),
-            "range": response.where(Kind.BETWEEN),
+            "point": response.exact,
+            "range": response.closed,
             "down": down,
             "up": up,
         }
-    if step is not None:
+    if step:
         # The class at a limit is a range like the others, unless censoring has widened it.
         widened = (response.upper - response.lower) * np.ptp(design.bounds) > 1.001 * step
         down, up = down & widened, up & widened
@@ -81,7 +83,7 @@ def draw_responses(
     ax: Axes, design: Design, x: Array, cases: Array, look: dict[str, Any], link: Family | None = None
 ) -> None:
     """What is known of the response of the cases in this mask, on the user's scale or on that of a `link`."""
-    scale = design.recording.from_unit if link is None else link.to_link
+    scale = design.observation.from_unit if link is None else link.to_link
     lower, upper = scale(design.response.lower), scale(design.response.upper)
     marks = {name: rows & cases for name, rows in _marks(design, link is not None).items()}
     # Even without a point, this stands for the cases in a legend.

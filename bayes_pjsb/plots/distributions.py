@@ -11,7 +11,6 @@ from bayes_pjsb.checks import check_choices
 from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.family.frozen import Frozen, check_parameter, rpgjsb1, rpgjsb2
 from bayes_pjsb.family.links import LINKS
-from bayes_pjsb.observation.response import MASSES, Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_responses, response_notes
 from bayes_pjsb.plots.covariates import Covariate, split
@@ -118,7 +117,7 @@ def plot_links(
     chosen = check_choices("link", [model.link, *LINKS] if links is None else links, LINKS)
     groups, along = split(design, by), Covariate.choose(design, x, by)
     notes = [] if design.bounds == (0, 1) else ["Scaled from ({:g}, {:g}) to (0, 1).".format(*design.bounds)]
-    if hidden := int(design.response.where(*MASSES, Kind.ANYWHERE).sum()):
+    if hidden := int((~design.response.placed).sum()):
         notes.append(f"Not shown: {count(hidden, 'row')} at a limit, where a link is infinite.")
     notes += response_notes(design, on_link=True)
 

@@ -14,7 +14,6 @@ from bayes_pjsb.checks import check_choice, check_choices
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.diagnostics.influence import SCHEMES, threshold
 from bayes_pjsb.errors import count
-from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_points
 from bayes_pjsb.plots.labels import label_cases, name_ticks
@@ -210,7 +209,7 @@ def plot_influence_index(
     """
     fit = mode_of(result)
     units, block = _Units.cases(fit._spec.design), check_choice("block", block, _BLOCKS)
-    if schemes is None and not fit._spec.design.response.where(Kind.EXACT).any():
+    if schemes is None and not fit._spec.design.response.exact.any():
         schemes = [scheme for scheme in SCHEMES if scheme != "response"]
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]

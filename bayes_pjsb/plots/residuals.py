@@ -14,7 +14,6 @@ from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.diagnostics.residuals import envelope
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.resampling import is_countable
-from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_points
 from bayes_pjsb.plots.covariates import Covariate, band_names, check_covariate, ranked
@@ -38,25 +37,22 @@ def why_not_simulate(result: Result) -> str:
         return "weights that are not small counts; each row is shown once"
     if design.total > _MOST_REFITTED:
         return "large data"
-    if not design.has_rule:
+    if not design.observation.has_rule:
         return "intervals cannot be simulated"
     return "" if mode_of(result).converged else "no maximum to simulate from"
 
 
 def _residual_notes(result: Result, about_groups: list[str]) -> list[str]:
     design = result._spec.design
-    kinds = [
-        name
-        for name, kind in (("at a limit", MASSES), ("known only as a range", INTERVALS))
-        if design.response.where(*kind).any()
-    ]
+    randomised = {"at a limit": design.response.at_a_limit, "known only as a range": design.response.ranged}
+    kinds = [name for name, rows in randomised.items() if rows.any()]
     notes = [f"Residuals of responses {' or '.join(kinds)} are randomised."] if kinds else []
     return notes + about_groups + cautions(result)
 
 
 def _outlying(design: Design, residuals: Array, rows: Array | slice = slice(None)) -> Array:
     """Which residuals of these rows to name. A randomised one may be extreme by the luck of its draw."""
-    return np.asarray((abs(residuals) > EXTREME) & design.response.where(Kind.EXACT)[rows])
+    return np.asarray((abs(residuals) > EXTREME) & design.response.exact[rows])
 
 
 def _envelopes(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from bayes_pjsb.arrays import Array, Matrix
-from bayes_pjsb.observation.response import Kind
+from bayes_pjsb.family.parameters import LOWER
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.ensemble import Measured, Quantity
@@ -42,7 +42,7 @@ def is_curved(asked: Mapping[float, Quantity], twice: bool) -> bool:
 def _crowds_an_edge(method: DeltaMethod, q: float, cases: Cases, weights: Array) -> bool:
     def at_an_edge(mixture: Mixture) -> Array:
         gaps = [
-            (logit(mixture.mass(each.mass)) - logit(q if each.mass == Kind.ZERO else 1 - q))
+            (logit(mixture.mass(each.mass)) - logit(q if each.mass == LOWER else 1 - q))
             / method.typical_errors[each.name]
             for each in mixture.family.parameters
             if each.mass is not None

@@ -11,8 +11,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_count
 from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, SpecError
-from bayes_pjsb.observation.coarsened import Response
-from bayes_pjsb.prediction.cases import Cases
+from bayes_pjsb.prediction.cases import Cases, ObservedCases
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import case_ranges
 
@@ -60,12 +59,12 @@ def in_bands(column: pd.Series, weights: Array, bands: Any) -> pd.Series:
 
 
 @np.errstate(all="ignore")
-def shares_below(ensemble: Ensemble, cases: Cases, response: Response, q: Sequence[float]) -> Array:
+def shares_below(ensemble: Ensemble, observed: ObservedCases, q: Sequence[float]) -> Array:
     """Levels by cases. A case that spans a range of F counts by the share of that range which is below the level.
 
     That is the mean of its randomised residual's indicator (Czado, Gneiting and Held, 2009).
     """
-    bottom, top = np.exp(case_ranges(ensemble, cases, response)[[0, 2]])
+    bottom, top = np.exp(case_ranges(ensemble, observed)[[0, 2]])
     levels = np.array(q)[:, None]
     return np.asarray(
         np.where(top > bottom, np.clip((levels - bottom) / (top - bottom), 0, 1), top <= levels)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,14 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.design.parts import Part
+from bayes_pjsb.design.response.cells import read_new_response
 from bayes_pjsb.design.terms import Grouping
 from bayes_pjsb.errors import DataWarning, count, first, option, warn
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
+from bayes_pjsb.tables import as_frame
 
 EFFECTS = ("fitted", "marginal", "zero", "drawn")
 
@@ -88,6 +92,14 @@ class Rows:
         return table
 
 
+class ObservedCases(NamedTuple):
+    """Cases with what is known of their responses, on the unit scale, and how that was recorded."""
+
+    cases: Cases
+    response: Response
+    observation: ObservationModel
+
+
 def _warn_of_new_groups(layout: Layout, parts: Mapping[str, Part]) -> None:
     named = {}
     for block in layout.groups:
@@ -113,3 +125,18 @@ def read_rows(spec: Specification, new: Any = None, effects: str = "fitted", qui
     if effects == "fitted" and new is not None and not quiet:
         _warn_of_new_groups(spec.layout, encoded.parts)
     return Rows(encoded.index, encoded.complete, Cases.of(spec.layout, encoded.parts, effects))
+
+
+def read_observed(
+    spec: Specification, new: Any = None, effects: str = "fitted"
+) -> tuple[Rows, ObservedCases]:
+    """As `read_rows`, where only the rows that have a response too are complete."""
+    design = spec.design
+    if new is None:
+        rows = read_rows(spec, None, effects)
+        return rows, ObservedCases(rows.cases, design.response, design.observation)
+    table = as_frame(new)
+    rows = read_rows(spec, table, effects)
+    known, _, response, observation = read_new_response(design, table, rows.complete)
+    cases = rows.cases.take(np.flatnonzero(known[rows.complete]))
+    return Rows(rows.index, known, cases), ObservedCases(cases, response, observation)

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.design.response.cells import read_new_response
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.observation.coarsened import Recording
-from bayes_pjsb.prediction.cases import read_rows
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.prediction.cases import ObservedCases, read_rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.prediction.row_mixtures import RowMixtures
@@ -21,29 +21,31 @@ SCORES = ("log_score", "crps", "pinball", "pit")
 _MOST_CLASSES = 1001
 
 
-def _recorded_crps(mixtures: RowMixtures, distribution: Predictive, recording: Recording, y: Array) -> Array:
+def _recorded_crps(
+    mixtures: RowMixtures, distribution: Predictive, observation: ObservationModel, y: Array
+) -> Array:
     """The CRPS of the distribution of the recorded value."""
-    step = recording.resolution
-    if step is None or np.ptp(recording.bounds) / step > _MOST_CLASSES:
-        return mixtures.crps(y, recording)
+    classes = observation.classes(_MOST_CLASSES)
+    if classes is None:
+        return mixtures.crps(y, observation)
     # The recorded value's cdf is flat from each class to the next, and is 0 or 1 beyond a row's thresholds.
-    classes = recording.classes()[:, None]
-    low, high = recording.bounds
-    least = recording.record(np.full(len(y), low))
-    most = recording.record(np.full(len(y), high))
+    step = observation.step
+    low, high = observation.bounds
+    least = observation.record(np.full(len(y), low))
+    most = observation.record(np.full(len(y), high))
     total = np.zeros(len(y))
     for some in chunks(len(classes) - 1, 1_000_000 // len(y)):
-        value = classes[some]
+        value = classes[some, None]
         cdf = distribution.cdf(value + step / 2)
         gaps = np.where(y <= value, 1 - cdf, cdf)
         total += step * np.where((value >= least) & (value < most), gaps**2, 0.0).sum(axis=0)
     return total
 
 
-def _pinball(distribution: Predictive, recording: Recording, y: Array, q: Sequence[float]) -> Array:
+def _pinball(distribution: Predictive, observation: ObservationModel, y: Array, q: Sequence[float]) -> Array:
     """The pinball loss of the recorded quantiles, averaged over the levels q."""
     levels = np.array(q)[:, None]
-    errors = y - recording.record(distribution.ppf(levels))
+    errors = y - observation.record(distribution.ppf(levels))
     return np.asarray((errors * np.where(errors < 0, levels - 1, levels)).mean(axis=0))
 
 
@@ -55,14 +57,13 @@ def score_rows(
     A group that the model has not seen is a new one.
     """
     rows = read_rows(spec, table, quiet=True)
-    recording = spec.design.outcome.recording(table)
-    _, y, response = read_new_response(spec.design, table, rows.complete)
+    _, y, response, observation = read_new_response(spec.design, table, rows.complete)
     mixtures = RowMixtures(spec, ensemble, rows)
-    distribution = Predictive(spec, ensemble, rows, lambda: recording)
+    distribution = Predictive(spec, ensemble, rows, lambda: observation)
     crps = pinball = np.full(len(y), np.nan)
-    if spec.design.has_rule:
-        y = recording.record(y)
-        crps = _recorded_crps(mixtures, distribution, recording, y)
-        pinball = _pinball(distribution, recording, y, q)
-    pit = ndtr(quantile_residuals(ensemble, rows.cases, response, rng))
-    return np.column_stack([mixtures.log_score(response), crps, pinball, pit])
+    if spec.design.observation.has_rule:
+        y = observation.record(y)
+        crps = _recorded_crps(mixtures, distribution, observation, y)
+        pinball = _pinball(distribution, observation, y, q)
+    pit = ndtr(quantile_residuals(ensemble, ObservedCases(rows.cases, response, observation), rng))
+    return np.column_stack([mixtures.log_score(observation, response), crps, pinball, pit])

@@ -13,8 +13,9 @@ from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.moments import moment
 from bayes_pjsb.family.ops import NUMPY, Tensor
-from bayes_pjsb.family.parameters import Parameter
-from bayes_pjsb.observation.response import Kind, Observed
+from bayes_pjsb.family.parameters import LOWER, UPPER, Parameter
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 
 # A normal effect is followed this many SDs out.
 _REACH = 6.3
@@ -104,12 +105,12 @@ class Mixture:
     def _log_mean_of(self, logs: Tensor) -> Array:
         return np.asarray(logs if self.weights is None else logsumexp(logs + np.log(self.weights), axis=0))
 
-    def mass(self, kind: Kind) -> Array:
+    def mass(self, limit: int) -> Array:
         """The probability of a point mass."""
-        return self._mean_of(np.exp(self.components.log_mass(kind)))
+        return self._mean_of(np.exp(self.components.log_mass(limit)))
 
-    def log_likelihood(self, observed: Observed) -> Array:
-        return self._log_mean_of(self.components.log_likelihood(observed))
+    def log_likelihood(self, observation: ObservationModel, response: Response) -> Array:
+        return self._log_mean_of(observation.log_likelihood(self.components, response))
 
     def log_tails(self, u: Array) -> tuple[Array, Array]:
         """As for `Distribution`."""
@@ -120,14 +121,14 @@ class Mixture:
         """P(U ≤ u) between the limits, without the care for the tails that makes `log_tails` slower."""
         found = self.components
         inner = np.exp(found.log_interior + found.continuous.logcdf(u))
-        return self._mean_of(np.exp(found.log_mass(Kind.ZERO)) + inner)
+        return self._mean_of(np.exp(found.log_mass(LOWER)) + inner)
 
     def moment(self, centre: Array | float = 0.0, power: int = 1) -> Array:
         """E (Y − centre)^power, on the unit scale."""
         found = self.components
         total = np.exp(found.log_interior) * moment(found.continuous, LINKS[self.family.link], centre, power)
-        for kind in found.logits:
-            total = total + np.exp(found.log_mass(kind)) * ((kind == Kind.ONE) - centre) ** power
+        for limit in found.logits:
+            total = total + np.exp(found.log_mass(limit)) * (limit - centre) ** power
         return self._mean_of(total)
 
     def interior_ppf_of_log(self, log_p: Tensor) -> Array:
@@ -158,7 +159,7 @@ class Mixture:
             return self.components.ppf_of_log(log_p)
         if not self.family.masses:
             return self.interior_ppf_of_log(log_p)
-        zero, one = self.mass(Kind.ZERO), self.mass(Kind.ONE)
+        zero, one = self.mass(LOWER), self.mass(UPPER)
         within = (np.exp(log_p) - zero) / (1 - zero - one)
         inner = self.interior_ppf_of_log(np.log(np.where((within > 0) & (within < 1), within, 0.5)))
         return np.where(within <= 0, -np.inf, np.where(within >= 1, np.inf, inner))

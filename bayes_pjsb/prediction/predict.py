@@ -28,7 +28,7 @@ _WIDEST_LINEAR = 1.5
 
 def to_response(spec: Specification, u: Array) -> Array:
     """From the link scale to the user's."""
-    return spec.design.recording.from_unit(spec.family.from_link(u))
+    return spec.design.observation.from_unit(spec.family.from_link(u))
 
 
 def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
@@ -36,7 +36,7 @@ def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
     if check_choice("of", of, ("quantile", "mean")) == "mean":
         if q is not None:
             raise SpecError(f"A mean has no level q. Leave out q, or pass {option('of', 'quantile')}.")
-        return {np.nan: Quantity(lambda mixture: spec.design.recording.from_unit(mixture.moment()))}
+        return {np.nan: Quantity(lambda mixture: spec.design.observation.from_unit(mixture.moment()))}
 
     def on_response(quantile: Quantile, mixture: Mixture) -> Array:
         return to_response(spec, quantile(mixture))
@@ -88,7 +88,7 @@ def means(spec: Specification, uncertainty: Uncertainty, rows: Rows) -> pd.DataF
         uncertainty.level,
         rows.cases,
         lambda _: quantity,
-        lambda values: spec.design.recording.from_unit(expit(values)),
+        lambda values: spec.design.observation.from_unit(expit(values)),
     )
     return _table(rows, values, uncertainty.level)
 

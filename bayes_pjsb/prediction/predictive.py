@@ -12,13 +12,13 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.scipy_like import ScipyLike, check_random_state, check_size
-from bayes_pjsb.observation.coarsened import Recording
-from bayes_pjsb.observation.response import Kind
+from bayes_pjsb.observation.model import ObservationModel
 from bayes_pjsb.prediction.cases import Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture
 from bayes_pjsb.prediction.predict import to_response
 from bayes_pjsb.prediction.row_mixtures import CELLS, RowMixtures
+from bayes_pjsb.prediction.scores import simulate_response
 
 _MOST_CLASSES = 10_000
 
@@ -47,7 +47,7 @@ class Predictive(ScipyLike):
     _ensemble: Ensemble
     _rows: Rows
     # New rows need their censoring thresholds only for some questions.
-    _recording: Callable[[], Recording]
+    _observation: Callable[[], ObservationModel]
 
     @property
     def index(self) -> pd.Index:
@@ -64,6 +64,11 @@ class Predictive(ScipyLike):
     def _mixtures(self) -> RowMixtures:
         return RowMixtures(self._spec, self._ensemble, self._rows)
 
+    @property
+    def _exact(self) -> ObservationModel:
+        """The model of the true response, which is neither rounded nor censored."""
+        return ObservationModel(self._spec.design.bounds)
+
     def _within(self, y: Array) -> tuple[Array, Array]:
         """Which values are within the bounds, and the values with a harmless one for the others."""
         low, high = self._spec.design.bounds
@@ -75,22 +80,22 @@ class Predictive(ScipyLike):
 
         def of(mixture: Mixture, y: Array, _: slice) -> Array:
             inside, y = self._within(y)
-            response = Recording(self._spec.design.bounds).response(y)
-            return np.where(inside, self._mixtures.log_likelihood(mixture, response), -np.inf)
+            return np.where(
+                inside, self._mixtures.log_likelihood(mixture, self._exact, self._exact.observe(y)), -np.inf
+            )
 
         return self._mixtures.apply(of, y)
 
     def logpmf(self, y: ArrayLike) -> Array:
         """The log probability that a value is recorded as y: that of its class, its censored tail or its point mass."""
-        recording = self._recording()
+        observation = self._observation()
 
         def of(mixture: Mixture, y: Array, run: slice) -> Array:
             inside, y = self._within(y)
-            rule = recording.take(run)
-            response = rule.response(y)
-            recorded = np.abs(rule.record(y) - y) <= 1e-3 * (rule.resolution or 0)
-            possible = inside & recorded & ~response.where(Kind.EXACT)
-            return np.where(possible, self._mixtures.log_likelihood(mixture, response), -np.inf)
+            own = observation.take(run)
+            response = own.observe(y)
+            possible = inside & own.can_record(y) & ~response.exact
+            return np.where(possible, self._mixtures.log_likelihood(mixture, own, response), -np.inf)
 
         return self._mixtures.apply(of, y)
 
@@ -100,17 +105,16 @@ class Predictive(ScipyLike):
 
     def class_probabilities(self) -> pd.DataFrame:
         """For a rounded response, the probability of each recorded value: a column for each."""
-        recording = self._recording()
-        if recording.resolution is None or np.ptp(recording.bounds) / recording.resolution > _MOST_CLASSES:
+        classes = self._observation().classes(_MOST_CLASSES)
+        if classes is None:
             raise SpecError(
                 f"Classes need a model whose resolution= gives at most {_MOST_CLASSES:,} of them. Use pmf or cdf."
             )
-        classes = recording.classes()
         return pd.DataFrame(self.pmf(classes[:, None]).T, index=self.index, columns=classes)
 
     def _log_tails(self, mixture: Mixture, y: Array) -> tuple[Array, Array]:
         """Logs of P(Y ≤ y) and P(Y > y), also beyond the bounds."""
-        unit = self._spec.design.recording.to_unit(y)
+        unit = self._spec.design.observation.to_unit(y)
         lower, upper = mixture.log_tails(self._spec.family.to_link(unit))
         outside = [unit < 0, unit >= 1]
         return np.select(outside, [-np.inf, 0.0], lower), np.select(outside, [0.0, -np.inf], upper)
@@ -138,7 +142,7 @@ class Predictive(ScipyLike):
     def mean(self) -> Array:
         """The mean."""
         unit = self._mixtures.apply(lambda mixture, *_: mixture.moment(), 0.0, depth=4)
-        return self._spec.design.recording.from_unit(unit)
+        return self._spec.design.observation.from_unit(unit)
 
     def var(self) -> Array:
         """The variance."""
@@ -147,7 +151,7 @@ class Predictive(ScipyLike):
 
     def crps(self, y: ArrayLike) -> Array:
         """The continuous ranked probability score of the value y, in the response's units: lower is better."""
-        return self._mixtures.crps(y, Recording(self._spec.design.bounds))
+        return self._mixtures.crps(y, self._exact)
 
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: Any = None, *, recorded: bool = True
@@ -162,18 +166,12 @@ class Predictive(ScipyLike):
         rng = check_random_state(random_state)
         ensemble = self._ensemble
         cases = self._rows.cases
-        recording = self._recording() if recorded else Recording(self._spec.design.bounds)
+        observation = self._observation() if recorded else self._exact
         values = np.empty((int(np.prod(shape)), len(cases)))
         widest = max([1, *(draws.effects[0].size for draws in ensemble.groups.values())])
         for some in chunks(len(values), CELLS // widest):
             points = rng.integers(len(ensemble.theta), size=some.stop - some.start)
-            chosen = ensemble.take(points)
-            for run in chunks(len(cases), CELLS // len(points)):
-                means, sds = chosen.inputs(cases.take(run), integrate=True)
-                predictors = means | {name: rng.normal(means[name], sd) for name, sd in sds.items()}
-                with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                    drawn = self._spec.family.distribution(predictors).draw(rng, values[some, run].shape)
-                values[some, run] = recording.take(run).record(recording.values(drawn, self._spec.family))
+            values[some] = simulate_response(ensemble.take(points), cases, observation, rng)
         return self._rows.filled(values).reshape(*shape, len(self))
 
     @property
@@ -193,7 +191,7 @@ class Predictive(ScipyLike):
                 found.continuous.delta,
                 found.continuous.alpha,
             ]
-            columns += [np.exp(found.log_mass(kind)) for kind in masses.values()]
+            columns += [np.exp(found.log_mass(limit)) for limit in masses.values()]
             values[:, run] = np.median(np.broadcast_arrays(*columns), axis=1)
         return pd.DataFrame(
             self._rows.filled(values).T, index=self.index, columns=["psi", "delta", "alpha", *masses]

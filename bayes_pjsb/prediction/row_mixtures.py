@@ -1,7 +1,7 @@
 """Each row's predictive distribution as a mixture over draws, evaluated a few rows at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,8 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.moments import integrate, log_levels
-from bayes_pjsb.observation.coarsened import Recording, Response
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.prediction.cases import Rows
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.mixture import Mixture
@@ -57,30 +58,31 @@ class RowMixtures:
         found[np.isnan(values)] = np.nan
         return self.rows.filled(found).reshape(shape)
 
-    def log_likelihood(self, mixture: Mixture, response: Response) -> Array:
+    def log_likelihood(self, mixture: Mixture, observation: ObservationModel, response: Response) -> Array:
         """The log-likelihood of some cases' responses, on the response's own scale."""
         family = self.spec.family
-        on_link = mixture.log_likelihood(response.on_link(family))
-        return np.asarray(on_link + response.log_jacobian(family, self.spec.design.bounds))
+        on_link = mixture.log_likelihood(observation, response.on_link(family))
+        return np.asarray(on_link + observation.log_jacobian(response, family))
 
-    def log_score(self, response: Response) -> Array:
+    def log_score(self, observation: ObservationModel, response: Response) -> Array:
         """The log predictive density or probability of each complete row's response."""
         if len(response.lower) != len(self.rows.cases):
             raise DataError("The responses do not match the rows. Give each complete row one.")
-        return self.apply(lambda mixture, _, run: self.log_likelihood(mixture, response.take(run)), 0.0)
+        return self.apply(
+            lambda mixture, _, run: self.log_likelihood(mixture, observation.take(run), response.take(run)),
+            0.0,
+        )
 
-    def crps(self, y: ArrayLike, recording: Recording) -> Array:
-        """The continuous ranked probability score of y, with the distribution censored as in `recording`."""
+    def crps(self, y: ArrayLike, observation: ObservationModel) -> Array:
+        """The continuous ranked probability score of y, with the distribution censored as in `observation`."""
         family = self.spec.family
         low, high = self.spec.design.bounds
         levels = log_levels(family.log_concave)
 
         def of(mixture: Mixture, values: Array, run: slice) -> Array:
-            rule = replace(recording.take(run), resolution=None)
-            least = rule.to_unit(rule.record(np.full(values.shape[1], low)))
-            most = rule.to_unit(rule.record(np.full(values.shape[1], high)))
+            least, most = map(observation.to_unit, observation.take(run).cuts(values.shape[1]))
             breaks = family.from_link(mixture.interior_ppf_of_log(levels))
-            if rule.coarsens:
+            if observation.coarsens:
                 breaks = np.vstack([breaks, least, most])
 
             def score(unit: Array) -> Array:

@@ -7,22 +7,22 @@ from scipy.special import logsumexp, ndtri_exp
 
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.observation.coarsened import Response
-from bayes_pjsb.observation.response import Kind, Observed
-from bayes_pjsb.prediction.cases import Cases
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.prediction.cases import Cases, ObservedCases
 from bayes_pjsb.prediction.ensemble import Ensemble
-from bayes_pjsb.prediction.mixture import Mixture
 
 
 @np.errstate(all="ignore")
 def pointwise_log_likelihood(spec: Specification, ensemble: Ensemble, rows: slice = slice(None)) -> Array:
     """Of one copy of each of these rows of the model, given any group effects: points by cases."""
     cases = Cases.of(spec.layout, {name: part.take(rows) for name, part in spec.design.parts.items()})
-    observed, jacobian = spec.design.response.take(rows).on_link(spec.family), spec.log_jacobian(rows)
+    response = spec.design.response.take(rows).on_link(spec.family)
+    observation = spec.design.observation.take(rows)
+    jacobian = spec.log_jacobian(rows)
     values = np.empty((len(ensemble.theta), len(cases)))
     for run in ensemble.runs(cases):
-        some = observed.map(lambda array, run=run: array[run])  # type: ignore[misc]
-        values[:, run] = ensemble.mixture(cases.take(run)).log_likelihood(some) + jacobian[run]
+        mixture = ensemble.mixture(cases.take(run))
+        values[:, run] = mixture.log_likelihood(observation.take(run), response.take(run)) + jacobian[run]
     return values
 
 
@@ -37,41 +37,32 @@ def chunked_log_likelihood(spec: Specification, ensemble: Ensemble) -> Iterator[
         yield rows, pointwise_log_likelihood(spec, ensemble, rows)
 
 
-@np.errstate(all="ignore")
-def simulate_response(spec: Specification, ensemble: Ensemble, rng: np.random.Generator) -> Array:
-    """A draw for each point and row of the model, rounded or censored as the data were."""
-    cases, recording = Cases.of(spec.layout, spec.design.parts), spec.design.recording
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def simulate_response(
+    ensemble: Ensemble, cases: Cases, observation: ObservationModel, rng: np.random.Generator
+) -> Array:
+    """A recorded value for each point and case. A case in a new group gets effects of its own."""
+    family = ensemble.layout.family
     values = np.empty((len(ensemble.theta), len(cases)))
-    for run in ensemble.runs(cases, cells=250_000):
-        drawn = ensemble.mixture(cases.take(run)).components.draw(rng, values[:, run].shape)
-        values[:, run] = recording.take(run).record(recording.values(drawn, spec.family))
+    for run in chunks(len(cases), 250_000 // len(ensemble.theta)):
+        means, sds = ensemble.inputs(cases.take(run), integrate=True)
+        predictors = means | {name: rng.normal(means[name], sd) for name, sd in sds.items()}
+        own = observation.take(run)
+        values[:, run] = own.values(
+            own.draw(family.distribution(predictors), rng, values[:, run].shape), family
+        )
     return values
 
 
-def cdf_ranges(mixture: Mixture, observed: Observed) -> Array:
-    """log F and log (1 − F) at the bottom of what is known of each case, then both at its top."""
-    if not observed.masks:
-        return np.array(mixture.log_tails(observed.u) * 2)
-    exact, (open_below, open_above) = observed.where(Kind.EXACT), observed.opened
-    zero, one = observed.where(Kind.ZERO), observed.where(Kind.ONE)
-    ends = (observed.u,) * 2 if observed.lower is None else (observed.lower, observed.upper)
-    bottom = np.where(exact, observed.u, np.where(open_below | zero, -np.inf, np.where(one, np.inf, ends[0])))
-    top = np.where(exact, observed.u, np.where(open_above | one, np.inf, np.where(zero, -np.inf, ends[1])))
-    ranges = np.array([*mixture.log_tails(bottom), *mixture.log_tails(top)])
-    # A point mass reaches on to the end of the probabilities.
-    for side, (mass, logs) in enumerate(((zero, (-np.inf, 0.0)), (one, (0.0, -np.inf)))):
-        for j, log in enumerate(logs):
-            ranges[2 * side + j] = np.where(mass, log, ranges[2 * side + j])
-    return ranges
-
-
 @np.errstate(all="ignore")
-def case_ranges(ensemble: Ensemble, cases: Cases, response: Response) -> Array:
-    """`cdf_ranges` of each case, with F averaged over the points of the ensemble."""
-    observed, ranges = response.on_link(ensemble.layout.family), np.empty((4, len(cases)))
+def case_ranges(ensemble: Ensemble, observed: ObservedCases) -> Array:
+    """`ObservationModel.cdf_range` of each case, with F averaged over the points of the ensemble."""
+    cases, response, observation = observed
+    response = response.on_link(ensemble.layout.family)
+    ranges = np.empty((4, len(cases)))
     for run in ensemble.runs(cases):
-        some = observed.map(lambda array, run=run: array[run])  # type: ignore[misc]
-        ranges[:, run] = cdf_ranges(ensemble.mixture(cases.take(run), integrate=True).pooled(), some)[:, 0]
+        mixture = ensemble.mixture(cases.take(run), integrate=True).pooled()
+        ranges[:, run] = observation.take(run).cdf_range(mixture.log_tails, response.take(run))[:, 0]
     return ranges
 
 
@@ -93,12 +84,8 @@ def normal_scores(ranges: Array, spans: Array, rng: np.random.Generator) -> Arra
 
 @np.errstate(all="ignore")
 def quantile_residuals(
-    ensemble: Ensemble,
-    cases: Cases,
-    response: Response,
-    rng: np.random.Generator,
-    rows: Array | slice = slice(None),
+    ensemble: Ensemble, observed: ObservedCases, rng: np.random.Generator, rows: Array | slice = slice(None)
 ) -> Array:
     """For the cases at the positions `rows`, with F averaged over the points of the ensemble."""
-    spans = np.broadcast_to(~response.on_link(ensemble.layout.family).where(Kind.EXACT), len(cases))
-    return normal_scores(case_ranges(ensemble, cases, response)[:, rows], spans[rows], rng)
+    spans = ~observed.response.on_link(ensemble.layout.family).exact
+    return normal_scores(case_ranges(ensemble, observed)[:, rows], spans[rows], rng)

@@ -10,7 +10,6 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.design.splines import FIRST_SIZE
 from bayes_pjsb.design.terms import sample_sd
 from bayes_pjsb.estimation.problem import Penalty, Problem
-from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.priors.priors import Prior
 
 
@@ -39,7 +38,7 @@ def _link_moments(problem: Problem) -> tuple[Array, Array]:
     return _sample_quantile(u, weights, problem.family.q), sample_sd(u - average(u, weights), weights)
 
 
-def _shrunk_sds(design: Design, mass: Kind, sds: Array) -> Array:
+def _shrunk_sds(design: Design, mass: int, sds: Array) -> Array:
     """Prior SDs for the slopes of a point mass that follows the quantile part, whose terms were not chosen for it.
 
     They are 2.5 for one SD of a column or for the step between its two values, and less where there are under ten

@@ -123,7 +123,7 @@ def normality(result: Result) -> Iterator[Block]:
     if obstacle:
         remedy = (
             in_python(" normality_tests(bootstrap=999) allows for it.")
-            if result._spec.design.has_rule
+            if result._spec.design.observation.has_rule
             else ""
         )
         how = (

@@ -12,7 +12,6 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import DataError, count, in_python
-from bayes_pjsb.observation.response import INTERVALS
 from bayes_pjsb.plots.effects import plot_effects
 from bayes_pjsb.plots.subjects import groupings
 from bayes_pjsb.prediction.effects import Question, marginal_effects
@@ -178,7 +177,7 @@ def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
         said.append(f"Each case keeps the fitted effects of its own {listed(names)}.")
     if design.masses:
         said.append(f"The {_quantile(result)} is that of all cases, with those at a limit.")
-    if design.response.where(*INTERVALS).any():
+    if design.response.ranged.any():
         said.append("It concerns the underlying value, before any rounding or censoring.")
     return " ".join(said)
 

@@ -9,7 +9,6 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.family.parameters import LOG_ALPHA
-from bayes_pjsb.observation.response import INTERVALS
 from bayes_pjsb.plots.covariates import Covariate, ranked
 from bayes_pjsb.plots.curves import plot_quantile_curves
 from bayes_pjsb.plots.residuals import MOST_COVARIATES
@@ -61,7 +60,7 @@ def _in_words(result: Result) -> str:
         sentences.append(
             f"Each {listed(names)} has effects of its own, drawn from a common normal distribution."
         )
-    if design.response.where(*INTERVALS).any():
+    if design.response.ranged.any():
         sentences.append("A response that is known only as a range counts by the probability of that range.")
     return " ".join(sentences)
 

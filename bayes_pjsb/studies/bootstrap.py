@@ -147,7 +147,7 @@ class Bootstrap:
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     problem, design = fit._problem, fit._spec.design
     point, weights = problem.factor @ fit._estimate.theta, design.counts
-    if design.grouped and not design.has_rule:
+    if design.grouped and not design.observation.has_rule:
         raise SpecError(
             "Group effects need new responses to be simulated, and interval(lo, hi) does not say how they would be "
             "recorded. Use sample() for intervals without the normal approximation."
@@ -170,7 +170,7 @@ def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     if kind == "parametric":
         # Weights that cannot be written out as rows are refused here, before any worker starts.
         copies(design.weights, problem.cases)
-        if not design.has_rule:
+        if not design.observation.has_rule:
             raise SpecError(
                 'kind="parametric" needs the rule that made the intervals, and interval(lo, hi) does not say it. Pass '
                 'kind="cases"; or use resolution= or censor= if they describe the data.'

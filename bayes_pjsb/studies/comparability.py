@@ -9,7 +9,6 @@ from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.terms import INTERCEPT
 from bayes_pjsb.errors import DataError, count, first
 from bayes_pjsb.estimation.predictor import build_predictors
-from bayes_pjsb.observation.response import INTERVALS, Kind
 from bayes_pjsb.tables import name_rows
 
 
@@ -36,18 +35,18 @@ def _value_difference(a: Design, b: Design) -> str:
         return f"have different responses {where(rows)}. Fit both to one response, in the same units"
     if (rows := a.counts != b.counts).any():
         return f"have different weights {where(rows)}. Give both the same weights"
-    squeezed = [design.outcome.boundary == "squeeze" for design in (a, b)]
+    squeezed = [design.response_encoder.boundary == "squeeze" for design in (a, b)]
     if any(squeezed) and not (all(squeezed) and a.bounds == b.bounds):
         return "do not squeeze the response alike. Give both the same boundary= and bounds="
-    if (rows := a.response.where(Kind.EXACT) != b.response.where(Kind.EXACT)).any():
+    if (rows := a.response.exact != b.response.exact).any():
         return (
             f"give a probability in one and a density in the other {where(rows)}. Give both the same bounds=, "
             "resolution= and censor="
         )
-    ends = [each.recording.from_unit(np.array([each.response.lower, each.response.upper])) for each in (a, b)]
-    if (
-        rows := ~np.isclose(ends[0], ends[1], rtol=1e-12, atol=0).all(axis=0) & a.response.where(*INTERVALS)
-    ).any():
+    ends = [
+        each.observation.from_unit(np.array([each.response.lower, each.response.upper])) for each in (a, b)
+    ]
+    if (rows := ~np.isclose(ends[0], ends[1], rtol=1e-12, atol=0).all(axis=0) & a.response.ranged).any():
         return f"give the probabilities of different ranges {where(rows)}. Give both the same resolution= and censor="
     return ""
 

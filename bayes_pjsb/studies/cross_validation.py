@@ -25,7 +25,6 @@ from bayes_pjsb.errors import (
     option,
     warn,
 )
-from bayes_pjsb.observation.response import MASSES, Kind
 from bayes_pjsb.prediction.held_out import SCORES, score_rows
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.options import check_model
@@ -90,11 +89,11 @@ def _unseen(whole: Design, trained: Design, held: Array) -> Array:
         if is_label(column := whole.frame[name].iloc[held]):
             new = ~column.isin(trained.frame[name].unique()).to_numpy()
             causes[new] = f"No training row has this row's level of {name!r}. Merge rare levels."
-    for kind, limit in zip(sorted(MASSES), whole.bounds, strict=True):
-        if kind in whole.masses and kind not in trained.masses:
-            causes[whole.response.where(kind)[held]] = (
-                f"No training row is exactly {limit:g}, so the fit has no point mass there. Use more folds, or "
-                f"{option('censor')}."
+    for limit in whole.masses:
+        if limit not in trained.masses:
+            causes[whole.response.at(limit)[held]] = (
+                f"No training row is exactly {whole.bounds[limit]:g}, so the fit has no point mass there. "
+                f"Use more folds, or {option('censor')}."
             )
     return causes
 
@@ -150,12 +149,12 @@ class _Task:
 
 def _observed(design: Design) -> dict[str, Array]:
     """What was scored, by which `compare` knows that two results belong together."""
-    recording, response = design.recording, design.response
+    observation, response = design.observation, design.response
     return {
-        "y": recording.record(design.y),
-        "y_lower": recording.from_unit(response.lower),
-        "y_upper": recording.from_unit(response.upper),
-        "density": response.where(Kind.EXACT),
+        "y": observation.record(design.y),
+        "y_lower": observation.from_unit(response.lower),
+        "y_upper": observation.from_unit(response.upper),
+        "density": response.exact,
         "weight": design.counts,
     }
 
@@ -218,7 +217,7 @@ def cross_validate(
     [1.02, 0.05]
     """
     design = check_model("cross_validate", model)._spec.design
-    design.outcome.check_repeatable(design.frame)
+    design.response_encoder.check_repeatable(design.frame)
     method = check_choice("method", method, ("map", "ml", "nuts"))
     task = _Task(model, method, check_probabilities("q", q), sampler)
     if sampler and method != "nuts":
@@ -238,7 +237,7 @@ def cross_validate(
         {**split, **columns, "failure": np.concatenate(causes)[order], **_observed(design)},
         index=design.frame.index,
     )
-    table.attrs = {"q": task.q} | ({} if design.has_rule else {"note": INTERVAL_NOTE})
+    table.attrs = {"q": task.q} | ({} if design.observation.has_rule else {"note": INTERVAL_NOTE})
     if len(failed := table[table["failure"] != ""]):
         warn(
             f"No scores for {count(len(failed), 'row')} of {len(table):,}, "

@@ -12,7 +12,8 @@ from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.tensor_ops import PYTENSOR, interpreted
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.family.kernels import KERNELS
-from bayes_pjsb.observation.response import Kind, Observed
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from tests.bayes.helpers import QUIET, assert_agrees, assert_same, assert_survives_saving, point_of
 from tests.samples import grouped, simulate
 
@@ -48,21 +49,27 @@ def test_find_map_and_the_users_model_have_the_likelihood_of_the_fit(way, kernel
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_likelihood_and_its_gradient_hold_far_into_both_tails(kernel):
-    kinds = np.repeat([Kind.EXACT, Kind.BETWEEN, Kind.BELOW, Kind.ABOVE], 24)
+    kinds = np.repeat(["exact", "closed", "open_below", "open_above"], 24)
     eta, log_alpha = (
         np.tile(each.ravel(), 4) for each in np.meshgrid([-1e4, -500, -38, -9, 9, 38, 500, 1e4], [-2, 0, 4.0])
     )
-    masks = {kind: kinds == kind for kind in map(Kind, np.unique(kinds))}
-    observed = Observed(np.full(96, 0.25), masks, np.zeros(96), np.full(96, 0.5))
+    masks = {kind: kinds == kind for kind in ("exact", "open_below", "open_above")} | {
+        "ranged": kinds != "exact"
+    }
+    observed = Response(np.full(96, 0.25), np.zeros(96), np.full(96, 0.5), masks)
+    observation = ObservationModel((0, 1))
     family, values = (
         Family(kernel=kernel, q=0.3),
         {"beta": eta, "nu": np.full(96, 0.2), "log_alpha": log_alpha},
     )
     inputs = {name: pt.dvector(name) for name in values}
-    logp = family.distribution(inputs, PYTENSOR).log_likelihood(observed.map(pt.constant))
+    logp = observation.log_likelihood(family.distribution(inputs, PYTENSOR), observed.map(pt.constant))
     with interpreted(), np.errstate(all="ignore"):
         function = pytensor.function([*inputs.values()], [logp, *pt.grad(logp.sum(), [*inputs.values()])])
-        found, expected = function(*values.values()), family.derivatives(values, observed)
+        found, expected = (
+            function(*values.values()),
+            observation.derivatives(family.distribution(values), observed),
+        )
     assert np.isfinite(found).all()
     np.testing.assert_allclose(
         found, [expected.value, *map(expected.first.get, values)], rtol=1e-5, atol=1e-6

@@ -9,7 +9,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.family.family import Family
-from bayes_pjsb.observation.response import Kind, Observed
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from tests.samples import FAMILY_KERNELS, SCIPY_KERNELS, objective_at, scipy_cases, simulate, with_limits
 
 SCORE = {"bounds": (0, 10), "resolution": 1}
@@ -76,10 +77,10 @@ def test_an_interval_far_in_a_tail_keeps_its_digits(kernel, t, side):
         below, above = (p**alpha if side < 0 else mpmath.expm1(alpha * mpmath.log1p(-p)) for p in (a, b))
         return mpmath.log(above - below)
 
-    observed = Observed(np.zeros(1), {Kind.BETWEEN: np.ones(1, dtype=bool)}, *np.array(ends)[:, None])
+    observed = Response(np.zeros(1), *np.array(ends)[:, None], {"ranged": np.ones(1, dtype=bool)})
     with np.errstate(all="ignore"), mpmath.workdps(60):
-        found = Family("rpgjsb2", kernel, q=0.3).derivatives(
-            {"beta": np.zeros(1), "nu": np.zeros(1)}, observed
+        found = ObservationModel((0, 1)).derivatives(
+            Family("rpgjsb2", kernel, q=0.3).distribution({"beta": np.zeros(1), "nu": np.zeros(1)}), observed
         )
         assert found.value.item() == pytest.approx(float(exact(0)), rel=1e-10)
         assert found.first["beta"].item() == pytest.approx(float(mpmath.diff(exact, 0)), rel=1e-7)

@@ -233,9 +233,9 @@ def test_cauchy_starts_that_disagree_give_the_best_maximum_and_a_warning():
             disagreed += 1
             with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
                 fit = model.fit()
-            assert fit.llf + stats.logistic.logpdf(model._spec.problem.observed.u).sum() == pytest.approx(
-                values.max()
-            )
+            assert fit.llf + stats.logistic.logpdf(
+                model._spec.problem.response.middle
+            ).sum() == pytest.approx(values.max())
     assert disagreed
 
 

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_pjsb as pj
+from bayes_pjsb.family.parameters import LOWER, UPPER
 from bayes_pjsb.formula.parsing import parse
-from bayes_pjsb.observation.response import Kind
 from bayes_pjsb.storage.migrations import as_released
 from tests.samples import simulate
 
@@ -166,15 +166,15 @@ def test_a_narrow_float_meets_the_bound_that_it_prints_as(dtype):
         "y ~ x", DATA.assign(y=y).astype({"y": dtype}), bounds=(0.1, 0.8), boundary="inflate"
     )._spec.design
     np.testing.assert_array_equal(design.frame["y"], y)
-    assert design.masses == (Kind.ZERO, Kind.ONE)
+    assert design.masses == (LOWER, UPPER)
 
 
 def test_bounds_taken_from_a_float32_column_are_met_too():
     table = DATA.assign(y=np.resize([0.1, 0.8, 0.3, 0.45, 0.6], 90).astype("float32"))
     bounds = float(table["y"].min()), float(table["y"].max())
     assert pj.Model("y ~ x", table, bounds=bounds, boundary="inflate")._spec.design.masses == (
-        Kind.ZERO,
-        Kind.ONE,
+        LOWER,
+        UPPER,
     )
 
 

@@ -9,9 +9,11 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.cleaning import as_decimals, as_numbers
 from bayes_pjsb.design.columns import assemble, missing_cells
 from bayes_pjsb.design.design import Design
-from bayes_pjsb.design.response.encoder import Outcome, evaluate_response
+from bayes_pjsb.design.response.checks import check_limits
+from bayes_pjsb.design.response.encoder import ResponseEncoder, evaluate_response
 from bayes_pjsb.errors import DataError, count, first, option
-from bayes_pjsb.observation.coarsened import Response
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.tables import as_frame, name_rows, select
 
 _SIGNS = {"<": -1, "≤": -1, ">": 1, "≥": 1}
@@ -39,26 +41,28 @@ def _split_signs(column: pd.Series, table: pd.DataFrame) -> tuple[pd.Series, Arr
     return as_numbers(column.astype(object).mask(marked, pieces[1].to_numpy()), table), signs
 
 
-def _check_censored_cells(outcome: Outcome, frame: pd.DataFrame, cells: pd.Series, signs: Array) -> None:
+def _check_censored_cells(
+    encoder: ResponseEncoder, frame: pd.DataFrame, cells: pd.Series, signs: Array
+) -> None:
     """Refuse cells such as '<0.35' unless `censor` has that threshold for their rows. `frame` has their numbers."""
-    if outcome.formula.ends:
+    if encoder.formula.ends:
         raise DataError(
             f"{_has_cells(cells, signs != 0, frame)}, but the ends of an interval are plain numbers. Write the "
             "number as one end, and leave the open end empty."
         )
-    y = evaluate_response(outcome.formula.response, frame)
+    y = evaluate_response(encoder.formula.response, frame)
     # In a response such as 1 - y, a cell below its number is a response above it.
     beyond = frame.copy()
     beyond[cells.name] += 1e-6 * signs * (frame[cells.name].abs() + 1e-6)
-    change = evaluate_response(outcome.formula.response, beyond) - y
+    change = evaluate_response(encoder.formula.response, beyond) - y
     sides = np.where(signs != 0, np.sign(change), 0)
 
-    recording = outcome.recording(frame)
+    censoring = encoder.censoring(frame)
     wrong = np.zeros(len(y), dtype=bool)
-    advice = list(outcome.censor)
+    advice = list(encoder.censor)
     remedy = ""
-    for end, (side, thresholds) in enumerate([(-1, recording.below), (1, recording.above)]):
-        excess = side * (y - (np.nan if thresholds is None else thresholds))
+    for end, (side, thresholds) in enumerate([(-1, censoring.below), (1, censoring.above)]):
+        excess = side * (y - thresholds)
         disagrees = (sides == side) & ~((excess >= 0) & (excess <= 1e-9 * np.abs(y)))
         if not disagrees.any():
             continue
@@ -72,21 +76,21 @@ def _check_censored_cells(outcome: Outcome, frame: pd.DataFrame, cells: pd.Serie
                 f"Put each row's own threshold in a column {advice[end]!r}, left empty where it has none. "
             )
     if wrong.any():
-        cause = "censored values" if outcome.censor == (None, None) else "not at the threshold in censor"
+        cause = "censored values" if encoder.censor == (None, None) else "not at the threshold in censor"
         raise DataError(
             f"{_has_cells(cells, wrong, frame)}, which are {cause}. {remedy}Pass {option('censor', tuple(advice))}."
         )
 
 
 def read_response_columns(
-    outcome: Outcome, table: pd.DataFrame, names: list[str], covariates: dict[str, pd.Series]
+    encoder: ResponseEncoder, table: pd.DataFrame, names: list[str], covariates: dict[str, pd.Series]
 ) -> dict[str, pd.Series]:
     """The columns of thresholds, the response's columns `names`, and the `covariates`, which are clean already.
 
     A cell such as '<0.35' becomes its number, which must be its row's threshold.
     """
-    thresholds = [end for end in outcome.censor if isinstance(end, str)]
-    limits = [*outcome.bounds, *(end for end in outcome.censor if isinstance(end, float))]
+    thresholds = [end for end in encoder.censor if isinstance(end, str)]
+    limits = [*encoder.bounds, *(end for end in encoder.censor if isinstance(end, float))]
     given = select(table, thresholds + names)
     columns = {}
     signs = {}
@@ -100,19 +104,19 @@ def read_response_columns(
     for name in signs:
         if signs[name].any():
             frame = assemble(columns, table, np.ones(len(table), dtype=bool))
-            _check_censored_cells(outcome, frame, given[name].rename(name), signs[name])
+            _check_censored_cells(encoder, frame, given[name].rename(name), signs[name])
     return columns | covariates
 
 
-def missing_response(outcome: Outcome, columns: dict[str, pd.Series]) -> dict[str, Array]:
+def missing_response(encoder: ResponseEncoder, columns: dict[str, pd.Series]) -> dict[str, Array]:
     """For each of the response's columns, the rows that lack it. One open end of an interval is not lacking."""
-    missing = missing_cells({name: columns[name] for name in outcome.formula.response.columns(columns)})
-    if outcome.formula.ends is None or not np.any(list(missing.values())):
+    missing = missing_cells({name: columns[name] for name in encoder.formula.response.columns(columns)})
+    if encoder.formula.ends is None or not np.any(list(missing.values())):
         return missing
     frame = pd.DataFrame({name: columns[name].array for name in missing})
     open_ends = []
     lacking = np.all(list(missing.values()), axis=0)
-    for end in outcome.formula.ends:
+    for end in encoder.formula.ends:
         empty = frame[end.columns(columns)].isna().any(axis=1).to_numpy()
         open_ends.append(empty)
         # An end such as where(flag == 1, 0, y) has a value even where its flag is missing.
@@ -121,16 +125,18 @@ def missing_response(outcome: Outcome, columns: dict[str, pd.Series]) -> dict[st
     return {name: rows & lacking for name, rows in missing.items()}
 
 
-def read_new_response(design: Design, new: Any, complete: Array) -> tuple[Array, Array, Response]:
-    """Which of the `complete` new rows have a response too, that response as given, and what it says of each."""
-    outcome = design.outcome
-    outcome.check_repeatable(design.frame)
+def read_new_response(
+    design: Design, new: Any, complete: Array
+) -> tuple[Array, Array, Response, ObservationModel]:
+    """Which of the `complete` new rows have a response too, then that response as `ResponseEncoder.read` has it."""
+    encoder = design.response_encoder
+    encoder.check_repeatable(design.frame)
     table = as_frame(new)
-    columns = read_response_columns(outcome, table, design.formula.response.columns(design.frame.columns), {})
-    known = complete & ~np.any(list(missing_response(outcome, columns).values()), axis=0)
+    columns = read_response_columns(encoder, table, design.formula.response.columns(design.frame.columns), {})
+    known = complete & ~np.any(list(missing_response(encoder, columns).values()), axis=0)
     if not known.any():
-        return known, design.y[:0], design.response.take(slice(0))
+        return known, design.y[:0], design.response.take(slice(0)), design.observation.take(slice(0))
     frame = assemble(columns, table, known)
-    y, response, _ = outcome.read(frame)
-    outcome.check_limits(response, frame, design.masses)
-    return known, y, response
+    y, response, observation = encoder.read(frame)
+    check_limits(encoder, response, frame, design.masses)
+    return known, y, response, observation

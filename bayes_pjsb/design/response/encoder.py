@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,28 +12,22 @@ from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.cleaning import as_decimals
 from bayes_pjsb.design.encoding import evaluate_numbers
 from bayes_pjsb.design.response.grids import (
-    COARSE,
     allow_for_decimals,
-    grid_step,
-    is_resolution,
     nearest_grid,
 )
-from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, in_python, option, warn
+from bayes_pjsb.errors import DataError, SpecError, count, in_python, option
 from bayes_pjsb.formula.expression import Expression
 from bayes_pjsb.formula.parsing import Formula
-from bayes_pjsb.observation.coarsened import Recording, Response
-from bayes_pjsb.observation.response import INTERVALS, MASSES, Kind
+from bayes_pjsb.observation.coarsened import Censored, Intervals, Rounded, Threshold
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.options import ModelOptions
 from bayes_pjsb.tables import check_finite, name_rows, select
 
 BOUNDARIES = ("error", "inflate", "squeeze")
-Threshold: TypeAlias = float | str | None
-
-# On the unit scale, a distance from a limit that rounding alone can account for.
-_ROUNDING = 1e-13
 
 
-def _are(rows: Array) -> str:
+def rows_are(rows: Array) -> str:
     return f"{count(int(rows.sum()), 'row')} {'is' if rows.sum() == 1 else 'are'}"
 
 
@@ -112,8 +106,11 @@ def _check_resolution(resolution: Any, bounds: tuple[float, float]) -> float | N
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A response and its options. `cases` is the n of squeezing; `origin` and `decimals` are those of `Recording`."""
+class ResponseEncoder:
+    """Reads a response from a table, by a model's options.
+
+    `cases` is the n of squeezing, and `origin` and `decimals` are those of `Rounded`.
+    """
 
     formula: Formula
     bounds: tuple[float, float]
@@ -125,7 +122,7 @@ class Outcome:
     decimals: int | None = None
 
     @classmethod
-    def of(cls, formula: Formula, options: ModelOptions) -> "Outcome":
+    def of(cls, formula: Formula, options: ModelOptions) -> "ResponseEncoder":
         """The options, if they have a meaning together."""
         bounds = check_bounds(options.bounds)
         boundary = check_choice("boundary", options.boundary, BOUNDARIES)
@@ -160,35 +157,45 @@ class Outcome:
     def name(self) -> str:
         return self.formula.response.column or self.formula.response.text
 
-    def settled(self, frame: pd.DataFrame, cases: float) -> "Outcome":
+    def settled(self, frame: pd.DataFrame, cases: float) -> "ResponseEncoder":
         """With what the model's own rows decide. A grid runs through zero or, failing that, the lower bound."""
         if self.boundary == "squeeze" and cases <= 1:
             raise DataError(f"The weights add up to {cases:g}, too few rows to squeeze. Give them as counts.")
         if self.resolution is None:
             return replace(self, cases=cases)
         y = evaluate_numbers(self.formula.response, frame, {})
-        grid = nearest_grid(y[~self.recording(frame).beyond_thresholds(y)], self.bounds, self.resolution)
+        grid = nearest_grid(y[~self.censoring(frame).beyond_thresholds(y)], self.bounds, self.resolution)
         return replace(self, cases=cases, origin=grid.origin, decimals=grid.decimals)
 
-    def recording(self, frame: pd.DataFrame) -> Recording:
-        """The rule for these rows. A missing threshold means that the row has none."""
-        ends = []
-        for end in self.censor:
-            if isinstance(end, str):
-                ends.append(as_decimals(select(frame, [end])[end], frame).to_numpy())
-            else:
-                ends.append(None if end is None else np.full(len(frame), end))
-        (low, high), (below, above) = self.bounds, ends
-        least, most = (
-            limit if end is None else np.where(np.isnan(end), limit, end)
-            for end, limit in zip(ends, self.bounds, strict=True)
-        )
-        if np.any(wrong := ~(np.less(least, most) & (least >= low) & (most <= high))):
+    def _threshold(self, end: Threshold, frame: pd.DataFrame) -> Array | float:
+        if isinstance(end, str):
+            return np.asarray(as_decimals(select(frame, [end])[end], frame))
+        return np.nan if end is None else end
+
+    def censoring(self, frame: pd.DataFrame) -> Censored:
+        """The thresholds of these rows. A missing one means that the row has none."""
+        below, above = (self._threshold(end, frame) for end in self.censor)
+        low, high = self.bounds
+        least = np.where(np.isnan(below), low, below)
+        most = np.where(np.isnan(above), high, above)
+        wrong = np.broadcast_to(~((least < most) & (least >= low) & (most <= high)), len(frame))
+        if wrong.any():
             raise DataError(
                 f"censor needs a lower threshold below the upper one, both from {low:g} to {high:g}, but "
-                f"{_are(wrong)} otherwise {name_rows(frame, wrong)}. Give them on the response's scale."
+                f"{rows_are(wrong)} otherwise {name_rows(frame, wrong)}. Give them on the response's scale."
             )
-        return Recording(self.bounds, self.resolution, self.origin, below, above, self.decimals)
+        return Censored(self.bounds, self.censor, below, above)
+
+    def observation(self, frame: pd.DataFrame) -> ObservationModel:
+        """The observation model of these rows. This is the one place that chooses it."""
+        if self.formula.ends:
+            return Intervals(self.bounds)
+        if self.resolution is not None:
+            censoring = vars(self.censoring(frame))
+            return Rounded(
+                **censoring, resolution=self.resolution, origin=self.origin, decimals=self.decimals
+            )
+        return ObservationModel(self.bounds) if self.censor == (None, None) else self.censoring(frame)
 
     def _check_within(self, name: str, y: Array, frame: pd.DataFrame) -> None:
         (low, high), least, most = self.bounds, y.min(), y.max()
@@ -205,7 +212,7 @@ class Outcome:
             remedy = f"Correct or drop those rows; if the scale has other limits, pass them as {limits}."
         raise DataError(
             f"{name!r} must lie between {low:g} and {high:g}, but it runs from {least:.10g} to {most:.10g}: "
-            f"{_are(outside)} outside {name_rows(frame, outside)}. {remedy}"
+            f"{rows_are(outside)} outside {name_rows(frame, outside)}. {remedy}"
         )
 
     def check_repeatable(self, frame: pd.DataFrame) -> None:
@@ -225,7 +232,7 @@ class Outcome:
         self._check_within(end.text, check_finite(end.column or end.text, values, frame), frame)
         return values
 
-    def _read_interval(self, frame: pd.DataFrame, recording: Recording) -> tuple[Array, Response]:
+    def _read_interval(self, frame: pd.DataFrame, observation: ObservationModel) -> tuple[Array, Response]:
         assert self.formula.ends is not None
         lower = self._read_end(self.formula.ends[0], frame, self.bounds[0], -np.inf)
         upper = self._read_end(self.formula.ends[1], frame, self.bounds[1], np.inf)
@@ -237,134 +244,33 @@ class Outcome:
             )
         width = (upper - lower) / np.ptp(self.bounds)
         return (lower + upper) / 2, Response.between(
-            recording.to_unit(lower), recording.to_unit(upper), width
+            observation.to_unit(lower), observation.to_unit(upper), width
         )
 
-    def read(self, frame: pd.DataFrame) -> tuple[Array, Response, Recording]:
-        """The response of rows that lack no value: as given, as what is known of each, and with its rule."""
-        recording = self.recording(frame)
+    def read(self, frame: pd.DataFrame) -> tuple[Array, Response, ObservationModel]:
+        """The response of complete rows: as given, as what is known of each, and how it was recorded."""
+        observation = self.observation(frame)
         if self.formula.ends:
-            return *self._read_interval(frame, recording), recording
+            return *self._read_interval(frame, observation), observation
         y = evaluate_numbers(self.formula.response, frame, {})
         self._check_within(self.name, y, frame)
         if self.boundary == "squeeze":
-            unit = (recording.to_unit(y) * (self.cases - 1) + 0.5) / self.cases
-            return y, Response(unit, unit), recording
-        if self.resolution is not None:
+            unit = (observation.to_unit(y) * (self.cases - 1) + 0.5) / self.cases
+            return y, Response.of_values(unit), observation
+        if isinstance(observation, Rounded):
             # New rows may have fewer decimals than the model's.
-            grid = allow_for_decimals(recording, y)
+            grid = allow_for_decimals(observation, y)
             self._check_on_grid(grid, y, frame)
             y = grid.restored(y)
-        return y, recording.response(y), recording
+        return y, observation.observe(y), observation
 
-    def _check_on_grid(self, grid: Recording, y: Array, frame: pd.DataFrame) -> None:
+    def _check_on_grid(self, grid: Rounded, y: Array, frame: pd.DataFrame) -> None:
         off = grid.off_grid(y)
         if off.any():
-            steps = grid.steps(y[off])
+            steps = grid.places(y[off])
             farthest = y[off][np.abs(steps - steps.round()).argmax()]
             raise DataError(
                 f"With a resolution of {self.resolution:g}, {self.name!r} must move in steps of that size, but "
-                f"{_are(off)} off that grid {name_rows(frame, off)}, such as {farthest:.10g}. Pass the step that it "
-                "was rounded to; for steps that differ, write interval(lo, hi) ~ …."
+                f"{rows_are(off)} off that grid {name_rows(frame, off)}, such as {farthest:.10g}. Pass the step "
+                "that it was rounded to; for steps that differ, write interval(lo, hi) ~ …."
             )
-
-    def _coarse_step(self, y: Array) -> float | None:
-        """The `resolution` to advise, if the response lies on a grid that is coarse beside its spread."""
-        step = None if self.formula.ends else grid_step(y, self.bounds)
-        if step is not None and step > COARSE * y.std() and is_resolution(step, y, self.bounds):
-            return step
-        return None
-
-    def check_limits(
-        self, response: Response, frame: pd.DataFrame, masses: tuple[Kind, ...], y: Array | None = None
-    ) -> None:
-        """Refuse rows exactly at a limit that has no point mass. Given a whole sample `y`, look for its grid."""
-        found = []
-        for limit, kind in zip(self.bounds, sorted(MASSES), strict=True):
-            rows = response.where(kind)
-            if kind not in masses and rows.any():
-                found.append(f"{_are(rows)} exactly {limit:g} {name_rows(frame, rows)}")
-        if not found:
-            return
-        inflate = f"{option('boundary', 'inflate')} to model them as a point mass"
-        step = None if y is None else self._coarse_step(y[~response.where(*INTERVALS)])
-        if step is None:
-            remedy = f"Pass {inflate}, {option('resolution')} if the values are rounded"
-        else:
-            remedy = (
-                f"Pass {option('resolution', step)}, since it moves in steps of {step:g}: a value at a limit is then "
-                f"an ordinary class. Otherwise pass {inflate}"
-            )
-        raise DataError(
-            f"{self.name!r} must lie strictly between {self.bounds[0]:g} and {self.bounds[1]:g}, but "
-            f"{' and '.join(found)}. {remedy}, {option('censor')} for a detection limit, or "
-            f"{option('boundary', 'squeeze')} to move all values inward."
-        )
-
-    def check_sample(self, y: Array, response: Response, frame: pd.DataFrame) -> tuple[Kind, ...]:
-        """Whether a model can be fitted to this response. Returns its point masses."""
-        occurring = (
-            {Kind.EXACT}
-            if response.kind is None
-            else set(map(Kind, np.flatnonzero(np.bincount(response.kind)).tolist()))
-        )
-        if occurring <= {Kind.BELOW, Kind.ANYWHERE} or occurring <= {Kind.ABOVE, Kind.ANYWHERE}:
-            raise DataError(
-                f"All rows of {self.name!r} are open to the same side, so they say nothing of where the values lie. "
-                "Check the thresholds or the ends; a model needs some rows that are not censored that way."
-            )
-        if y.min() == y.max() and np.ptp(response.lower) == 0:
-            raise DataError(
-                f"{self.name!r} is constant: it is {y[0]:g} in all rows. Model a response that varies."
-            )
-        if (
-            occurring <= {Kind.BELOW, Kind.ABOVE, Kind.ANYWHERE}
-            and len(np.setdiff1d([response.lower, response.upper], [0, 1])) < 2
-        ):
-            raise DataError(
-                f"{self.name!r} only says on which side of one value each row lies, which cannot tell a shift from a "
-                "spread. Use a logistic regression."
-            )
-        masses = tuple(sorted(occurring & MASSES)) if self.boundary == "inflate" else ()
-        self.check_limits(response, frame, masses, y)
-        if "boundary" in self.formula.parts and not masses:
-            raise DataError(
-                f"{self.name!r} is never exactly at a limit, so leave out the formula's third part."
-            )
-        for mass, opened in ((Kind.ZERO, Kind.BELOW), (Kind.ONE, Kind.ABOVE)):
-            if mass in masses and occurring & {opened, Kind.ANYWHERE}:
-                raise DataError(
-                    f"{self.name!r} has a point mass at {self.bounds[mass == Kind.ONE]:g} and rows that are open "
-                    "towards it, which may or may not belong to it. Give the rows at that limit a threshold too."
-                )
-        self._warn_of_heaps(y, response, frame)
-        return masses
-
-    def _warn_of_heaps(self, y: Array, response: Response, frame: pd.DataFrame) -> None:
-        if response.kind is not None:
-            exact = response.kind == Kind.EXACT
-            unit = np.where(exact, response.lower, 0.5)
-        else:
-            exact, unit = np.True_, response.lower
-        if unit.min() < _ROUNDING or unit.max() > 1 - _ROUNDING:
-            # A response may be tiny throughout, but it cannot be measured that close to its upper limit.
-            near = (unit > 1 - _ROUNDING) | (unit < _ROUNDING * min(1e3 * np.median(unit), 1))
-            if near.any():
-                warn(
-                    f"In {self.name!r}, {_are(near)} within rounding of a limit {name_rows(frame, near)}. The link "
-                    "puts them far out, where they move the whole fit. If they stand for the limit, set them to it and "
-                    f"pass {option('boundary', 'inflate')}; or pass {option('censor')}.",
-                    DataWarning,
-                )
-        # A continuous distribution fits a heap at the end of the data by collapsing onto it.
-        for end, censor in ((y.min(), (y.min(), None)), (y.max(), (None, y.max()))):
-            if end not in self.bounds and (tied := int(np.count_nonzero((y == end) & exact))) > max(
-                10, len(y) / 5
-            ):
-                warn(
-                    f"{self.name!r} is exactly {end:g} in {tied:,} of {len(y):,} rows, at one end of its range, which "
-                    f"a continuous distribution cannot describe. For a top code or a detection limit, pass "
-                    f"{option('censor', censor)}; for a rounded score, {option('resolution')}; and if that is a "
-                    f"limit of the scale, put it in bounds and pass {option('boundary', 'inflate')}.",
-                    DataWarning,
-                )

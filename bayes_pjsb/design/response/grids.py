@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.observation.coarsened import Recording
+from bayes_pjsb.observation.coarsened import Rounded
 
 # A step beyond this share of a case's SD bends the residuals visibly.
 COARSE = 0.15
@@ -22,24 +22,23 @@ def _decimals(values: Array) -> int:
     return _MOST_DECIMALS
 
 
-def allow_for_decimals(grid: Recording, y: Array) -> Recording:
+def allow_for_decimals(grid: Rounded, y: Array) -> Rounded:
     """The grid with the decimals that y was saved with, if y is off it otherwise and they tell its classes apart."""
-    assert grid.resolution is not None
     if not grid.off_grid(y).any():
         return grid
     values = np.unique(y[~grid.beyond_thresholds(y)])
     decimals = _decimals(values)
     units_in_step = grid.resolution * 10**decimals
     # Every tenth is a rounded multiple of 0.15, so there only one value for each class shows the grid to be right.
-    one_for_each = np.diff(grid.steps(values).round()).all()
+    one_for_each = np.diff(grid.places(values).round()).all()
     if units_in_step > 2 or (units_in_step > 1 and one_for_each):
         return replace(grid, decimals=decimals)
     return grid
 
 
-def nearest_grid(y: Array, bounds: tuple[float, float], resolution: float) -> Recording:
+def nearest_grid(y: Array, bounds: tuple[float, float], resolution: float) -> Rounded:
     """The grid of this step that fits y best: through zero or, failing that, through the lower bound."""
-    grids = [Recording(bounds, resolution, origin) for origin in (0.0, bounds[0])]
+    grids = [Rounded(bounds, resolution=resolution, origin=origin) for origin in (0.0, bounds[0])]
     grids += [allow_for_decimals(grid, y) for grid in grids]
     return min(grids, key=lambda grid: grid.off_grid(y).sum())
 
@@ -78,7 +77,7 @@ def grid_step(y: Array, bounds: tuple[float, float]) -> float | None:
     if not 2 < len(values) <= 0.8 * len(y):
         return None
     for step in _candidate_steps(values):
-        through_least = Recording(bounds, step, values[0])
+        through_least = Rounded(bounds, resolution=step, origin=values[0])
         if is_resolution(step, values, bounds) or not through_least.off_grid(values).any():
             return step
     return None

@@ -20,7 +20,7 @@ def _log_determinant_slopes(modes: Modes, covariance: Array) -> dict[str, Array]
         direction = a * np.einsum("jn,jkn->kn", a[chosen], covariance[chosen])
         length = 1e-4 / np.sqrt(np.abs(direction[chosen].sum(axis=0)) + 1e-200)
         moved = columns.added(modes.predictors, (direction * length)[:, None] * np.array([[1], [-1]]))
-        found = problem.family.derivatives(moved, problem.observed).times(problem.weights)
+        found = problem.derivatives_at(moved).times(problem.weights)
         for first, second, value in found.ordered_pairs():
             if first == own:
                 slopes[second] += (value[-1] - value[0]) / (4 * length)

@@ -72,7 +72,7 @@ class Modes:
 
         def log_ratio(v: Array, noise: Array) -> Array:
             """Of the target to the proposal, for each group."""
-            values = problem.family.distribution(self.predictors_at(v)).log_likelihood(problem.observed)
+            values = problem.log_likelihood_at(self.predictors_at(v))
             values = values if problem.weights is None else values * problem.weights
             own = (noise**2 - v**2).reshape(-1, columns.width).sum(axis=1) / 2
             return np.asarray(np.bincount(columns.codes, values[0], columns.groups) + own)
@@ -115,7 +115,7 @@ def find_modes(
     for iteration in range(_ITERATIONS):
         trial = v + length[unit_of_effect] * step
         predictors = columns.added(base, loadings * trial[columns.index])
-        found = problem.family.derivatives(predictors, problem.observed).times(problem.weights)
+        found = problem.derivatives_at(predictors).times(problem.weights)
         value = np.bincount(unit_of_case, found.value[0], units) - np.bincount(unit_of_effect, trial**2) / 2
         fell = ~(value >= best - 1e-10 * (1 + np.abs(best)))
         if iteration and fell.any():

@@ -62,7 +62,7 @@ class _Run:
         # The nodes are moved to each group's mode and scaled by its curvature: columns by nodes by groups.
         v = (modes.v.reshape(-1, columns.width, 1) + modes.precision.roots @ self._nodes).transpose(1, 2, 0)
         predictors = columns.added(problem.values(theta[None]), modes.loadings[:, None] * self._by_case(v))
-        found = problem.family.derivatives(predictors, problem.observed).times(problem.weights)
+        found = problem.derivatives_at(predictors).times(problem.weights)
         joint = self._by_group(found.value) - (v**2).sum(axis=0) / 2 + self._log_weights[:, None]
         peak = np.fmax.reduce(joint, axis=0)
         share = np.nan_to_num(np.exp(joint - peak))

@@ -17,12 +17,12 @@ from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.resampling import as_recorded, copies, require_rule, simulate
+from bayes_pjsb.estimation.resampling import copies, simulate
 from bayes_pjsb.family.density import inside
 from bayes_pjsb.family.ops import NUMPY
 from bayes_pjsb.family.parameters import BETA
-from bayes_pjsb.observation.coarsened import Recording
-from bayes_pjsb.observation.response import Kind
+from bayes_pjsb.observation.model import ObservationModel
+from bayes_pjsb.observation.response import Response
 from bayes_pjsb.prediction.predict import to_response
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
 from bayes_pjsb.priors.defaults import default_penalty
@@ -83,7 +83,7 @@ class Cell:
                 f"The cell {name!r} has group effects or smooths, which a study cannot draw and fit. For the bias and "
                 "SD of the estimates around a fit, use bootstrap; or write a fixed curve as bs(x, df=5)."
             )
-        if model.boundary == "squeeze" or not model._spec.design.has_rule:
+        if model.boundary == "squeeze" or not model._spec.design.observation.has_rule:
             raise SpecError(
                 f"The cell {name!r} has a squeezed or interval() response, and a study cannot record its draws that "
                 'way. Use resolution=, censor= or boundary="inflate".'
@@ -114,13 +114,12 @@ class Cell:
         priors = sorted(
             (name, prior.name, sorted(prior.parameters.items())) for name, prior in chosen.items()
         )
-        rule = [model.resolution, design.recording.origin, model.censor] if design.recording.coarsens else []
+        rule = [model.resolution, design.response_encoder.origin]
         digest = hashlib.sha256(
             repr((self.facts(), model._spec.layout.names, design.bounds, priors, *rule)).encode()
         )
         columns = [column for part in design.parts.values() for _, column in part.columns()]
-        optional = (design.weights, design.recording.below, design.recording.above)
-        for values in (self.theta, *columns, *(each for each in optional if each is not None)):
+        for values in (self.theta, *columns, design.counts, *design.observation.cuts(len(design.y))):
             digest.update(np.asarray(values, dtype="<f8").tobytes())
         return digest.hexdigest()
 
@@ -147,13 +146,15 @@ class Cell:
     def _samples(self, fitted: Model, replicates: int, rng: np.random.Generator) -> Problem:
         problem, true = fitted._spec.problem, self.model._spec.layout
         # The true values are drawn first, and recorded on the scale of the link that is fitted.
-        exact = replace(problem, layout=true, recording=Recording(fitted.bounds))
+        exact = replace(problem, layout=true, observation=ObservationModel(fitted.bounds))
         samples = simulate(exact, problem.factor @ self.theta, rng, replicates)
-        drawn, rule = samples.observed, require_rule(problem).take(copies(problem.weights, problem.cases))
+        drawn = samples.response
         if fitted.link != self.model.link:
-            u = problem.family.to_link(inside(NUMPY, true.family.from_link(drawn.u)))
-            drawn = replace(drawn, u=np.where(drawn.where(Kind.EXACT), u, 0.0))
-        return replace(samples, layout=problem.layout, observed=as_recorded(drawn, rule, problem.family))
+            u = problem.family.to_link(inside(NUMPY, true.family.from_link(drawn.middle)))
+            at_limits = {limit: drawn.at(limit) for limit in drawn.limits}
+            drawn = Response.of_values(np.where(drawn.exact, u, 0.0), at_limits)
+        observation = problem.observation.take(copies(problem.weights, problem.cases))
+        return replace(samples, layout=problem.layout, response=observation.coarsen(drawn, problem.family))
 
     @np.errstate(all="ignore")
     def _fits(self, samples: Problem, level: float) -> Array:

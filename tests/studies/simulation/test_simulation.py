@@ -66,7 +66,7 @@ def test_each_replicate_is_what_a_user_would_get_from_that_sample(changes, prior
     rows = model.data.loc[model.data.index.repeat(model.data["w"])]
     probes = rows.iloc[(0.4 * rows["x"] + 0.1 * rows["w"]).argsort().to_numpy()]
     probes = probes.iloc[[int(share * len(rows)) for share in (0.1, 0.5, 0.9)]]
-    for member, u in enumerate(samples.observed.u):
+    for member, u in enumerate(samples.response.middle):
         sample = cell.fitted.replace(data=rows.assign(y=10 * samples.family.from_link(u)), weights=None)
         for method, ours in zip(["ml", "map"], found[:, :, member], strict=True):
             fit = sample.fit(method)
@@ -80,7 +80,7 @@ def test_each_replicate_is_what_a_user_would_get_from_that_sample(changes, prior
 
 def test_under_another_link_the_samples_keep_their_law():
     cell = Cell.of("a", (placeholder("y ~ 1", 50, q=0.2), [0.3, 0.5, -0.4]), {"link": "loglog"})
-    u = cell._samples(cell.fitted, 200, np.random.default_rng(0)).observed.u.ravel()
+    u = cell._samples(cell.fitted, 200, np.random.default_rng(0)).response.middle.ravel()
     law = pj.rpgjsb1(eta=0.3, delta=np.exp(0.5), alpha=np.exp(-0.4), q=0.2)
     assert stats.kstest(np.exp(-np.exp(-u)), law.cdf).pvalue > 0.001
 
