@@ -96,7 +96,7 @@ class Fit(Result):
     @property
     def theta(self) -> Array:
         """The values of `params` as an array that cannot be written to."""
-        return read_only(self._estimate.reported()[0])
+        return read_only(self._estimate.approximation.reported()[0])
 
     @property
     def llf(self) -> float:
@@ -159,7 +159,7 @@ class Fit(Result):
 
     @property
     def bse(self) -> pd.Series:
-        return self._by_parameter(standard_errors(self._estimate.reported()[1]), "bse")
+        return self._by_parameter(standard_errors(self._estimate.approximation.reported()[1]), "bse")
 
     @property
     def _statistics(self) -> pd.Series:
@@ -170,7 +170,11 @@ class Fit(Result):
     @property
     def pvalues(self) -> pd.Series:
         """Of two-sided Wald tests that each coefficient is zero. For a group SD, use `lr_test`."""
-        return self._by_parameter(self._estimate.pvalues(self._statistics.to_numpy()), "pvalue")
+        approximation = self._estimate.approximation
+        plain = len(self._spec.layout.names)
+        pvalues = np.full(len(self.theta), np.nan)
+        pvalues[:plain] = approximation.errors(np.eye(plain)).pvalues(approximation.theta[:plain])
+        return self._by_parameter(pvalues, "pvalue")
 
     @property
     def edf(self) -> float:
@@ -211,7 +215,7 @@ class Fit(Result):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        names, root = self._spec.layout.reported_names, self._estimate.reported()[1]
+        names, root = self._spec.layout.reported_names, self._estimate.approximation.reported()[1]
         return pd.DataFrame(root @ root.T, index=names, columns=names)
 
     def _require_maximum(self, purpose: str) -> None:
@@ -234,7 +238,7 @@ class Fit(Result):
             "wald", or "profile" for likelihood-ratio intervals. An end is infinite where the profile is flat.
             A group SD and a correlation keep their Wald intervals, which are formed on the log and Fisher's scale.
         """
-        ends = self._estimate.intervals(check_probability("level", level))
+        ends = self._estimate.approximation.intervals(check_probability("level", level))
         if check_choice("method", method, ("wald", "profile")) == "profile" and self.converged:
             if self.cov != "observed":
                 raise SpecError(
@@ -255,12 +259,12 @@ class Fit(Result):
 
     def _combined(self, matrix: Array, constants: Array, level: float) -> dict[str, Array]:
         self._require_maximum("A linear combination")
-        matrix, estimate = self._require_coefficients(matrix), self._estimate
-        value = matrix @ estimate.theta[: matrix.shape[1]] + constants
-        bse = standard_errors(matrix @ estimate.cov_root[: matrix.shape[1]])
-        reach = estimate.critical_value(level) * bse
-        ends = {"lower": value - reach, "upper": value + reach}
-        return {"estimate": value, "bse": bse, **ends, "pvalue": estimate.pvalues(value / bse)}
+        matrix = self._require_coefficients(matrix)
+        approximation = self._estimate.approximation
+        value = matrix @ approximation.theta[: matrix.shape[1]] + constants
+        errors = approximation.errors(matrix)
+        ends = {"lower": value - errors.reach(level), "upper": value + errors.reach(level)}
+        return {"estimate": value, "bse": errors.bse, **ends, "pvalue": errors.pvalues(value)}
 
     def wald_test(self, hypothesis: Any) -> WaldTest:
         """Wald's joint test of linear equations in the coefficients, under the fit's covariance.
@@ -287,7 +291,8 @@ class Fit(Result):
         matrix, constants = restrictions(hypothesis, self._spec.layout.reported_names)
         matrix, estimate = self._require_coefficients(matrix), self._estimate
         theta, root, model_root = (
-            matrix @ each[: matrix.shape[1]] for each in (estimate.theta, estimate.cov_root, estimate.root)
+            matrix @ each[: matrix.shape[1]]
+            for each in (estimate.theta, estimate.approximation.root, estimate.root)
         )
         test = wald(theta + constants, root, model_root, estimate.df)
         if np.isnan(test.statistic):
@@ -352,10 +357,6 @@ class Fit(Result):
             "" if np.isinf(estimate.df) else f", from t with {count(int(estimate.df), 'degree')} of freedom"
         )
         notes = [f"lower and upper bound a {100 * level:g}% interval{reference}.", *reading_notes(spec)]
-        if self._clusters is not None and not reference:
-            notes.append(
-                "This fit was saved with normal quantiles. Fit again for t quantiles, which cover better."
-            )
         if self.nobs < 5 * self.edf:
             notes.append(
                 "With fewer than 5 cases for each parameter, these standard errors are likely too small. "

@@ -1,7 +1,6 @@
 """A saved file as a result."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,8 +70,7 @@ def _fit(model: Model, record: schema.FitRecord) -> Fit:
         layout, record.theta, record.root, record.llf, record.failure, record.maxima, record.smoothness,
         record.nodes, record.quadrature_error,
     )  # fmt: skip
-    fit = Fit(model, record.method, estimate)._with_covariance(record.cov, record.clusters)
-    return replace(fit, _estimate=replace(fit._estimate, df=record.df or np.inf))
+    return Fit(model, record.method, estimate)._with_covariance(record.cov, record.clusters)
 
 
 def _posterior(model: Model, record: schema.PosteriorRecord) -> Posterior:

@@ -21,12 +21,11 @@ from bayes_pjsb.checks import (
 )
 from bayes_pjsb.design.rows import read_groups, read_weights
 from bayes_pjsb.diagnostics import residuals
-from bayes_pjsb.diagnostics.smooth_curves import smooth_curves
+from bayes_pjsb.diagnostics.smooths import smooth_curves
 from bayes_pjsb.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction import calibration
-from bayes_pjsb.prediction import predict as answers
+from bayes_pjsb.prediction import calibration, predict
 from bayes_pjsb.prediction.cases import EFFECTS, read_observed, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.ensemble import Ensemble
@@ -218,7 +217,7 @@ class Result(ABC):
             "zero": a typical group. "drawn": as "fitted", but for an unknown label the estimate is the median over
             its unknown effect, and the interval spans groups. "marginal" and "zero" need no grouping column.
         random_seed
-            For ``effects="drawn"``, and the intervals of a fit with point masses.
+            For ``effects="drawn"``.
 
         Returns
         -------
@@ -236,7 +235,7 @@ class Result(ABC):
         """
         spec, uncertainty = self._spec, self._uncertainty(level, random_seed)
         levels = check_probabilities("q", spec.family.q if q is None else q)
-        return answers.quantiles(spec, uncertainty, read_rows(self._spec, new, effects), levels)
+        return predict.quantiles(spec, uncertainty, read_rows(self._spec, new, effects), levels)
 
     def predict_mean(
         self, new: Any = None, level: float | None = 0.95, *, effects: str = "fitted", random_seed: Any = 0
@@ -251,7 +250,7 @@ class Result(ABC):
            estimate  lower  upper
         0      0.65   0.63   0.66
         """
-        return answers.means(
+        return predict.means(
             self._spec, self._uncertainty(level, random_seed), read_rows(self._spec, new, effects)
         )
 
@@ -297,7 +296,7 @@ class Result(ABC):
         0      0.52   0.43   0.61
         """
         uncertainty = self._uncertainty(level, random_seed)
-        return answers.exceedance(self._spec, uncertainty, read_rows(self._spec, new, effects), threshold)
+        return predict.exceedance(self._spec, uncertainty, read_rows(self._spec, new, effects), threshold)
 
     def contrast(
         self,
@@ -338,16 +337,16 @@ class Result(ABC):
         if versus is not None and not (isinstance(versus, tuple | list) and len(versus) == 2):
             raise SpecError("versus must be a second pair of sets of rows, (c, d), for (a − b) − (c − d).")
         uncertainty = self._uncertainty(level, random_seed)
-        asked = answers.quantities(self._spec, of, q)
+        asked = predict.quantities(self._spec, of, q)
         effects = check_choice("effects", effects, EFFECTS)
-        sides = answers.read_sides((a, b, *(versus or ())))
+        sides = predict.read_sides((a, b, *(versus or ())))
         weights = None
         if average:
             pairs = max(map(len, sides))
             weights = self._weights(*(side for side in sides if len(side) == pairs))
             sides = [side[weights > 0] if len(side) == pairs else side for side in sides]
             weights = weights[weights > 0]
-        return answers.contrast(self._spec, uncertainty, sides, effects, asked, weights, bool(np.ndim(q)))
+        return predict.contrast(self._spec, uncertainty, sides, effects, asked, weights, bool(np.ndim(q)))
 
     def marginal_effects(
         self,
@@ -405,7 +404,7 @@ class Result(ABC):
             table = spec.design.frame if by is None else self._columns(by, spec.design.frame)
             counts = spec.design.counts
         question = Question(by, at, variables, versus, effects)
-        found = marginal_effects(spec, uncertainty, table, counts, answers.quantities(spec, of, q), question)
+        found = marginal_effects(spec, uncertainty, table, counts, predict.quantities(spec, of, q), question)
         return found if np.ndim(q) else found.drop(columns="q")
 
     def _columns(self, names: Any, table: pd.DataFrame) -> pd.DataFrame:
@@ -429,7 +428,7 @@ class Result(ABC):
         A posterior gives medians. A fit gives the modes given the data, with intervals that allow for the
         uncertainty of its parameters.
         """
-        return group_effects(self._spec, self._method(), check_probability("level", level))
+        return group_effects(self._spec, self._uncertainty(check_probability("level", level)))
 
     def smooth_curves(self, level: float = 0.95) -> pd.DataFrame:
         """Each smooth at 100 points over its variable's range: `smooth`, `x`, `estimate`, `lower` and `upper`.
@@ -443,7 +442,7 @@ class Result(ABC):
         >>> pj.Model("share ~ s(log(income))", pj.datasets.load_engel()).fit().smooth_curves().shape
         (100, 5)
         """
-        return smooth_curves(self._spec, self._method(), check_probability("level", level))
+        return smooth_curves(self._spec, self._uncertainty(check_probability("level", level)))
 
     def _residuals_at(self, rows: Array, rng: np.random.Generator) -> Array:
         """Residuals whose distribution can be tested.

@@ -82,7 +82,7 @@ def prior_quantiles(
     check_limit("draws × the number of rows (or of parameters)", draws * width, MOST_VALUES, "Lower draws.")
     from bayes_pjsb.bayes.inference_data import prior_draws
 
-    quantile = quantities(spec, "quantile", q)[q]
+    quantile = quantities(spec, "quantile", q)[0]
     parameters = prior_draws(routes.regression(spec), draws, seed)
     ensemble = Ensemble.of_draws(spec.layout, parameters, seed)
     values = np.empty((len(rows.cases), draws))

@@ -4,7 +4,8 @@ import numpy as np
 
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first
-from bayes_pjsb.estimation.estimate import TIED, Estimate
+from bayes_pjsb.estimation.approximation import TIED
+from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.specification import Specification
 
 # Below so many cases in a typical group, Laplace's approximation can be off by a good part of a standard error.
@@ -77,7 +78,7 @@ def integration(estimate: Estimate) -> str:
 def group_notes(spec: Specification, estimate: Estimate) -> list[str]:
     """What to know of a fit's SDs and of the approximation behind them."""
     notes, layout = [], spec.layout
-    values = dict(zip(layout.reported_names, estimate.reported()[0], strict=True))
+    values = dict(zip(layout.reported_names, estimate.approximation.reported()[0], strict=True))
     if zero := [name for block in layout.groups for name in block.sd_names if values[name] == 0]:
         notes.append(
             f"{first(zero, 9)} is estimated at zero: the groups differ no more than chance would make them."

@@ -18,6 +18,7 @@ from bayes_pjsb.estimation.mixed.quadrature import node_ladder
 from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
 from bayes_pjsb.priors.defaults import default_penalty
 
 
@@ -84,7 +85,7 @@ def smooth_test(spec: Specification, estimate: Estimate, block: SmoothBlock) -> 
     factor = np.linalg.qr(curve.columns() * np.sqrt(curve.weights)[:, None], mode="r") @ curve.coefficients
     size = spec.layout.coefficients
     return on_leading_directions(
-        factor @ estimate.theta[:size], factor @ estimate.cov_root[:size], max(rank, 1), estimate.df
+        factor @ estimate.theta[:size], factor @ estimate.approximation.root[:size], max(rank, 1), estimate.df
     )
 
 
@@ -112,3 +113,20 @@ def posterior_smooth_table(spec: Specification, draws: Mapping[str, Array]) -> p
     )
     problem = with_smoothness(problem, smoothness)
     return smooth_table(spec, conclude(spec, problem, maximise(problem), smoothness)).drop(columns="pvalue")
+
+
+_GRID = 100
+
+
+def smooth_curves(spec: Specification, uncertainty: Uncertainty) -> pd.DataFrame:
+    """A row for each smooth and point of its grid."""
+    tables = [np.empty((4, 0))]
+    for block in spec.layout.smooths:
+        grid = block.term.basis.axis.grid(_GRID)
+        curve = Curve(spec, block)
+        tables.append(
+            np.vstack([grid, uncertainty.of_coefficients(curve.columns(grid) @ curve.coefficients)])
+        )
+    table = pd.DataFrame(np.hstack(tables).T, columns=["x", *INTERVAL])
+    table.insert(0, "smooth", np.repeat([block.name for block in spec.layout.smooths], _GRID))
+    return table

@@ -16,7 +16,7 @@ def term_tests(spec: Specification, estimate: Estimate) -> pd.DataFrame:
         # A smooth's straight part is tested with it.
         straight = {label for block in smooths for label in block.term.written.linear}
         own = layout.slices[parameter.name]
-        theta, root, model_root = estimate.theta[own], estimate.cov_root[own], estimate.root[own]
+        theta, root, model_root = estimate.theta[own], estimate.approximation.root[own], estimate.root[own]
         for label, columns in spec.design.parts[parameter.part].terms.items():
             if label not in straight and columns.stop > columns.start:
                 name = f"{parameter.name}[{label}]"

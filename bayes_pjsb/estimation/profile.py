@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.approximation import critical_value
 from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.newton import Objective, newton
@@ -108,7 +109,8 @@ def _end_by_newton(objective: Objective, theta: Array, top: Evaluation, row: Arr
 @one_blas_thread()
 def profile_intervals(problem: Problem, estimate: Estimate, level: float) -> Array:
     """The two ends for each plain coefficient."""
-    z, errors = estimate.critical_value(level), standard_errors(estimate.root[: len(problem.layout.names)])
+    z = float(critical_value(estimate.df, level))
+    errors = standard_errors(estimate.root[: len(problem.layout.names)])
     objective, point = objective_of(problem), problem.factor @ estimate.theta
     top, ends = objective(point[None], ONLY), np.empty((len(errors), 2))
     for j, side in track(product(range(len(errors)), (-1, 1)), "Profiling", ends.size):

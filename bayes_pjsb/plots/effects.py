@@ -12,7 +12,7 @@ from bayes_pjsb.errors import SpecError
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import shortened
 from bayes_pjsb.plots.subjects import cautions, check_result
-from bayes_pjsb.prediction.predict import INTERVAL
+from bayes_pjsb.prediction.uncertainty import INTERVAL
 from bayes_pjsb.tables import case_name, label_text
 
 _MOST_NAMED = 40

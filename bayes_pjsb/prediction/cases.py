@@ -64,6 +64,12 @@ class Cases:
     def __len__(self) -> int:
         return int(next(iter(self.predictors.values())).columns.shape[1])
 
+    @property
+    def in_new_groups(self) -> Array:
+        """A mask of the cases with a group effect that is not known."""
+        masks = [term.matrix.any(axis=1) for term in self.unknown.values()]
+        return np.any(masks, axis=0) if masks else np.zeros(len(self), dtype=bool)
+
     def take(self, rows: slice | Array) -> "Cases":
         if isinstance(rows, slice) and rows == slice(0, len(self)):
             return self

@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, dense
+from bayes_pjsb.design.layout import GroupBlock
+from bayes_pjsb.estimation.approximation import Approximation, critical_value
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.mixed.modes import Modes, find_modes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
@@ -18,7 +20,9 @@ from bayes_pjsb.prediction.ensemble import Back, Ensemble, GroupDraws, Measured,
 from bayes_pjsb.prediction.mixture import Inputs, Mixture
 
 _STEP = 1e-4
-_DRAWS, _DRAWS_WITH_GROUPS = 4000, 1000
+# Sobol's sequence is even for powers of two.
+_DRAWS = 4096
+_DRAWS_WITH_GROUPS = 1024
 
 
 def _weighted(weights: Array | None, slope: Array, columns: Matrix) -> Matrix:
@@ -43,13 +47,17 @@ class DeltaMethod:
         modes = find_modes(spec.problem, spec.problem.factor @ estimate.theta) if spec.layout.groups else None
         return cls(estimate, build_predictors(spec.layout, spec.design.parts), modes)
 
-    def _points(self, theta: Array, v: Array | None, seed: int = 0) -> Ensemble:
+    @property
+    def approximation(self) -> Approximation:
+        return self.estimate.approximation
+
+    def _points(self, theta: Array, v: Array | None) -> Ensemble:
         groups = {}
         if self.modes is not None and v is not None:
             for block in self.estimate.layout.groups:
                 root = block.root(theta)
                 groups[block.name] = GroupDraws(v[:, self.modes.columns.places[block.name]] @ root.mT, root)
-        return Ensemble(self.estimate.layout, theta, groups, seed)
+        return Ensemble(self.estimate.layout, theta, groups)
 
     @cached_property
     def centre(self) -> Ensemble:
@@ -67,21 +75,41 @@ class DeltaMethod:
         assert self.modes is not None
         return np.asarray(self.modes.sensitivity @ self.modes.problem.factor)
 
-    def draws(self, level: float, seed: int) -> Ensemble:
+    def _standard_noise(self, size: int) -> Array:
+        """So many steps from the estimate that have its covariance, spread evenly by Sobol's sequence.
+
+        Beside a point mass an interval's end turns on a small tail probability, which random draws give too roughly.
+        The sequence is most even in its first dimensions, so those go to the masses' coefficients.
+        """
+        from scipy.stats import qmc
+
+        layout = self.estimate.layout
+        masses = [
+            j for each in layout.family.parameters if each.mass is not None for j in layout.positions(each)
+        ]
+        order = [*masses, *np.setdiff1d(np.arange(layout.size), masses)]
+        rotation, triangle = np.linalg.qr(self.approximation.root[order].T)
+        normals = ndtri(qmc.Sobol(rotation.shape[1], bits=52, rng=0).random(size))
+        return np.asarray(
+            normals @ (self.approximation.root @ rotation * np.copysign(1, triangle.diagonal())).T
+        )
+
+    def draws(self, level: float) -> Ensemble:
         """The estimate, then draws from its normal approximation, stretched to reach as far as t does at `level`."""
-        estimate, rng = self.estimate, np.random.default_rng(seed)
-        stretch = estimate.critical_value(level) / ndtri(0.5 + level / 2)
+        stretch = critical_value(self.approximation.df, level) / critical_value(np.inf, level)
         half = (_DRAWS if self.modes is None else _DRAWS_WITH_GROUPS) // 2
 
         def mirrored(centre: Array, noise: Array) -> Array:
             return np.vstack([centre, centre + noise, centre - noise])
 
-        noise = stretch * rng.standard_normal((half, len(estimate.theta))) @ estimate.cov_root.T
+        noise = stretch * self._standard_noise(half)
+        theta = mirrored(self.estimate.theta, noise)
         if self.modes is None:
-            return self._points(mirrored(estimate.theta, noise), None, seed)
-        own = self.modes.precision.correlate(rng.standard_normal((len(self.modes.v), half))).T
-        v = mirrored(self.modes.v, noise @ self._sensitivity.T + stretch * own)
-        return self._points(mirrored(estimate.theta, noise), v, seed)
+            return self._points(theta, None)
+        own = self.modes.precision.correlate(
+            np.random.default_rng(0).standard_normal((len(self.modes.v), half))
+        ).T
+        return self._points(theta, mirrored(self.modes.v, noise @ self._sensitivity.T + stretch * own))
 
     @cached_property
     def typical_errors(self) -> dict[str, float]:
@@ -90,7 +118,7 @@ class DeltaMethod:
         for name, predictor in self.own.items():
             some = predictor.columns[:, :: predictor.columns.shape[1] // 500 + 1]
             errors[name] = float(
-                np.sqrt(((some.T @ self.estimate.cov_root[predictor.where]) ** 2).sum(axis=1).mean())
+                np.sqrt(((some.T @ self.approximation.root[predictor.where]) ** 2).sum(axis=1).mean())
             )
         return errors
 
@@ -158,12 +186,31 @@ class DeltaMethod:
                 by_theta[:, block.where] += _weighted(weights, slope, pseudo.T)
         return value[:, None], by_theta, by_effects
 
+    def measure_coefficients(self, matrix: Array) -> Measured:
+        """As `measure`, for linear combinations of the coefficients."""
+        by_theta = np.pad(matrix, ((0, 0), (0, self.estimate.layout.size - matrix.shape[1])))
+        return by_theta @ self.estimate.theta[:, None], by_theta
+
+    def measure_effects(self, block: GroupBlock) -> Measured:
+        """As `measure`, for a group term's effects b = R v."""
+        assert self.modes is not None
+        places = self.modes.columns.places[block.name]
+        group = self.centre.groups[block.name]
+        rows, columns = np.tril_indices(block.size)
+        by_theta = np.zeros((places.size, self.estimate.layout.size))
+        by_entries = block.basis[:, rows] * self.modes.v[places][:, None, columns]
+        by_theta[:, block.where] = by_entries.reshape(places.size, -1)
+        chosen = sparse.eye_array(len(self.modes.v), format="csr")[places.ravel()]
+        by_effects = sparse.csr_array(sparse.kron(sparse.eye_array(len(places)), group.root[0]) @ chosen)
+        return group.effects.reshape(-1, 1), by_theta, by_effects
+
     def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
         """Rows for the estimate and the interval's two ends."""
-        value, by_theta, variance = measured[0][:, 0], measured[1], np.zeros(1)
-        if self.modes is not None:
+        value, by_theta, *by_effects = measured
+        own_variances = np.zeros(1)
+        if self.modes is not None and by_effects:
             # The effects follow θ, and are uncertain even if it is known.
-            by_theta = by_theta + measured[2] @ self._sensitivity
-            variance = self.modes.precision.variances(measured[2])
-        se = np.sqrt(variance + ((by_theta @ self.estimate.cov_root) ** 2).sum(axis=1))
-        return back(value + self.estimate.critical_value(level) * np.array([[0], [-1], [1]]) * se)
+            by_theta = by_theta + by_effects[0] @ self._sensitivity
+            own_variances = self.modes.precision.variances(by_effects[0])
+        errors = self.approximation.errors(by_theta, own_variances)
+        return back(value[:, 0] + np.array([[0], [-1], [1]]) * errors.reach(level))

@@ -1,6 +1,6 @@
 """The average effect of each original variable on a quantile or the mean of the response."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, product
 from math import prod
@@ -14,12 +14,11 @@ from bayes_pjsb.checks import check_choice, check_choices, one_or_several
 from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.averages import combine, needs_draws, weighted_sums
 from bayes_pjsb.prediction.cases import EFFECTS, Cases, read_rows
-from bayes_pjsb.prediction.ensemble import Measured, Quantity
-from bayes_pjsb.prediction.predict import INTERVAL
+from bayes_pjsb.prediction.ensemble import Quantity
+from bayes_pjsb.prediction.predict import levels_of
 from bayes_pjsb.prediction.slopes import slope_ends
-from bayes_pjsb.prediction.uncertainty import Uncertainty
+from bayes_pjsb.prediction.uncertainty import INTERVAL, Population, Summand, Uncertainty
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import label_text, name_rows, select
 
@@ -36,14 +35,13 @@ class _Change(NamedTuple):
     """
 
     name: str
-    before: Cases
-    after: Cases
-    weights: Array
+    before: Population
+    after: Population
     levels: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class _Population:
+class _Sample:
     """The rows that effects are averaged over. `weights` has a row for each subgroup, and their counts."""
 
     spec: Specification
@@ -63,21 +61,23 @@ class _Population:
         masses = (each for each in self.spec.family.parameters if each.mass is not None)
         wide = self.corners and any(name in design.variables(each.part) for each in masses)
         low, high = slope_ends(design, self.frame, name, wide)
-        before, after = (self._cases(self.frame, name, end) for end in (low, high))
-        return _Change(name, before, after, self._shares() / (high - low))
+        weights = self._shares() / (high - low)
+        before, after = (Population(self._cases(self.frame, name, end), weights) for end in (low, high))
+        return _Change(name, before, after)
 
     def _levels(self, name: str, levels: list[Any], labels: list[str]) -> Iterator[_Change]:
         design, frame, shares = self.spec.design, self.frame, self._shares()
         if design.acts_alone(name):
             # Each level then adds one row of columns to every case, so the cases are encoded once.
-            before = self._cases(frame, name, levels[0])
+            before = Population(self._cases(frame, name, levels[0]), shares)
             rows = self._cases(
                 frame.iloc[[0] * len(levels)], name, pd.Series(levels, dtype=object).to_numpy()
             )
             columns = {key: dense(predictor.columns) for key, predictor in rows.predictors.items()}
             for j, label in enumerate(labels, start=1):
                 shift = {key: values[:, j] - values[:, 0] for key, values in columns.items()}
-                yield _Change(label, before, replace(before, shift=shift), shares, (levels[j], levels[0]))
+                after = Population(replace(before.cases, shift=shift), shares)
+                yield _Change(label, before, after, (levels[j], levels[0]))
             return
         for level, label in zip(levels[1:], labels, strict=True):
             known = np.all(
@@ -90,8 +90,11 @@ class _Population:
                     DataWarning,
                 )
             if known.any():
-                before, after = (self._cases(frame[known], name, each) for each in (levels[0], level))
-                yield _Change(label, before, after, self._shares(known), (level, levels[0]))
+                before, after = (
+                    Population(self._cases(frame[known], name, each), self._shares(known))
+                    for each in (levels[0], level)
+                )
+                yield _Change(label, before, after, (level, levels[0]))
 
     def changes(self, name: str, between: list[float] | None) -> Iterator[_Change]:
         design = self.spec.design
@@ -180,13 +183,12 @@ class Question(NamedTuple):
 
 
 @waiting("Computing effects")
-@np.errstate(all="ignore")
 def marginal_effects(
     spec: Specification,
     uncertainty: Uncertainty,
     table: pd.DataFrame,
     counts: Array,
-    asked: dict[float, Quantity],
+    asked: Sequence[Quantity],
     question: Question,
 ) -> pd.DataFrame:
     """A row for each variable or contrast, subgroup and quantile, averaged over the rows of `table`."""
@@ -202,58 +204,43 @@ def marginal_effects(
     settings = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
     cells = _cells(at, settings, subgroups)
 
-    found: dict[tuple[str, float], list[Measured]] = {}
-    differences: dict[str, list[str]] = {}
-    for setting in settings:
-        frame = design.model_columns(table.assign(**setting), effects in ("fitted", "drawn"))
-        rows = read_rows(spec, frame, effects, quiet=setting is not settings[0])
-        if not (len(frame) and rows.complete.all()):
-            raise DataError(
-                "Effects need rows to average over, and none with a missing value. Drop those or fill them in."
-            )
-        corners = any(each.corners for each in asked.values())
-        method = uncertainty.quickest(rows.cases)
-        population = _Population(spec, frame, belongs * counts, effects, corners)
-        before: tuple[Cases | None, dict[float, Measured]] = None, {}
-        for variable, change in (
-            (name, change) for name in names for change in population.changes(name, question.between)
-        ):
-            sides = change.before, change.after
-            if needs_draws(method, asked, question.versus is not None, sides, change.weights):
-                drawn = replace(uncertainty, source=uncertainty.draws)
-                return marginal_effects(spec, drawn, table, counts, asked, question._replace(at=at))
-            if change.levels:
-                differences[change.name] = [variable, *map(label_text, change.levels)]
-            if change.before is not before[0]:
-                before = (
-                    change.before,
-                    {q: weighted_sums(method, asked[q], change.before, change.weights) for q in asked},
-                )
-            for q, quantity in asked.items():
-                after = weighted_sums(method, quantity, change.after, change.weights)
-                found.setdefault((change.name, q), []).append(combine((1, after), (-1, before[1][q])))
-
     mixing = np.eye(len(cells))
     if question.versus is not None:
         versus, reference = _reference(cells, question.versus)
         kept = (reference >= 0) & (reference != np.arange(len(cells)))
-        cells, mixing = cells[kept], (mixing - mixing[reference])[kept]
-    values, pieces = [np.empty((0, 3))], np.hsplit(mixing, len(settings))
-    for measured in found.values():
-        mixed = combine(
-            *((1, tuple(piece @ part for part in each)) for piece, each in zip(pieces, measured, strict=True))
-        )
-        values.append(method.summarise(mixed, uncertainty.level or 0.5).T)
-    labels = pd.DataFrame(list(found), columns=["variable", "q"]).astype({"q": float})
-    result = cells.iloc[np.tile(np.arange(len(cells)), len(found))].set_axis(
-        pd.Index(labels["variable"].repeat(len(cells)))
-    )
+        cells = cells[kept]
+        mixing = (mixing - mixing[reference])[kept]
+    corners = any(each.corners for each in asked)
+    differences: dict[str, list[str]] = {}
+
+    def summands() -> Iterator[Summand]:
+        for setting, piece in zip(settings, np.hsplit(mixing, len(settings)), strict=True):
+            frame = design.model_columns(table.assign(**setting), effects in ("fitted", "drawn"))
+            rows = read_rows(spec, frame, effects, quiet=setting is not settings[0])
+            if not (len(frame) and rows.complete.all()):
+                raise DataError(
+                    "Effects need rows to average over, and none with a missing value. Drop those or fill them in."
+                )
+            sample = _Sample(spec, frame, belongs * counts, effects, corners)
+            for variable in names:
+                for change in sample.changes(variable, question.between):
+                    if change.levels:
+                        differences[change.name] = [variable, *map(label_text, change.levels)]
+                    yield Summand(change.name, change.after, piece)
+                    yield Summand(change.name, change.before, -piece)
+
+    found = uncertainty.of_sums(asked, summands, twice=question.versus is not None)
+    levels = levels_of(asked)
+    result = cells.iloc[np.tile(np.arange(len(cells)), len(found))]
+    result.index = pd.Index([name for name, _ in found], name="variable").repeat(len(cells))
+    values = np.hstack([np.empty((3, 0)), *found.values()])
     result = result.assign(
-        q=labels["q"].repeat(len(cells)).to_numpy(), **dict(zip(INTERVAL, np.vstack(values).T, strict=True))
+        q=np.repeat([levels[position] for _, position in found], len(cells)),
+        **dict(zip(INTERVAL, values, strict=True)),
     )
     # What a plot of the table needs: each difference's variable, level and reference, and which effects are slopes.
     slopes = list(dict.fromkeys(name for name, _ in found if name not in differences))
-    result.attrs = {"response": design.response_name, "q": list(asked), "level": uncertainty.level}
+    result.attrs = {"response": design.response_name, "q": levels, "level": uncertainty.level}
     result.attrs.update(differences=differences, slopes=slopes)
     if question.versus is not None:
         result.attrs["versus"] = f"{cells.columns[-1]} = {versus}"

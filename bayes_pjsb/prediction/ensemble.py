@@ -6,13 +6,13 @@ Any quantity is computed at every value of the set; the set then reduces those t
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, chunks
-from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.design.layout import GroupBlock, Layout
 from bayes_pjsb.design.terms import Grouping
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.chains import pooled
@@ -24,11 +24,36 @@ Back: TypeAlias = Callable[[Array], Array]
 Measured: TypeAlias = tuple[Matrix, ...]
 
 
-class Quantity(NamedTuple):
-    """A number for each point and case. Its `corners` are the values at which a point mass may stop it."""
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A number for each point and case, such as a quantile or the mean.
 
-    of: Callable[[Mixture], Array]
+    Attributes
+    ----------
+    function, argument
+        It takes the cases' mixture and then, if there is an `argument`, their values of that.
+    back
+        From the scale on which an interval is formed to the one on which it is shown.
+    q
+        Its level, if it is a quantile.
+    corners
+        The values at which a point mass may stop a difference of it.
+    widest_linear
+        The half-width, if any, beyond which an interval is too wide for the delta method.
+    """
+
+    function: Callable[..., Array]
+    back: Back = np.asarray
+    q: float | None = None
     corners: tuple[float, ...] = ()
+    argument: Array | None = None
+    widest_linear: float | None = None
+
+    def take(self, rows: slice | Array) -> "Quantity":
+        return self if self.argument is None else replace(self, argument=self.argument[rows])
+
+    def of(self, mixture: Mixture) -> Array:
+        return self.function(mixture) if self.argument is None else self.function(mixture, self.argument)
 
 
 @dataclass(frozen=True)
@@ -114,6 +139,11 @@ class Ensemble:
         }
         return replace(self, theta=self.theta[points], groups=groups)
 
+    @property
+    def centre(self) -> "Ensemble":
+        """The points behind an estimate, which are all of them."""
+        return self
+
     def one_draw(self, rng: np.random.Generator) -> "Ensemble":
         """One of the points, at random."""
         return self.take(rng.integers(len(self.theta), size=1))
@@ -161,6 +191,14 @@ class Ensemble:
         if quantity.corners and self.centred and len(self.theta) > 1:
             parts.append(np.isin(values, quantity.corners).astype(float))
         return tuple(part if weights is None else weights @ part for part in parts)
+
+    def measure_coefficients(self, matrix: Array) -> Measured:
+        """As `measure`, for linear combinations of the coefficients."""
+        return (matrix @ self.theta[:, : matrix.shape[1]].T,)
+
+    def measure_effects(self, block: GroupBlock) -> Measured:
+        """As `measure`, for a group term's effects."""
+        return (self.groups[block.name].effects.reshape(len(self.theta), -1).T,)
 
     def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
         """Rows for the estimate and the interval's two ends."""

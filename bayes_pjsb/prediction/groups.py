@@ -8,40 +8,20 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.layout import GroupBlock
 from bayes_pjsb.estimation.mixed.quadrature import Quadrature, node_ladder
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.delta import DeltaMethod
-from bayes_pjsb.prediction.ensemble import Ensemble, Measured
-from bayes_pjsb.prediction.predict import INTERVAL
+from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import chunked_log_likelihood
-from bayes_pjsb.prediction.uncertainty import Method
+from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
 
 
-def _linearised(method: DeltaMethod, block: GroupBlock) -> Measured:
-    """The effects b = R v of a term, with their derivatives by θ and by v."""
-    assert method.modes is not None
-    places, root = method.modes.columns.places[block.name], method.centre.groups[block.name].root[0]
-    rows, columns = np.tril_indices(block.size)
-    by_theta = np.zeros((places.size, method.estimate.layout.size))
-    by_theta[:, block.where] = (block.basis[:, rows] * method.modes.v[places][:, None, columns]).reshape(
-        places.size, -1
-    )
-    chosen = sparse.eye_array(len(method.modes.v), format="csr")[places.ravel()]
-    by_effects = sparse.csr_array(sparse.kron(sparse.eye_array(len(places)), root) @ chosen)
-    return method.centre.groups[block.name].effects.reshape(-1, 1), by_theta, by_effects
-
-
-def group_effects(spec: Specification, method: Method, level: float) -> pd.DataFrame:
+def group_effects(spec: Specification, uncertainty: Uncertainty) -> pd.DataFrame:
     """Each group's effects, on the scale of the coefficients."""
-    labels, tables = [], [np.empty((3, 0))]
+    labels = []
+    tables = [np.empty((3, 0))]
     for block in spec.layout.groups:
         labels += [(block.name, group, term) for group in block.term.levels for term in block.term.names]
-        if isinstance(method, DeltaMethod):
-            measured = _linearised(method, block)
-        else:
-            measured = (method.groups[block.name].effects.reshape(len(method.theta), -1).T,)
-        tables.append(method.summarise(measured, level))
+        tables.append(uncertainty.of_group_effects(block))
     index = pd.MultiIndex.from_tuples(labels, names=["effect", "group", "term"])
     return pd.DataFrame(np.hstack(tables).T, index=index, columns=INTERVAL)
 

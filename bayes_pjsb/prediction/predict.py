@@ -1,6 +1,6 @@
 """Quantiles, means, tail probabilities and contrasts, with their intervals, on the user's scale."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,16 +12,13 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_probabilities
 from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.averages import combine, is_curved, needs_draws, weighted_sums
-from bayes_pjsb.prediction.cases import Cases, Rows, read_rows
-from bayes_pjsb.prediction.delta import DeltaMethod
-from bayes_pjsb.prediction.ensemble import Back, Quantity
+from bayes_pjsb.prediction.cases import Rows, read_rows
+from bayes_pjsb.prediction.ensemble import Quantity
 from bayes_pjsb.prediction.mixture import Mixture, Quantile
-from bayes_pjsb.prediction.uncertainty import Method, Uncertainty
+from bayes_pjsb.prediction.uncertainty import INTERVAL, Population, Summand, Uncertainty
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import as_frame
 
-INTERVAL = ["estimate", "lower", "upper"]
 # On the logit scale, the half-width beyond which a probability's interval is too far from linear.
 _WIDEST_LINEAR = 1.5
 
@@ -31,31 +28,24 @@ def to_response(spec: Specification, u: Array) -> Array:
     return spec.design.observation.from_unit(spec.family.from_link(u))
 
 
-def quantities(spec: Specification, of: str, q: Any) -> dict[float, Quantity]:
-    """The mean, under the key NaN, or the quantile at each level, on the user's scale."""
+def quantities(spec: Specification, of: str, q: Any) -> list[Quantity]:
+    """The mean, or the quantile at each level, on the user's scale."""
     if check_choice("of", of, ("quantile", "mean")) == "mean":
         if q is not None:
             raise SpecError(f"A mean has no level q. Leave out q, or pass {option('of', 'quantile')}.")
-        return {np.nan: Quantity(lambda mixture: spec.design.observation.from_unit(mixture.moment()))}
+        return [Quantity(lambda mixture: spec.design.observation.from_unit(mixture.moment()))]
 
     def on_response(quantile: Quantile, mixture: Mixture) -> Array:
         return to_response(spec, quantile(mixture))
 
-    levels = check_probabilities("q", spec.family.q if q is None else q)
+    levels = dict.fromkeys(check_probabilities("q", spec.family.q if q is None else q))
     corners = spec.design.bounds if spec.family.masses else ()
-    return {level: Quantity(partial(on_response, Quantile(level)), corners) for level in levels}
+    return [Quantity(partial(on_response, Quantile(level)), q=level, corners=corners) for level in levels]
 
 
-@waiting("Predicting")
-@np.errstate(all="ignore")
-def _by_case(
-    method: Method, level: float | None, cases: Cases, quantity: Callable[[slice], Quantity], back: Back
-) -> Array:
-    """(estimate, lower, upper) by cases."""
-    table = np.empty((3, len(cases)))
-    for run in method.runs(cases):
-        table[:, run] = method.summarise(method.measure(quantity(run), cases.take(run)), level or 0.5, back)
-    return table
+def levels_of(asked: Sequence[Quantity]) -> list[float]:
+    """The level of each quantile, as a table shows it: NaN for the mean."""
+    return [np.nan if each.q is None else each.q for each in asked]
 
 
 def _table(
@@ -69,30 +59,30 @@ def _table(
     return table if level else table.drop(columns=INTERVAL[1:])
 
 
+@waiting("Predicting")
 def quantiles(spec: Specification, uncertainty: Uncertainty, rows: Rows, levels: list[float]) -> pd.DataFrame:
-    """Their intervals are formed on the link scale. Beside a point mass they come from draws."""
-    method = uncertainty.draws if spec.family.masses else uncertainty.quickest(rows.cases)
-
-    def at(level: float) -> Array:
-        quantity = Quantity(Quantile(level))
-        return _by_case(method, uncertainty.level, rows.cases, lambda _: quantity, partial(to_response, spec))
-
-    return _table(rows, np.array([at(level) for level in levels]), uncertainty.level, levels)
+    """Each row's quantiles, whose intervals are formed on the link scale."""
+    asked = [Quantity(Quantile(level), partial(to_response, spec), level) for level in levels]
+    values = np.array([uncertainty.of_cases(quantity, [(1, rows.cases)]) for quantity in asked])
+    return _table(rows, values, uncertainty.level, levels)
 
 
+@waiting("Predicting")
 def means(spec: Specification, uncertainty: Uncertainty, rows: Rows) -> pd.DataFrame:
-    """Their intervals are formed on the logit scale."""
-    quantity = Quantity(lambda mixture: logit(np.clip(mixture.moment(), 0, 1 - 1e-15)))
-    values = _by_case(
-        uncertainty.quickest(rows.cases),
-        uncertainty.level,
-        rows.cases,
-        lambda _: quantity,
+    """Each row's mean, whose interval is formed on the logit scale."""
+    quantity = Quantity(
+        lambda mixture: logit(np.clip(mixture.moment(), 0, 1 - 1e-15)),
         lambda values: spec.design.observation.from_unit(expit(values)),
     )
-    return _table(rows, values, uncertainty.level)
+    return _table(rows, uncertainty.of_cases(quantity, [(1, rows.cases)]), uncertainty.level)
 
 
+def _log_odds_above(mixture: Mixture, u: Array) -> Array:
+    below, above = mixture.log_tails(u)
+    return np.where(u == np.inf, -np.inf, above - below)
+
+
+@waiting("Predicting")
 def exceedance(spec: Specification, uncertainty: Uncertainty, rows: Rows, threshold: Any) -> pd.DataFrame:
     """P(Y > threshold). Its interval is formed on the logit scale or, if it is wide there, comes from draws."""
     low, high = spec.design.bounds
@@ -106,25 +96,8 @@ def exceedance(spec: Specification, uncertainty: Uncertainty, rows: Rows, thresh
         )
     u = spec.family.to_link((limits - low) / (high - low))
 
-    def log_odds(u: Array, run: slice) -> Quantity:
-        def of(mixture: Mixture) -> Array:
-            below, above = mixture.log_tails(u[run])
-            return np.where(u[run] == np.inf, -np.inf, above - below)
-
-        return Quantity(of)
-
-    method, level = uncertainty.quickest(rows.cases), uncertainty.level
-    if not isinstance(method, DeltaMethod):
-        return _table(rows, _by_case(method, level, rows.cases, partial(log_odds, u), expit), level)
-    values = _by_case(method, level, rows.cases, partial(log_odds, u), np.asarray)
-    with np.errstate(invalid="ignore"):
-        wide = np.flatnonzero(np.isfinite(values[0]) & ~(values[2] - values[0] <= _WIDEST_LINEAR))
-    values = expit(values)
-    if wide.size:
-        values[:, wide] = _by_case(
-            uncertainty.draws, level, rows.cases.take(wide), partial(log_odds, u[wide]), expit
-        )
-    return _table(rows, values, level)
+    quantity = Quantity(_log_odds_above, expit, argument=u, widest_linear=_WIDEST_LINEAR)
+    return _table(rows, uncertainty.of_cases(quantity, [(1, rows.cases)]), uncertainty.level)
 
 
 def read_sides(sides: Sequence[Any]) -> list[pd.DataFrame]:
@@ -157,13 +130,12 @@ def _side_by_side(
 
 
 @waiting("Computing contrasts")
-@np.errstate(all="ignore")
 def contrast(
     spec: Specification,
     uncertainty: Uncertainty,
     sides: Sequence[pd.DataFrame],
     effects: str,
-    asked: dict[float, Quantity],
+    asked: Sequence[Quantity],
     weights: Array | None,
     listed: bool,
 ) -> pd.DataFrame:
@@ -171,32 +143,21 @@ def contrast(
 
     Given `weights` for the pairs, it has one row: their weighted mean.
     """
-    average = weights is not None
     rows, places = _side_by_side(spec, sides, effects)
     signed = [(sign, rows.cases.take(place)) for sign, place in zip((1, -1, -1, 1), places, strict=False)]
-    method, level, size = uncertainty.quickest(rows.cases), uncertainty.level, len(places[0])
-    values = np.empty((len(asked), 3, 1 if average else size))
-    if average and not (size and rows.complete.all()):
+    if weights is None:
+        values = [uncertainty.of_cases(quantity, signed) for quantity in asked]
+    elif rows.complete.size and rows.complete.all():
+        shares = weights[None] / weights.sum()
+        summands = [
+            Summand("average", Population(cases, shares), np.array([[sign]])) for sign, cases in signed
+        ]
+        values = list(uncertainty.of_sums(asked, lambda: summands, twice=len(sides) == 4).values())
+        rows = Rows(pd.Index(["average"]), np.ones(1, dtype=bool), rows.cases)
+    else:
         raise DataError(
             "An average contrast needs rows, and none with a missing value. Drop those or fill them in."
         )
-    shares = np.empty((1, 0)) if weights is None else weights[None] / weights.sum()
-    twice = len(sides) == 4
-    each_side = [cases for _, cases in signed]
-    if needs_draws(method, asked, twice, each_side, shares) if average else is_curved(asked, twice):
-        method = uncertainty.draws
-    for found, quantity in zip(values, asked.values(), strict=True):
-        if average:
-            measured = combine(
-                *((sign, weighted_sums(method, quantity, cases, shares)) for sign, cases in signed)
-            )
-            found[:] = method.summarise(measured, level or 0.5)
-            continue
-        for run in method.runs(max(each_side, key=lambda cases: len(cases.unknown))):
-            measured = combine(*((sign, method.measure(quantity, cases.take(run))) for sign, cases in signed))
-            found[:, run] = method.summarise(measured, level or 0.5)
-    if average:
-        rows = Rows(pd.Index(["average"]), np.ones(1, dtype=bool), rows.cases)
-    table = _table(rows, values, level, list(asked) if listed else None)
-    table.attrs.update(response=spec.design.response_name, q=list(asked), level=level)
+    table = _table(rows, np.array(values), uncertainty.level, levels_of(asked) if listed else None)
+    table.attrs.update(response=spec.design.response_name, q=levels_of(asked), level=uncertainty.level)
     return table

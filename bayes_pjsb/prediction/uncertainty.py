@@ -1,19 +1,71 @@
-"""Which stand-in for a result's uncertainty suits a question."""
+"""The giver of every interval for a prediction. It alone chooses between the delta method and draws.
 
+The choice is made for each answer by itself, so no answer depends on what else was asked with it.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
+from scipy.special import logit
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.layout import GroupBlock
+from bayes_pjsb.family.parameters import LOWER
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.delta import DeltaMethod
-from bayes_pjsb.prediction.ensemble import Ensemble
+from bayes_pjsb.prediction.ensemble import Ensemble, Measured, Quantity
+from bayes_pjsb.prediction.mixture import Mixture
 
 Method: TypeAlias = Ensemble | DeltaMethod
+
+# The columns of every table of answers, and the rows of every array of them.
+INTERVAL = ["estimate", "lower", "upper"]
+# Up to so many cases, draws are quick enough for any average that is far from linear.
+_FEW_CASES = 1000
+# A quantile is at the edge of a point mass within this many SEs, and this share of such cases is a crowd.
+_EDGE = 3.0
+_CROWD = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Cases to sum a quantity over. `weights` has a row for each sum, such as each subgroup's."""
+
+    cases: Cases
+    weights: Array
+
+
+class Summand(NamedTuple):
+    """A share of the answers that are filed under `key`: `mixing` (answers by sums) times a population's sums."""
+
+    key: Hashable
+    population: Population
+    mixing: Array
+
+
+def _added(total: Measured, part: Measured) -> Measured:
+    return tuple(a + b for a, b in zip(total, part, strict=True)) if total else part
+
+
+def _sums(method: Method, quantity: Quantity, population: Population) -> Measured:
+    total: Measured = ()
+    for run in method.runs(population.cases):
+        total = _added(
+            total, method.measure(quantity, population.cases.take(run), population.weights[:, run])
+        )
+    return total
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """A posterior's draws or a fit's approximation, for intervals at a `level`. With None there are none."""
+    """A posterior's draws or a fit's approximation, for intervals at a `level`. With None there are none.
+
+    Its methods return a row for each of `INTERVAL` and a column for each answer. `seed` is for new groups' effects.
+    """
 
     source: Method
     level: float | None
@@ -22,19 +74,148 @@ class Uncertainty:
     @property
     def centre(self) -> Ensemble:
         """The points behind an estimate: a fit's own, or all the draws."""
-        return replace(
-            self.source if isinstance(self.source, Ensemble) else self.source.centre, seed=self.seed
-        )
+        return replace(self.source.centre, seed=self.seed)
 
     @cached_property
-    def draws(self) -> Ensemble:
+    def _draws(self) -> Ensemble:
         """Points whose percentiles are intervals, whatever the quantity."""
         if isinstance(self.source, Ensemble) or self.level is None:
             return self.centre
-        return self.source.draws(self.level, self.seed)
+        return replace(self.source.draws(self.level), seed=self.seed)
 
-    def quickest(self, cases: Cases) -> Method:
-        """The delta method, where it applies."""
-        if isinstance(self.source, Ensemble) or self.level is None or (cases.drawn and cases.unknown):
-            return self.draws
-        return self.source
+    @property
+    def _delta(self) -> DeltaMethod | None:
+        """The delta method, if there is a choice."""
+        return self.source if isinstance(self.source, DeltaMethod) and self.level is not None else None
+
+    def _summarise(
+        self, method: Method, measured: Measured, back: Callable[[Array], Array] = np.asarray
+    ) -> Array:
+        return method.summarise(measured, self.level or 0.5, back)
+
+    def _is_curved(self, quantity: Quantity, twice: bool) -> bool:
+        """Whether it is far from linear in θ: a quantile that a point mass can stop, or a second difference of them."""
+        return quantity.q is not None and (twice or bool(self.centre.layout.family.masses))
+
+    def of_coefficients(self, matrix: Array) -> Array:
+        """Linear combinations of the coefficients, one for each row of `matrix`."""
+        return self._summarise(self.source, self.source.measure_coefficients(matrix))
+
+    def of_group_effects(self, block: GroupBlock) -> Array:
+        """A group term's effects, group by group."""
+        return self._summarise(self.source, self.source.measure_effects(block))
+
+    def _by_case(
+        self, method: Method, quantity: Quantity, sides: Sequence[tuple[int, Cases]], rows: Array
+    ) -> Array:
+        if not rows.all():
+            quantity = quantity.take(rows)
+            sides = [(sign, cases.take(np.flatnonzero(rows))) for sign, cases in sides]
+        table = np.empty((3, rows.sum()))
+        for run in method.runs(max((cases for _, cases in sides), key=lambda cases: len(cases.unknown))):
+            total: Measured = ()
+            for sign, cases in sides:
+                measured = method.measure(quantity.take(run), cases.take(run))
+                total = _added(total, measured if sign == 1 else tuple(-part for part in measured))
+            table[:, run] = self._summarise(
+                method, total, np.asarray if method is self._delta else quantity.back
+            )
+        return table
+
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def of_cases(self, quantity: Quantity, sides: Sequence[tuple[int, Cases]]) -> Array:
+        """A quantity for each case of one side; or its sum over several sides, each with a sign, case by case."""
+        drawn = np.ones(len(sides[0][1]), dtype=bool)
+        table = np.empty((3, len(drawn)))
+        if self._delta is not None and not self._is_curved(quantity, len(sides) > 2):
+            drawn = np.any([cases.drawn & cases.in_new_groups for _, cases in sides], axis=0)
+            if not drawn.all():
+                found = self._by_case(self._delta, quantity, sides, ~drawn)
+                table[:, ~drawn] = quantity.back(found)
+                if quantity.widest_linear is not None:
+                    linear = found[2] - found[1] <= 2 * quantity.widest_linear
+                    drawn[~drawn] = np.isfinite(found[0]) & ~linear
+        if drawn.any():
+            table[:, drawn] = self._by_case(self._draws, quantity, sides, drawn)
+        return table
+
+    def _needs_draws(
+        self, delta: DeltaMethod, quantity: Quantity, population: Population, twice: bool
+    ) -> Array:
+        """For each of a population's sums, whether the delta method should give way.
+
+        Over many cases it is far quicker, and their corners even out, unless many turn at once: a trial's arm with
+        a quarter of its scores at the top has all of its 0.75 quantiles at the edge of that mass.
+        """
+        cases = population.cases
+        needs = cases.drawn & population.weights[:, cases.in_new_groups].any(axis=1)
+        if quantity.q is None or not self._is_curved(quantity, twice):
+            return np.asarray(needs)
+        if len(cases) <= _FEW_CASES and not cases.unknown:
+            return np.ones_like(needs)
+        if not quantity.corners:
+            return np.asarray(needs)
+        q = quantity.q
+
+        def at_an_edge(mixture: Mixture) -> Array:
+            gaps = [
+                (logit(mixture.mass(each.mass)) - logit(q if each.mass == LOWER else 1 - q))
+                / delta.typical_errors[each.name]
+                for each in mixture.family.parameters
+                if each.mass is not None
+            ]
+            return np.asarray((np.abs(gaps) < _EDGE).any(axis=0))
+
+        at_edges = _sums(delta.centre, Quantity(at_an_edge), population)[0][:, 0]
+        return np.asarray(needs | (at_edges > _CROWD * population.weights.sum(axis=1)))
+
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def of_sums(
+        self, quantities: Sequence[Quantity], summands: Callable[[], Iterable[Summand]], twice: bool = False
+    ) -> dict[tuple[Hashable, int], Array]:
+        """The answers that the summands add up to, by their key and the position of the quantity.
+
+        `summands` gives them one at a time, since they can be too large to keep. `twice` says that the answers are
+        differences of differences.
+        """
+
+        # The levels of a factor are all set against one population, which is then measured once.
+        @functools.lru_cache(maxsize=3 * len(quantities))
+        def sums(method: Method, position: int, population: Population) -> Measured:
+            return _sums(method, quantities[position], population)
+
+        def add(
+            totals: dict[tuple[Hashable, int], Measured], method: Method, each: Summand, position: int
+        ) -> None:
+            mixed = tuple(each.mixing @ part for part in sums(method, position, each.population))
+            totals[each.key, position] = _added(totals.get((each.key, position), ()), mixed)
+
+        linear: dict[tuple[Hashable, int], Measured] = {}
+        drawn: dict[tuple[Hashable, int], Array] = {}
+        if self._delta is not None:
+            for each in summands():
+                for position, quantity in enumerate(quantities):
+                    needs = self._needs_draws(self._delta, quantity, each.population, twice)
+                    touched = each.mixing[:, needs].any(axis=1)
+                    drawn[each.key, position] = drawn.get((each.key, position), False) | touched
+                    if not needs.all():
+                        add(linear, self._delta, each, position)
+
+        sampled: dict[tuple[Hashable, int], Measured] = {}
+        if self._delta is None or any(needs.any() for needs in drawn.values()):
+            for each in summands():
+                for position in range(len(quantities)):
+                    if self._delta is None or drawn[each.key, position].any():
+                        add(sampled, self._draws, each, position)
+
+        answers = {}
+        for key in drawn or sampled:
+            if key not in linear:
+                answers[key] = (
+                    self._summarise(self._draws, sampled[key]) if key in sampled else np.empty((3, 0))
+                )
+                continue
+            answers[key] = self._summarise(self.source, linear[key])
+            if key in sampled:
+                answers[key] = np.where(drawn[key], self._summarise(self._draws, sampled[key]), answers[key])
+        return answers

@@ -15,7 +15,8 @@ from bayes_pjsb.errors import DataError, count, in_python
 from bayes_pjsb.plots.effects import plot_effects
 from bayes_pjsb.plots.subjects import groupings
 from bayes_pjsb.prediction.effects import Question, marginal_effects
-from bayes_pjsb.prediction.predict import INTERVAL, quantities
+from bayes_pjsb.prediction.predict import quantities
+from bayes_pjsb.prediction.uncertainty import INTERVAL
 from bayes_pjsb.reporting.blocks import Block, Facts, Paragraph, Picture, images, listed, require_estimate
 
 _MOST_VARIABLES = 20

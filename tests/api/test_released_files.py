@@ -4,10 +4,12 @@ The JSON beside each has what it gave under the release that wrote it.
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayes_pjsb as pj
 
@@ -27,11 +29,24 @@ def test_format_1_gives_what_it_gave(path):
     found = {
         "summary": result.summary().to_frame(),
         "predict": result.predict(q=0.8),
-        "residuals": result.residuals(),
+        "residuals": result.residuals().to_frame(),
         "influence": result.influence(),
     }
+    # The intervals of the cluster fit have been corrected since.
+    columns = {"summary": 3, "predict": 2} if path.stem == "v1-fit" else {}
     for name, table in found.items():
-        np.testing.assert_allclose(np.asarray(table, dtype=float)[:12], expected[name], rtol=1e-6, atol=1e-12)
+        recorded = np.reshape(expected[name], table[:12].shape)
+        kept = slice(columns.get(name))
+        np.testing.assert_allclose(
+            table[:12].to_numpy(float)[:, kept], recorded[:, kept], rtol=1e-6, atol=1e-12
+        )
+
+
+def test_a_cluster_fit_of_format_1_has_t_intervals():
+    fit = pj.load(SAVED / "v1-fit.pjsb")
+    clusters = int(re.search(r"in (\d+) groups", fit.summary().facts["Method"])[1])
+    reach = stats.t(clusters - 1).ppf(0.975) * fit.bse
+    np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + reach)
 
 
 @files_of(2)

@@ -38,7 +38,7 @@ def contrast(fit, name, value, reference, data=DATA):
 def test_a_slope_is_per_a_round_increase_and_a_level_against_its_named_reference():
     data = DATA.assign(cost=-2000 * DATA["x"])
     fit = pj.Model("y ~ cost + C(g, Treatment('b')) | z", data, q=0.8, weights="w").fit()
-    said, rows = sentences(fit), data.loc[data.index.repeat(data["w"])]
+    said, rows = sentences(fit), data.loc[data.index.repeat(data["w"])].drop(columns="w")
     assert "0.8 quantile of y" in said["cost"] and said["cost"].endswith("increase of 1,000 in cost.")
     assert_says(said["cost"], 1000 * contrast(fit, "cost", rows["cost"] + 0.5, rows["cost"] - 0.5, rows))
     assert "the reference level, g = b," in said["g"]

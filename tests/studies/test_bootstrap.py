@@ -90,7 +90,7 @@ def test_parametric_weights_equal_repeated_rows(data):
 @pytest.mark.parametrize("kind", ["parametric", "cases"])
 def test_point_masses_are_resampled_too(engel, kind):
     table = engel.assign(share=engel["share"].mask(np.arange(len(engel)) % 3 == 0, 0.0))
-    fit = pj.Model("share ~ log(income)", table, boundary="inflate", family="rpgjsb2").fit()
+    fit = pj.Model("share ~ log(income) | 1 | 1", table, family="rpgjsb2").fit()
     zeros = special.expit(pj.bootstrap(fit, 400, kind, 0).draws["zero[Intercept]"]) * len(table)
     law = stats.binom(len(table), (table["share"] == 0).mean())
     np.testing.assert_allclose(zeros, zeros.round(), atol=1e-6)

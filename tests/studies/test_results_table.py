@@ -78,7 +78,7 @@ def test_bad_arguments():
     with pytest.raises(pj.SpecError, match="dict from names"):
         pj.results_table([fit])
     with pytest.raises(pj.SpecError, match="Did you mean 'x'"):
-        pj.results_table({"A": fit}, labels={"X": "Dose"})
+        pj.results_table({"A": fit}, labels={"xx": "Dose"})
 
 
 def test_digits_have_a_limit():

@@ -65,9 +65,9 @@ def test_the_likelihood_of_pairs_is_the_integral_on_a_grid(family, kernel):
 @pytest.mark.parametrize(
     ("formula", "nodes"),
     [
-        ("y ~ x + (1 + x | g) | z + (1 | g)", 9),
+        ("y ~ x + (1 + x | g) | z + (1 | g) | 1", 9),
         ("y ~ x + (1 + x | g) | z + (1 | h) | (1 | h)", 1),
-        ("y ~ x + (1 | h/g) | z", 1),
+        ("y ~ x + (1 | h/g) | z | 1", 1),
     ],
 )
 def test_scores_and_information_are_derivatives_away_from_the_optimum(formula, nodes):

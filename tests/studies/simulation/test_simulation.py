@@ -143,7 +143,7 @@ def test_the_true_values_are_the_papers(shared_data):
 
 
 def test_the_published_table_comes_from_this_code():
-    published = pd.read_csv(Path(__file__).parents[2] / "benchmarks" / "results" / "simulation.csv")
+    published = pd.read_csv(Path(__file__).parents[3] / "benchmarks" / "results" / "simulation.csv")
     table = pj.simulate_study(kernels="logistic", links="logit", q=0.5, n=100)
     rows = published.query("cell == 'logistic-logit-q0.5-n100'").reset_index(drop=True)
     assert_frame_equal(table, rows, check_dtype=False, atol=1e-6)
