@@ -48,17 +48,17 @@ def _normal(u: Any, eta: Any, log_delta: Any, log_alpha: Any, q: float) -> Any:
 
 def plain_model(model: pj.Model) -> pm.Model:
     """With centred covariates and the link applied to the data beforehand, as a capable user would."""
-    mu, sigma = np.array([prior.normal for _, prior in model._spec.priors.terms]).T
+    mu, sigma = np.array([prior.normal for _, prior in model.spec.priors.terms]).T
     with pm.Model() as plain:
         predictors = []
         for block, part in (("beta", "quantile"), ("nu", "dispersion")):
-            matrix, where = model._spec.design.parts[part].matrix, model._spec.layout.slices[block]
+            matrix, where = model.spec.design.parts[part].matrix, model.spec.layout.slices[block]
             centred = np.column_stack([matrix[:, 0], matrix[:, 1:] - matrix[:, 1:].mean(axis=0)])
             predictors.append(centred @ pm.Normal(block, mu[where], sigma[where]))
         log_alpha = pm.Normal("log_alpha", mu[-1], sigma[-1])
         logp = {"logistic": _logistic, "normal": _normal}[model.kernel]
         pm.CustomDist(
-            "u", *predictors, log_alpha, model.q, logp=logp, observed=model._spec.problem.response.middle[0]
+            "u", *predictors, log_alpha, model.q, logp=logp, observed=model.spec.problem.response.middle[0]
         )
     return plain
 

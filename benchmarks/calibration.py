@@ -36,7 +36,7 @@ def ranks(family: str, seed: int) -> dict[str, float]:
         warnings.simplefilter("ignore")
         posterior = model.sample(500, 500, 2, rng, progressbar=False, cores=1)
     # Thinned to 99 nearly independent draws, so that the ranks run from 0 to 99.
-    return {**(posterior.draws[::10][:99] < truth).sum(), "divergent": posterior._chains.divergences > 0}
+    return {**(posterior.draws[::10][:99] < truth).sum(), "divergent": posterior.state.chains.divergences > 0}
 
 
 if __name__ == "__main__":

@@ -81,8 +81,8 @@ def compare(seed: int) -> list[dict[str, object]]:
         warnings.simplefilter("ignore")
         for kernel in KERNELS:
             fit = random_model(seed).replace(kernel=kernel).fit()
-            ours = evaluate(fit._problem, (fit._problem.factor @ fit.theta)[None], ONE).value[0]
-            theirs = best_interior(fit._problem, np.random.default_rng(seed))
+            ours = evaluate(fit.state.problem, (fit.state.problem.factor @ fit.theta)[None], ONE).value[0]
+            theirs = best_interior(fit.state.problem, np.random.default_rng(seed))
             verdict = {
                 "converged": fit.converged,
                 "starts disagree": fit.maxima > 1,

@@ -64,7 +64,7 @@ def scipy_cases(model, theta, y=None, scale=1.0):
 
 def objective_at(model, theta, nodes=1):
     """The package's log-likelihood, score and information at any θ, in the user's units."""
-    spec = model._spec
+    spec = model.spec
     problem = replace(spec.problem, nodes=nodes)
     (value,), (score,), (information,) = objective_of(problem)(
         (problem.factor @ theta)[None], np.zeros(1, dtype=int)
@@ -91,3 +91,8 @@ def grouped(groups=60, size=5, seed=0, sd=0.5, slope_sd=0.0, **options):
             "h": rng.integers(7, size=len(g)),
         }
     )
+
+
+def with_state(result, **changes):
+    """The result with some of what it holds changed."""
+    return replace(result, state=replace(result.state, **changes))

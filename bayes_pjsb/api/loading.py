@@ -10,6 +10,8 @@ from pydantic import ValidationError
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model, restore
 from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.api.state.fit import FitState
+from bayes_pjsb.api.state.posterior import PosteriorState
 from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.estimate import Estimate
@@ -55,30 +57,32 @@ def _model(record: schema.ModelRecord) -> Model:
     model = restore(
         arguments, record.dropped, _priors(record.resolved_priors) if record.resolved_priors else None, bases
     )
-    now, then = model._spec.design.fingerprint(), record.fingerprint
-    if model._spec.layout.names != record.names or not np.all(np.abs(now - then) <= 1e-8 * then[:, 1:]):
+    now, then = model.spec.design.fingerprint(), record.fingerprint
+    if model.spec.layout.names != record.names or not np.all(np.abs(now - then) <= 1e-8 * then[:, 1:]):
         raise DataError("its formula no longer encodes its data as it did when it was saved")
     return model
 
 
 def _fit(model: Model, record: schema.FitRecord) -> Fit:
-    layout = model._spec.layout
+    layout = model.spec.layout
     shapes = record.theta.shape, record.root.shape, record.smoothness.shape
     if shapes != ((layout.size,), (layout.size,) * 2, (len(layout.smooths),)) or not 1 <= record.nodes <= 100:
         raise DataError("its estimates do not match its model")
     estimate = Estimate(
-        layout, record.theta, record.root, record.llf, record.failure, record.maxima, record.smoothness,
-        record.nodes, record.quadrature_error,
-    )  # fmt: skip
-    return Fit(model, record.method, estimate)._with_covariance(record.cov, record.clusters)
+        layout, **{name: getattr(record, name) for name in schema.EstimateRecord.model_fields}
+    )
+    return Fit(
+        model, FitState(model.spec, record.method, estimate).with_covariance(record.cov, record.clusters)
+    )
 
 
 def _posterior(model: Model, record: schema.PosteriorRecord) -> Posterior:
-    chains = Chains(record.chains.draws, record.chains.stats, record.chains.mixing)
-    for name, names in model._spec.layout.reported.items():
+    chains = Chains(**dict(record.chains))
+    for name, names in model.spec.layout.reported.items():
         if chains.draws[name].size != chains.size * len(names):
             raise DataError("its draws do not match its model")
-    return Posterior(model, chains, record.seed, {str(k): v for k, v in record.options.items()}, record.loo)
+    options = {str(name): value for name, value in record.options.items()}
+    return Posterior(model, PosteriorState(model.spec, chains, record.seed, options, record.loo))
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:

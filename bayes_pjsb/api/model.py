@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.api import routes
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
-from bayes_pjsb.api.sampling import prior_quantiles, sample
+from bayes_pjsb.api.state import routes
+from bayes_pjsb.api.state.fit import FitState
+from bayes_pjsb.api.state.sampling import check_size, prior_quantiles, sample
 from bayes_pjsb.api.summary import printable
 from bayes_pjsb.api.wording import model_facts
 from bayes_pjsb.arrays import Array
@@ -82,7 +83,7 @@ class Model(ModelOptions):
 
     formula: str
     data: Any
-    _spec: Specification = field(init=False)
+    spec: Specification = field(init=False)
 
     def __post_init__(self) -> None:
         Family(self.family, self.kernel, self.link, self.q)
@@ -125,33 +126,33 @@ class Model(ModelOptions):
         spec = Specification(design, family, priors, saved_priors)
         check_choice_of_priors(priors, spec.layout, design)
         self._set(
-            family=family.name, kernel=family.kernel, link=family.link, q=family.q, priors=priors, _spec=spec
+            family=family.name, kernel=family.kernel, link=family.link, q=family.q, priors=priors, spec=spec
         )
 
     def _with_design(self, design: Design, **changes: Any) -> "Model":
         """A model on rows that are already encoded."""
-        model = _unbuilt(self._arguments() | changes)
+        model = _unbuilt(self.arguments | changes)
         model._settle(design)
         return model
 
     @cached_property
     def _grown(self) -> "Model":
         """The model with the bases that its smooths grow to under the default priors, for PyMC to use."""
-        if not self._spec.layout.smooths:
+        if not self.spec.layout.smooths:
             return self
-        spec = routes.estimate_with_bases(replace(self._spec, chosen_priors=None, saved_priors=None), "map")[
-            0
-        ]
-        return self if spec.design is self._spec.design else self._with_design(spec.design)
+        spec = routes.estimate_with_bases(replace(self.spec, chosen_priors=None, saved_priors=None), "map")[0]
+        return self if spec.design is self.spec.design else self._with_design(spec.design)
 
-    def _arguments(self) -> dict[str, Any]:
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """All that it was built from, by name."""
         arguments = {name: getattr(self, name) for name in ("formula", "data", *OPTIONS)}
         return arguments | {"priors": dict(self.priors) if isinstance(self.priors, Mapping) else self.priors}
 
     @property
     def nobs(self) -> float:
         """The number of cases, counting weights."""
-        total = self._spec.design.total
+        total = self.spec.design.total
         return int(total) if total == int(total) else total
 
     def replace(self, **changes: Any) -> "Model":
@@ -163,25 +164,19 @@ class Model(ModelOptions):
         >>> pj.Model("share ~ income", pj.datasets.load_engel()).replace(q=0.9).q
         0.9
         """
-        arguments = self._arguments()
+        arguments = self.arguments
         changes = {check_choice("option", name, arguments): value for name, value in changes.items()}
         if all(name in OPTIONS and not OPTIONS[name]["encodes"] for name in changes):
-            return self._with_design(self._spec.design, **changes)
+            return self._with_design(self.spec.design, **changes)
         if "data" in changes and "weights" not in changes and isinstance(self.weights, np.ndarray):
             changes["data"] = as_frame(changes["data"])
             changes["weights"] = follow_rows("weights", self.weights, self.data, changes["data"])
         return Model(**arguments | changes)
 
-    def _estimated(self, method: str, clusters: Array | None = None, warm: Array | None = None) -> Fit:
-        """The fit, with no warning. Its model is this one, unless the basis of a smooth had to grow."""
-        spec, estimate = routes.estimate_with_bases(self._spec, method, clusters, warm)
-        return Fit(self if spec is self._spec else self._with_design(spec.design), method, estimate)
-
     def _fit(self, method: str, cov: str, groups: Any) -> Fit:
         cov = check_choice("cov", cov, COVARIANCES)
-        clusters = routes.clusters_for(self._spec, self.data, cov, groups)
-        fit = self._estimated(method, clusters)._with_covariance(cov, clusters)
-        fit._warn()
+        fit = fit_quietly(self, method, cov, routes.clusters_for(self.spec, cov, groups))
+        fit.state.warn()
         return fit
 
     def fit(self, method: str = "ml", cov: str = "observed", groups: Any = None) -> Fit:
@@ -226,10 +221,16 @@ class Model(ModelOptions):
         **kwargs
             Options of `pm.sample`, such as `target_accept`, `progressbar` or ``nuts_sampler="pymc"``.
         """
-        sizes = {"draws": check_count("draws", draws, 4), "tune": check_count("tune", tune)}
-        return sample(
-            self._grown, check_seed(random_seed), chains=check_count("chains", chains), **sizes, **kwargs
-        )
+        sizes = {
+            "draws": check_count("draws", draws, 4),
+            "tune": check_count("tune", tune),
+            "chains": check_count("chains", chains),
+        }
+        check_size(self.spec, **sizes)
+        seed = check_seed(random_seed)
+        posterior = Posterior(self._grown, sample(self._grown.spec, seed, **sizes, **kwargs))
+        posterior.state.warn()
+        return posterior
 
     def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> Any:
         """The `pm.Model`, to extend or to predict from.
@@ -250,7 +251,7 @@ class Model(ModelOptions):
         """
         from bayes_pjsb.bayes.graph import user_model
 
-        return user_model(routes.regression(self._grown._spec), terms)
+        return user_model(routes.regression(self._grown.spec), terms)
 
     def pymc_data(self, new: Any) -> dict[str, Any]:
         """The arguments of `pm.set_data` that put new rows into the model of `to_pymc`.
@@ -263,7 +264,7 @@ class Model(ModelOptions):
         """
         from bayes_pjsb.bayes.graph import new_data
 
-        return new_data(self._grown._spec, new)
+        return new_data(self._grown.spec, new)
 
     def prior_quantiles(
         self,
@@ -280,20 +281,29 @@ class Model(ModelOptions):
         """
         level = check_probability("q", self.q if q is None else q)
         return prior_quantiles(
-            self._spec, new, effects, level, check_count("draws", draws), check_seed(random_seed)
+            self.spec, new, effects, level, check_count("draws", draws), check_seed(random_seed)
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The encoders cannot be pickled, so a copy encodes its data again.
-        design = self._spec.design
-        return restore, (self._arguments(), design.dropped, self._spec.saved_priors, design.bases)
+        design = self.spec.design
+        return restore, (self.arguments, design.dropped, self.spec.saved_priors, design.bases)
 
     def __repr__(self) -> str:
-        priors = self._spec.priors.describe(self._spec.layout, sampled=True)
+        priors = self.spec.priors.describe(self.spec.layout, sampled=True)
         width = max(map(len, priors))
-        lines = [f"{name + ':':<11}{fact}" for name, fact in model_facts(self._spec).items()]
+        lines = [f"{name + ':':<11}{fact}" for name, fact in model_facts(self.spec).items()]
         lines += ["Priors:", *(f"  {name:<{width}} ~ {prior}" for name, prior in priors.items())]
         return printable("\n".join(lines))
+
+
+def fit_quietly(
+    model: Model, method: str, cov: str = "observed", clusters: Array | None = None, warm: Array | None = None
+) -> Fit:
+    """The fit, with no warning. Its model is this one, unless the basis of a smooth had to grow."""
+    spec, estimate = routes.estimate_with_bases(model.spec, method, clusters, warm)
+    fitted = model if spec is model.spec else model._with_design(spec.design)
+    return Fit(fitted, FitState(fitted.spec, method, estimate).with_covariance(cov, clusters))
 
 
 def _unbuilt(arguments: Mapping[str, Any]) -> Model:

@@ -118,7 +118,7 @@ def effects(
     from bayes_pjsb.cli.results import print_table
 
     result = load(saved)
-    design = result._spec.design
+    design = result.state.spec.design
     if not design.explanatory:
         raise SpecError("The model has no variable that could have an effect. Add one to its formula.")
     new = None if settings["data"] is None else table_of(settings)

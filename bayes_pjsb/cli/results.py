@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import click
 import pandas as pd
 
+from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.errors import SpecError
@@ -32,7 +33,7 @@ def as_json(result: Result) -> str:
     record: dict[str, Any] = {
         "params": {name: number(value) for name, value in result.params.items()},
         "bse": {name: number(value) for name, value in result.bse.items()},
-        "llf": number(getattr(result, "llf", math.nan)),
+        "llf": number(result.llf if isinstance(result, Fit) else math.nan),
         "nobs": result.nobs,
         "converged": result.converged,
     }
@@ -81,16 +82,17 @@ def csv_file(path: Path | None) -> Iterator[Callable[[pd.DataFrame], object]]:
 
 def _cases(result: Result) -> pd.DataFrame:
     """Each case's fitted quantile, residual and influence, or no rows if the fit did not converge."""
-    from bayes_pjsb.plots.influence import influence_table
 
     if not result.converged:
         return pd.DataFrame(columns=["observed"])
     table = result.predict()
-    table.insert(0, "observed", result._spec.design.y)
+    table.insert(0, "observed", result.state.spec.design.y)
     table["residual"] = result.residuals().to_numpy()
-    if isinstance(result, Posterior) or not result._spec.design.grouped:
-        table = table.assign(**{name: column.to_numpy() for name, column in influence_table(result).items()})
-    frame = result._spec.design.frame
+    if isinstance(result, Posterior) or not result.state.spec.design.grouped:
+        table = table.assign(
+            **{name: column.to_numpy() for name, column in result.state.influence("weights", None).items()}
+        )
+    frame = result.state.spec.design.frame
     if "first_line" in frame.attrs and frame.index.name is None:
         table["line"] = frame.index + frame.attrs["first_line"]
     return table

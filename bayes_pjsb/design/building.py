@@ -119,6 +119,7 @@ def build_design(
     return Design(
         formula,
         options.alpha_formula,
+        table,
         frame,
         tuple(covariates),
         reader,

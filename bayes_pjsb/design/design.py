@@ -41,6 +41,8 @@ class Design:
 
     Attributes
     ----------
+    table
+        The data as they were given, with all their rows and columns.
     frame
         The columns that the formula reads.
     response_encoder
@@ -59,6 +61,7 @@ class Design:
 
     formula: Formula
     alpha_formula: str | None
+    table: pd.DataFrame
     frame: pd.DataFrame
     covariates: tuple[str, ...]
     response_encoder: ResponseEncoder

@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.checks import one_or_several
 from bayes_pjsb.design.cleaning import as_numbers
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import DataError, DataWarning, count, first, warn
-from bayes_pjsb.tables import check_finite, name_rows, row_values
+from bayes_pjsb.tables import check_finite, find_column, name_rows, row_values, select
 
 _FEW = 15
 
 
-def read_clusters(groups: Any, table: pd.DataFrame, design: Design) -> Array:
+def read_clusters(groups: Any, design: Design) -> Array:
     """Codes from 0, given a column's name or a label for each row of the table."""
-    codes, levels = pd.factorize(row_values("groups", groups, table)[design.kept])
+    codes, levels = pd.factorize(row_values("groups", groups, design.table)[design.kept])
     if (lacking := codes < 0).any():
         raise DataError(
             f"groups is missing in {count(int(lacking.sum()), 'row')} {name_rows(design.frame, lacking)}. "
@@ -78,3 +79,51 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
             "A weight counts copies of a row, so make each zero or more."
         )
     return values
+
+
+def with_columns(design: Design, names: Any) -> pd.DataFrame:
+    """The model's rows, with this column of the data too, or these."""
+    lacking = [name for name in one_or_several("by", names) if name not in design.frame]
+    added = {name: column.array[design.kept] for name, column in select(design.table, lacking).items()}
+    return design.frame.assign(**added)
+
+
+def groups_by(design: Design, by: Any) -> tuple[Array, pd.Index]:
+    """`read_groups` of the model's rows, by a column, several, or a grouping of the formula such as "a:b"."""
+    terms = (term for part in design.parts.values() for term in part.groups)
+    names = next((list(term.by) for term in terms if by == ":".join(term.by)), by)
+    return read_groups(with_columns(design, names), one_or_several("by", names))
+
+
+def _is_own_table(design: Design, table: pd.DataFrame) -> bool:
+    """Whether these are the rows of the model's data: the same index and response, whatever the covariates."""
+    if not table.index.equals(design.table.index):
+        return False
+    response = design.formula.response.columns(design.table.columns)
+    names = response if set(response) <= set(table.columns) else design.covariates or response
+    return all(name in table and table[name].equals(design.table[name]) for name in names)
+
+
+def weights_of(design: Design, weights: Any, *tables: pd.DataFrame) -> Array:
+    """The weight of each given row, or of each pair of rows across several tables. A missing weight is zero.
+
+    `weights` is the model's option: a column, or an array, which applies only to its own rows. Rows that have
+    neither count once.
+    """
+    found = []
+    for table in tables:
+        if isinstance(weights, str):
+            if find_column(weights, table.columns) in table:
+                found.append(np.nan_to_num(read_weights(weights, table)))
+        elif weights is not None and _is_own_table(design, table):
+            found.append(np.nan_to_num(read_weights(weights, design.table)))
+    if not found:
+        return np.ones(len(tables[0]))
+    if not all(np.array_equal(each, found[0]) for each in found):
+        raise DataError(
+            f"A pair of rows has one weight, but the sides differ in {weights!r}. Give them the same weights, "
+            "or average the contrasts of the pairs yourself."
+        )
+    if not found[0].any():
+        raise DataError("None of the given rows has a weight above zero. Give some a positive weight.")
+    return np.asarray(found[0])

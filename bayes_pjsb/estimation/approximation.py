@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from bayes_pjsb.arrays import Array
@@ -104,3 +105,12 @@ class Approximation:
             fisher = np.tanh(np.arctanh(r) + reach[pairs] / (1 - r**2))
             ends[pairs] = np.where(np.abs(r) > TIED, [-1, 1], fisher)
         return np.asarray(ends)
+
+    def table(self) -> pd.DataFrame:
+        """The `estimate`, `bse` and `pvalue` of each reported value. Wald's test does not hold for an SD."""
+        values, root = self.reported()
+        plain = len(self.layout.names)
+        pvalues = np.full(len(values), np.nan)
+        pvalues[:plain] = self.errors(np.eye(plain)).pvalues(values[:plain])
+        columns = {"estimate": values, "bse": standard_errors(root), "pvalue": pvalues}
+        return pd.DataFrame(columns, index=self.layout.reported_names)

@@ -35,7 +35,7 @@ def _draw_shares(ax: Axes, table: pd.DataFrame, series: int, of: int, label: str
 
 
 def _group_notes(result: Result, new: Any, effects: str) -> list[str]:
-    spec = result._spec
+    spec = result.state.spec
     if new is not None and spec.layout.groups and effects == "fitted":
         return ["A known group has its own fitted effects; those of a new one are integrated out."]
     return effects_notes(spec.design, effects)

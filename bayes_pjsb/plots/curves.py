@@ -98,7 +98,7 @@ def plot_quantile_curves(
     >>> plt.close()
     """
     model = check_result(result).model
-    design = model._spec.design
+    design = model.spec.design
     levels = sorted(set(check_probabilities("q", (0.1, 0.5, 0.9, model.q) if q is None else q)), reverse=True)
     groups, along = split(design, by), Covariate.choose(design, x, by)
     held = Held(along, by)
@@ -108,7 +108,7 @@ def plot_quantile_curves(
     integrated = design.grouped and (effects == "marginal" or (effects == "fitted" and held.new_groups))
     if integrated and isinstance(result, Posterior):
         # A new group needs an integral for each draw and point, and a few hundred draws give the same picture.
-        result = result._thinned(400)
+        result = Posterior(result.model, result.state.thinned(400))
     table = _predicted(design, asked, partial(result.predict, q=levels, level=level, effects=effects))
     curves = {quantile: table[table["q"] == quantile].reindex(asked.index) for quantile in levels}
     if len(table) < len(asked) * len(levels):
@@ -184,7 +184,7 @@ def plot_prior_curves(
     >>> plt.close()
     """
     model = model_of(model)
-    design, quantile = model._spec.design, check_probability("q", model.q if q is None else q)
+    design, quantile = model.spec.design, check_probability("q", model.q if q is None else q)
     along, everyone = Covariate.choose(design, x), np.ones(len(design.y), dtype=bool)
     held = Held(along)
     rows, notes = held.rows(np.flatnonzero(everyone))

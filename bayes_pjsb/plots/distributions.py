@@ -113,7 +113,7 @@ def plot_links(
     >>> plt.close()
     """
     model = model_of(model)
-    design = model._spec.design
+    design = model.spec.design
     chosen = check_choices("link", [model.link, *LINKS] if links is None else links, LINKS)
     groups, along = split(design, by), Covariate.choose(design, x, by)
     notes = [] if design.bounds == (0, 1) else ["Scaled from ({:g}, {:g}) to (0, 1).".format(*design.bounds)]
@@ -128,7 +128,7 @@ def plot_links(
         for g, (value, cases) in enumerate(groups):
             look = style.points(g, len(cases)) | {"label": style.plain(label_text(value))}
             draw_responses(
-                panel, design, along.spread_out, cases, look, replace(model._spec.family, link=link)
+                panel, design, along.spread_out, cases, look, replace(model.spec.family, link=link)
             )
         panel.set_ylabel(style.plain(f"{link} of {design.response_name}"))
         style.heading(panel, link + (" (the model's link)" if link == model.link else ""), *notes)

@@ -25,11 +25,6 @@ _BLOCKS = {"theta": "θ", "beta": "β", "nu": "ν"}
 _MOST_STEMS = 500
 
 
-def influence_table(result: Result, by: Any = None) -> pd.DataFrame:
-    """`influence()` without its warning of a missing curvature, for callers that show the note themselves."""
-    return result._influence("weights", by) if isinstance(result, Posterior) else result.influence(by=by)
-
-
 class _Units(NamedTuple):
     """What each point stands for: a case or a group. The index of `table` names them."""
 
@@ -84,7 +79,7 @@ def _draw_curvature(
 
 def _draw_comparison(ax: Axes, posterior: Posterior, units: _Units, table: pd.DataFrame, labels: int) -> None:
     p_loo, curvature, k = (table[name].to_numpy() for name in ("p_loo", "theta", "pareto_k"))
-    limit = posterior._chains.good_k
+    limit = posterior.state.chains.good_k
     high = k > limit
     ax.plot(
         p_loo[~high], curvature[~high], gid="data", label=f"Pareto k ≤ {limit:.2g} ({(~high).sum():,})",
@@ -112,11 +107,11 @@ def _draw_loo(
     if column == "p_loo":
         limit = threshold(values, units.weights)
         name, title, line = "p_loo", "Influence by LOO", "twice the mean"
-        within = posterior._spec.design.grouped and units.noun == "case"
+        within = posterior.state.spec.design.grouped and units.noun == "case"
         why = "the rows of a group are not independent" if within else "the MAP fit did not converge"
         notes = [f"No curvature: {why}."]
     else:
-        limit = posterior._chains.good_k
+        limit = posterior.state.chains.good_k
         name, title, line = "Pareto k", "Reliability of LOO", f"{limit:.2g}"
         notes = [f"LOO cannot be trusted for a {units.noun} above it."]
     above = values > limit
@@ -156,10 +151,10 @@ def plot_influence(result: Result, labels: int = 8, ax: Any = None, *, by: Any =
     'Curvature for θ'
     >>> plt.close()
     """
-    spec = check_result(result)._spec
+    spec = check_result(result).state.spec
     if by is None and spec.layout.groups and not isinstance(result, Posterior):
         by = list(spec.layout.groups[0].term.by)
-    table = influence_table(result, by)
+    table = result.state.influence("weights", by)
     units = _Units.cases(spec.design) if by is None else _Units.groups(table)
     if not isinstance(result, Posterior):
         _draw_curvature(only := style.panel(ax), units, table, "theta", "weights", labels)
@@ -208,8 +203,8 @@ def plot_influence_index(
     >>> plt.close()
     """
     fit = mode_of(result)
-    units, block = _Units.cases(fit._spec.design), check_choice("block", block, _BLOCKS)
-    if schemes is None and not fit._spec.design.response.exact.any():
+    units, block = _Units.cases(fit.state.spec.design), check_choice("block", block, _BLOCKS)
+    if schemes is None and not fit.state.spec.design.response.exact.any():
         schemes = [scheme for scheme in SCHEMES if scheme != "response"]
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
     tables = [fit.influence(scheme) for scheme in chosen]

@@ -72,7 +72,7 @@ def plot_profile(
     >>> plt.close()
     """
     fit = mode_of(result)
-    layout, drop = fit._spec.layout, ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
+    layout, drop = fit.state.spec.layout, ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
     if parameter == "log_alpha" and not layout.family.free_alpha:
         raise SpecError(
             f"{fit.model.family.upper()} fixes α, so log_alpha has no profile. Name another parameter, as in "
@@ -83,7 +83,7 @@ def plot_profile(
             name for j, name in enumerate(layout.names) if layout.parameter_at(j).name == LOG_ALPHA.name
         )
     parameter = check_choice("parameter", parameter, layout.names)
-    large = len(fit._spec.design.y) > _MOST_PROFILED
+    large = len(fit.state.spec.design.y) > _MOST_PROFILED
     profile = _near_parabola(fit, parameter) if large and values is None and fit.converged else None
     if profile is None:
         profile = fit.profile(_profile_grid(fit, parameter) if values is None else values, parameter)
@@ -136,7 +136,7 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
             "has none. Pass model.sample()."
         )
     mode = mode_of(posterior)
-    mode._require_maximum("The normal approximation")
+    mode.state.require_maximum("The normal approximation")
     draws = posterior.draws
     names = check_choices("parameter", parameters, list(draws))
     names = style.fitting_in(ax, names)

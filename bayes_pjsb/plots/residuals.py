@@ -10,7 +10,7 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_probability
 from bayes_pjsb.design.design import Design
-from bayes_pjsb.design.rows import read_groups
+from bayes_pjsb.design.rows import read_groups, with_columns
 from bayes_pjsb.diagnostics.residuals import envelope
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.resampling import is_countable
@@ -30,7 +30,7 @@ _MOST_DRAWN = 4000
 
 
 def why_not_simulate(result: Result) -> str:
-    design = result._spec.design
+    design = result.state.spec.design
     if design.grouped:
         return "group effects"
     if not is_countable(design.weights):
@@ -43,7 +43,7 @@ def why_not_simulate(result: Result) -> str:
 
 
 def _residual_notes(result: Result, about_groups: list[str]) -> list[str]:
-    design = result._spec.design
+    design = result.state.spec.design
     randomised = {"at a limit": design.response.at_a_limit, "known only as a range": design.response.ranged}
     kinds = [name for name, rows in randomised.items() if rows.any()]
     notes = [f"Residuals of responses {' or '.join(kinds)} are randomised."] if kinds else []
@@ -62,7 +62,7 @@ def _envelopes(
     level = check_probability("level", level)
     reason = why_not_simulate(result) if samples is None else ""
     samples = (0 if reason else _SAMPLES) if samples is None else samples
-    rows, observed, simulated = result._residual_samples(samples, seed)
+    rows, observed, simulated = result.state.residual_samples(samples, seed)
     tables = []
     for subset in subsets:
         own = subset[rows]
@@ -74,7 +74,7 @@ def _envelopes(
         note = f"Exact {100 * level:g}% normal band, without refits{reason and f' ({reason})'}."
     drawn = (
         ["The residuals are those given one draw of the group effects."]
-        if result._spec.design.grouped
+        if result.state.spec.design.grouped
         else []
     )
     return tables, [note, *_residual_notes(result, drawn)]
@@ -102,12 +102,12 @@ def _draw_sorted(ax: Axes, design: Design, table: pd.DataFrame, slope: float, la
 
 def _in_bands(result: Result, by: Any, bands: Any) -> dict[str, Array]:
     """The title of each band of a column of the data, with the mask of its rows."""
-    design = result._spec.design
+    design = result.state.spec.design
     if by is None:
         return {"": np.ones(len(design.y), dtype=bool)}
     if not isinstance(by, str):
         raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
-    banded = in_bands(result._columns(by, design.frame)[by], design.counts, bands)
+    banded = in_bands(with_columns(result.model.spec.design, by)[by], design.counts, bands)
     codes, labels = read_groups(banded.to_frame(), [by])
     return {name: codes == code for code, name in enumerate(band_names(labels.to_series()))}
 
@@ -145,7 +145,7 @@ def plot_qq(
     'Quantile residual'
     >>> plt.close()
     """
-    design = check_result(result)._spec.design
+    design = check_result(result).state.spec.design
     (table,), notes = _envelopes(result, samples, level, random_seed, [np.ones(len(design.y), dtype=bool)])
     _draw_sorted(panel := style.panel(ax), design, table, 0, labels)
     panel.set_ylabel("Quantile residual")
@@ -191,7 +191,7 @@ def plot_worm(
     tables, notes = _envelopes(result, samples, level, random_seed, list(subsets.values()))
     axes = style.panels(ax, len(tables), size=style.SINGLE if by is None else style.PANEL)
     for panel, name, table in zip(axes, subsets, tables, strict=True):
-        _draw_sorted(panel, result._spec.design, table, 1, labels)
+        _draw_sorted(panel, result.state.spec.design, table, 1, labels)
         panel.set_ylabel("Residual − normal quantile")
         style.heading(panel, f"Worm plot, {name}" if name else "Worm plot", *notes)
     style.share_limits(axes)
@@ -238,7 +238,7 @@ def plot_residuals(
     >>> plt.close()
     """
     model = check_result(result).model
-    design = model._spec.design
+    design = model.spec.design
     names: list[str | None] = [None, *ranked(design)[:MOST_COVARIATES]]
     if x is not None:
         names = [check_covariate(design, "x", name) for name in (x if np.ndim(x) and len(x) else [x])]

@@ -1,7 +1,6 @@
 """What a plot is given to draw: a model, a fit or a posterior, and which parts of it."""
 
 from collections.abc import Collection
-from typing import Any
 
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model
@@ -30,9 +29,8 @@ def model_of(subject: object) -> Model:
 
 def mode_of(result: object) -> Fit:
     """A fit itself, or the MAP of a posterior."""
-    checked: Any = check_result(result)
-    mode: Fit = checked if isinstance(checked, Fit) else checked.map
-    return mode
+    checked = check_result(result)
+    return Fit(checked.model, checked.state.mode)
 
 
 def groupings(design: Design) -> dict[str, tuple[str, ...]]:

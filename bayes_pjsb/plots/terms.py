@@ -43,7 +43,7 @@ def plot_smooths(result: Result, smooths: Any = None, level: float = 0.95, ax: A
     'log(income)'
     >>> plt.close()
     """
-    blocks = {block.name: block for block in check_result(result)._spec.layout.smooths}
+    blocks = {block.name: block for block in check_result(result).state.spec.layout.smooths}
     if not blocks:
         raise SpecError("The model has no smooth. Write s(x) in its formula, or use plot_quantile_curves.")
     names = style.fitting_in(ax, check_choices("smooth", smooths, list(blocks)))
@@ -130,7 +130,7 @@ def plot_group_effects(
     'Effect on the quantile predictor'
     >>> plt.close()
     """
-    blocks = {block.name: block for block in check_result(result)._spec.layout.groups}
+    blocks = {block.name: block for block in check_result(result).state.spec.layout.groups}
     if not blocks:
         raise SpecError("The model has no group effects. Write (1 | group) in its formula.")
     chosen = [blocks[name] for name in check_choices("effect", effect, list(blocks))]

@@ -14,7 +14,7 @@ from bayes_pjsb.estimation.failure import USUAL_LOG_ALPHA
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.plots.calibration import plot_calibration
 from bayes_pjsb.plots.covariates import ranked
-from bayes_pjsb.plots.influence import influence_table, plot_influence
+from bayes_pjsb.plots.influence import plot_influence
 from bayes_pjsb.plots.parameters import plot_normal_approximation, plot_profile
 from bayes_pjsb.plots.residuals import MOST_COVARIATES, plot_qq, plot_residuals, plot_worm, why_not_simulate
 from bayes_pjsb.plots.subjects import groupings, mode_of
@@ -49,19 +49,19 @@ _TESTS = {
 
 
 def _is_wide(result: Result) -> bool:
-    return result._spec.design.total * result._spec.layout.size**2 > _QUICK
+    return result.state.spec.design.total * result.state.spec.layout.size**2 > _QUICK
 
 
 def _has_one_effect(result: Result, most_rows: int) -> bool:
     """Whether the group effects are quick to integrate out many times over: one for each group, in few rows."""
     return (
-        sum(block.size for block in result._spec.layout.groups) == 1
-        and len(result._spec.design.y) <= most_rows
+        sum(block.size for block in result.state.spec.layout.groups) == 1
+        and len(result.state.spec.design.y) <= most_rows
     )
 
 
 def calibration(result: Result) -> Iterator[Block]:
-    names = list(groupings(result._spec.design))
+    names = list(groupings(result.state.spec.design))
     caption = (
         "If the model is right, 10% of the cases lie below their own 0.1 quantile, and so on. Each point is the "
         "share that does, less the share that should; it ought to be near zero."
@@ -73,8 +73,8 @@ def calibration(result: Result) -> Iterator[Block]:
         )
         if not (result := mode_of(result)).converged:
             raise SpecError("With group effects it needs a fit that converged; for a posterior, its MAP.")
-        cases = read_rows(result._spec, effects="marginal").cases
-        if len(list(result._centre().runs(cases, _MOST_NODES))) > 1:
+        cases = read_rows(result.state.spec, effects="marginal").cases
+        if len(list(result.state.centre.runs(cases, _MOST_NODES))) > 1:
             raise SpecError(
                 "Averaging over new groups is slow for so many rows."
                 + in_python(' pj.plot_calibration(effects="marginal") draws it.')
@@ -90,7 +90,7 @@ def normal_plots(result: Result) -> Iterator[Block]:
         "the points follow the dashed line and only a few leave the band (squares). The worm plot magnifies the "
         "gaps: a slope means the wrong spread, a U the wrong skewness, and an S the wrong tails."
     )
-    if names := list(groupings(result._spec.design)):
+    if names := list(groupings(result.state.spec.design)):
         yield Paragraph(
             f"Fitted effects follow the data and make the residuals too small. So the next two plots and the tests "
             f"use a random draw of the effects of each {listed(names)}, given its data.",
@@ -103,7 +103,7 @@ def normal_plots(result: Result) -> Iterator[Block]:
 
 
 def patterns(result: Result) -> Iterator[Block]:
-    total = len(ranked(result._spec.design))
+    total = len(ranked(result.state.spec.design))
     yield Picture(
         images(partial(plot_residuals, result), 1 + min(total, MOST_COVARIATES), 3.4),
         "Each panel should be a level cloud with about 95% of its points between the dotted lines. A bend "
@@ -123,7 +123,7 @@ def normality(result: Result) -> Iterator[Block]:
     if obstacle:
         remedy = (
             in_python(" normality_tests(bootstrap=999) allows for it.")
-            if result._spec.design.observation.has_rule
+            if result.state.spec.design.observation.has_rule
             else ""
         )
         how = (
@@ -150,7 +150,7 @@ def _naming(frame: pd.DataFrame) -> str:
 
 
 def _influence(result: Result, by: str | None) -> Iterator[Block]:
-    table, frame = influence_table(result, by), result._spec.design.frame
+    table, frame = result.state.influence("weights", by), result.state.spec.design.frame
     unit = by or "case"
     curvature = (
         f"The curvature says how far the estimates move when one {unit} is given a little more or less weight. Check "
@@ -158,7 +158,7 @@ def _influence(result: Result, by: str | None) -> Iterator[Block]:
     )
     loo = f"p_loo says how much worse one {unit} is predicted when it is left out"
     if "theta" not in table:
-        within = by is None and result._spec.design.grouped
+        within = by is None and result.state.spec.design.grouped
         why = "the rows of a group are not independent" if within else "the MAP fit did not converge"
         yield Paragraph(f"There is no curvature for each {unit}, because {why}.", "missing")
         caption = f"{loo}, so the tall ones shape the result most. It is unreliable where Pareto k is high."
@@ -187,12 +187,12 @@ def _influence(result: Result, by: str | None) -> Iterator[Block]:
 
 def influence(result: Result) -> Iterator[Block]:
     require_estimate(result)
-    names = list(groupings(result._spec.design))
+    names = list(groupings(result.state.spec.design))
     subject = result
     if (
         names
         and isinstance(result, Posterior)
-        and not _has_one_effect(result, _MOST_CELLS // result._chains.size)
+        and not _has_one_effect(result, _MOST_CELLS // result.state.chains.size)
     ):
         subject = result.map
         yield Paragraph(
@@ -217,9 +217,9 @@ def influence(result: Result) -> Iterator[Block]:
 
 
 def profile(result: Result) -> Iterator[Block]:
-    if not (isinstance(result, Fit) and result._spec.family.free_alpha):
+    if not (isinstance(result, Fit) and result.state.spec.family.free_alpha):
         return
-    design, (low, high) = result._spec.design, USUAL_LOG_ALPHA
+    design, (low, high) = result.state.spec.design, USUAL_LOG_ALPHA
     # Of the fits that fail, a profile explains only those in which α itself ran away.
     if low < result.params.get(LOG_ALPHA.name, 0) < high:
         require_estimate(result)
@@ -239,7 +239,7 @@ def profile(result: Result) -> Iterator[Block]:
 def approximation(result: Result) -> Iterator[Block]:
     if isinstance(result, Posterior):
         # log α is the one most often far from normal, so it is never among those left out.
-        shape = result._spec.layout.reported.get(LOG_ALPHA.name, ())
+        shape = result.state.spec.layout.reported.get(LOG_ALPHA.name, ())
         names = sorted(result.params.index, key=lambda name: name not in shape)
         shown = names[:_MOST_PARAMETERS]
         yield Picture(

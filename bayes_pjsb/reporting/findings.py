@@ -31,7 +31,7 @@ def _quantile(result: Result) -> str:
 
 def _population(result: Result) -> tuple[pd.DataFrame, Array]:
     """The rows to average over, with their counts. Of very many, a sample evenly spread over the fitted quantiles."""
-    design, most = result._spec.design, _MOST_ROWS if isinstance(result, Fit) else _MOST_SAMPLED_ROWS
+    design, most = result.state.spec.design, _MOST_ROWS if isinstance(result, Fit) else _MOST_SAMPLED_ROWS
     if len(design.y) <= most:
         return design.frame, design.counts
     order = result.predict(level=None)["estimate"].to_numpy().argsort()
@@ -76,9 +76,14 @@ def _landmarks(column: pd.Series) -> list[float]:
 
 def _effects(result: Result, rows: pd.DataFrame, counts: Array, name: str) -> pd.DataFrame:
     """A variable's effects, with the `level` and `reference` that each compares. A slope has only its `unit`."""
-    spec = result._spec
+    spec = result.state.spec
     ask = partial(
-        marginal_effects, spec, result._uncertainty(0.95), rows, counts, quantities(spec, "quantile", None)
+        marginal_effects,
+        spec,
+        result.state.uncertainty(0.95),
+        rows,
+        counts,
+        quantities(spec, "quantile", None),
     )
     question = Question(variables=name)
     if spec.design.is_measured(name):
@@ -117,7 +122,7 @@ def _change(row: pd.Series) -> str:
 
 
 def _sentence(result: Result, name: str, table: pd.DataFrame) -> str:
-    design = result._spec.design
+    design = result.state.spec.design
     subject = f"{_quantile(result)} of {design.response_name}"
     if table.empty:
         return "No two of its levels can be compared in these data."
@@ -155,7 +160,7 @@ def _plot(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
         differences |= {label: [name, row["level"], row["reference"]] for label, row in shown.iterrows()}
     if not pieces or (table := pd.concat(pieces).rename_axis(None)).empty:
         return
-    response = result._spec.design.response_name
+    response = result.state.spec.design.response_name
     table.attrs = {"response": response, "q": [result.model.q], "level": 0.95, "differences": differences}
     yield Picture(
         images(partial(plot_effects, table), height=min(1.5 + 0.28 * len(table), 12), width=6.4),
@@ -165,7 +170,7 @@ def _plot(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
 
 
 def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
-    design = result._spec.design
+    design = result.state.spec.design
     said = [
         "Each difference changes one variable and leaves the others as they are. It is an association, which need "
         "not be a cause."
@@ -185,7 +190,7 @@ def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
 
 def findings(result: Result) -> Iterator[Block]:
     require_estimate(result)
-    design, quantile = result._spec.design, _quantile(result)
+    design, quantile = result.state.spec.design, _quantile(result)
     if not result.converged:
         yield Paragraph("The sampler failed its checks, so do not rely on these numbers yet.", "missing")
     interval = f"95% {'confidence' if isinstance(result, Fit) else 'credible'} interval"

@@ -36,7 +36,7 @@ def _depends(design: Design, part: str) -> str:
 
 
 def _in_words(result: Result) -> str:
-    model, design = result.model, result._spec.design
+    model, design = result.model, result.state.spec.design
     among = "Among the cases between the limits, the" if design.masses else "The"
     sentences = [
         f"{among} {model.q:g} quantile of {design.response_name} is the value that {100 * model.q:g}% of similar "
@@ -50,11 +50,11 @@ def _in_words(result: Result) -> str:
     else:
         shape = (
             "is estimated from the data"
-            if result._spec.family.free_alpha
+            if result.state.spec.family.free_alpha
             else "is fixed by the quantile's level"
         )
     sentences.append(f"The shape α, which sets the skewness, {shape}.")
-    if result._spec.layout.smooths:
+    if result.state.spec.layout.smooths:
         sentences.append("A term s(…) is a smooth curve, and the data decide how much it bends.")
     if names := list(groupings(design)):
         sentences.append(
@@ -71,7 +71,11 @@ def introduction(result: Result, summary: Summary) -> list[Section]:
     if not isinstance(result, Fit) or result.uses_priors:
         model += [
             Paragraph("Priors:"),
-            Facts(result._spec.priors.describe(result._spec.layout, sampled=not isinstance(result, Fit))),
+            Facts(
+                result.state.spec.priors.describe(
+                    result.state.spec.layout, sampled=not isinstance(result, Fit)
+                )
+            ),
         ]
     coefficients: list[Block] = [
         Table("A row for each parameter", summary.formatted()),
@@ -82,7 +86,7 @@ def introduction(result: Result, summary: Summary) -> list[Section]:
 
 
 def curves(result: Result) -> Iterator[Block]:
-    design = result._spec.design
+    design = result.state.spec.design
     names = ranked(design)[:MOST_COVARIATES]
     x, others = next(iter(names), None), names[1:]
     sizes = {name: len(Covariate(design, name).levels) for name in others if design.is_factor(name)}
@@ -115,7 +119,7 @@ def curves(result: Result) -> Iterator[Block]:
 
 
 def smooths(result: Result) -> Iterator[Block]:
-    if names := [block.name for block in result._spec.layout.smooths]:
+    if names := [block.name for block in result.state.spec.layout.smooths]:
         shown = names[:_MOST_SMOOTHS]
         yield Picture(
             images(partial(plot_smooths, result, shown), len(shown)),
@@ -126,7 +130,7 @@ def smooths(result: Result) -> Iterator[Block]:
 
 
 def group_effects(result: Result) -> Iterator[Block]:
-    if blocks := result._spec.layout.groups:
+    if blocks := result.state.spec.layout.groups:
         yield Picture(
             images(partial(plot_group_effects, result), sum(len(block.term.names) for block in blocks), 5.5),
             "How far each group lies from a typical one, on the scale of the coefficients, with its interval. The "

@@ -72,7 +72,7 @@ def _page(result: Result) -> str:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
         elif not (failed and issubclass(warning.category, ConvergenceWarning)):
             alerts.append(str(warning.message))
-    if result._spec.design.dropped:
+    if result.state.spec.design.dropped:
         alerts.append(f"Not every row was used. Cases: {summary.facts['Cases']}.")
 
     environment = jinja2.Environment(
@@ -82,7 +82,7 @@ def _page(result: Result) -> str:
         (files("bayes_pjsb.reporting") / "report.html.jinja").read_text("utf-8")
     )
     return template.render(
-        response=result._spec.design.response_name,
+        response=result.state.spec.design.response_name,
         alerts=list(dict.fromkeys(alerts)),
         sections=[opening, *model.introduction(result, summary), *body],
         version=__version__,

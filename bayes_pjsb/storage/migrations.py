@@ -82,7 +82,7 @@ def _from_version_1(record: dict[str, Any]) -> None:
     if priors:
         priors["sd_priors"] = priors.pop("spreads")
     if "fit" in record:
-        record["fit"] |= {"smoothness": np.empty(0), "nodes": 1, "quadrature_error": 0.0, "df": None}
+        record["fit"] |= {"smoothness": np.empty(0), "nodes": 1, "quadrature_error": 0.0}
 
 
 def _design(model: dict[str, Any]) -> Design:
@@ -135,6 +135,8 @@ def _from_version_2(record: dict[str, Any]) -> None:
     parts = len(split(model["formula"], r"\|"))
     if parts < 3 and {"zero[Intercept]", "one[Intercept]"} & set(model["names"]):
         model["formula"] += " | 1" * (3 - parts)
+    # The degrees of freedom follow from the clusters.
+    record.get("fit", {}).pop("df", None)
     design = _design(model)
     model["bases"] = _bases_of_version_2(design)
     if model["options"].get("resolution") is not None:

@@ -1,9 +1,10 @@
 """The saved format: what its record holds. docs/cli.md describes the file.
 
-These classes describe files that users hold, so they change only with `VERSION` and a migration.
+These classes are the one list of what is saved: saving reads their fields from the objects of the same name, and
+loading hands them back. They describe files that users hold, so they change only with `VERSION` and a migration.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, InstanceOf
@@ -11,11 +12,14 @@ from pydantic import BaseModel, ConfigDict, InstanceOf
 from bayes_pjsb.design.splines import Axis
 
 VERSION = 3
+SamplerOption = Literal["tune", "target_accept", "max_treedepth"]
+SAMPLER_OPTIONS = get_args(SamplerOption)
+
 Numbers = InstanceOf[np.ndarray]
 
 
 class _Record(BaseModel):
-    model_config = ConfigDict(extra="forbid", protected_namespaces=())
+    model_config = ConfigDict(extra="forbid", from_attributes=True, protected_namespaces=())
 
 
 class PriorRecord(_Record):
@@ -58,10 +62,7 @@ class ModelRecord(_Record):
     resolved_priors: PriorsRecord | None = None
 
 
-class FitRecord(_Record):
-    """`df` is None where the intervals use normal quantiles."""
-
-    method: Literal["ml", "map", "find_map"]
+class EstimateRecord(_Record):
     theta: Numbers
     root: Numbers
     llf: float
@@ -70,9 +71,12 @@ class FitRecord(_Record):
     smoothness: Numbers
     nodes: int
     quadrature_error: float
+
+
+class FitRecord(EstimateRecord):
+    method: Literal["ml", "map", "find_map"]
     cov: Literal["observed", "robust", "cluster"]
     clusters: Numbers | None
-    df: float | None
 
 
 class ChainsRecord(_Record):
@@ -84,7 +88,7 @@ class ChainsRecord(_Record):
 class PosteriorRecord(_Record):
     chains: ChainsRecord
     seed: int
-    options: dict[Literal["tune", "target_accept", "max_treedepth"], int | float]
+    options: dict[SamplerOption, int | float]
     loo: dict[str, Numbers] | None
 
 

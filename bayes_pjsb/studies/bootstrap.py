@@ -85,11 +85,11 @@ class Bootstrap:
 
     @cached_property
     def _acceleration(self) -> Array:
-        if self.fit._spec.layout.groups:
+        if self.fit.state.spec.layout.groups:
             raise SpecError(
                 'A BCa interval needs independent rows, and those of a group are not. Use method="percentile".'
             )
-        found = self._scheme.acceleration(self.fit._estimate.root, np.random.default_rng(self.seed))
+        found = self._scheme.acceleration(self.fit.state.estimate.root, np.random.default_rng(self.seed))
         return found[: len(self.fit.theta)]
 
     def _bca_levels(self, draws: Array, tails: Array) -> Array:
@@ -132,7 +132,7 @@ class Bootstrap:
         method = check_choice("method", method, INTERVALS)
         table = pd.concat([self.fit.params, self.bias, self.bse, self.conf_int(level, method)], axis=1)
         estimator = "MAP" if self.fit.uses_priors else "maximum likelihood"
-        facts = model_facts(self.fit._spec) | {
+        facts = model_facts(self.fit.state.spec) | {
             "Bootstrap": f"{self.kind}, by {estimator}; {len(self._estimates):,} replicates, "
             f"{self.failed:,} failed; seed {self.seed}"
         }
@@ -145,8 +145,8 @@ class Bootstrap:
 
 
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
-    problem, design = fit._problem, fit._spec.design
-    point, weights = problem.factor @ fit._estimate.theta, design.counts
+    problem, design = fit.state.problem, fit.state.spec.design
+    point, weights = problem.factor @ fit.state.estimate.theta, design.counts
     if design.grouped and not design.observation.has_rule:
         raise SpecError(
             "Group effects need new responses to be simulated, and interval(lo, hi) does not say how they would be "
@@ -158,7 +158,7 @@ def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
             'information on each. Use kind="parametric", which draws new groups.'
         )
     if kind == "clusters":
-        clusters = fit._clusters if groups is None else read_clusters(groups, fit.model.data, design)
+        clusters = fit.state.clusters if groups is None else read_clusters(groups, design)
         if clusters is None:
             raise SpecError('kind="clusters" needs groups=: the name of the column of clusters.')
         return Resampled(problem, point, clusters, weights, np.ones(clusters.max() + 1))
@@ -239,7 +239,7 @@ def bootstrap(
     n, seed = check_count("n", n, 2), check_seed(random_seed)
     kind = check_choice("kind", kind, KINDS)
     scheme = _scheme(fit, kind, groups)
-    most = _GROUPED_BATCH if fit._spec.layout.groups else _BATCH
+    most = _GROUPED_BATCH if fit.state.spec.layout.groups else _BATCH
     sizes = [run.stop - run.start for run in chunks(n, min(most, BATCH_VALUES // scheme.width))]
     seeds = np.random.SeedSequence(seed).spawn(len(sizes))
     batches = [

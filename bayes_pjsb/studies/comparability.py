@@ -53,8 +53,8 @@ def _value_difference(a: Design, b: Design) -> str:
 
 def require_same_data(a: Model, b: Model, names: str) -> None:
     """Raise unless the two likelihoods are of the same observations."""
-    if difference := _row_difference(a._spec.design.frame, b._spec.design.frame) or _value_difference(
-        a._spec.design, b._spec.design
+    if difference := _row_difference(a.spec.design.frame, b.spec.design.frame) or _value_difference(
+        a.spec.design, b.spec.design
     ):
         raise DataError(f"Cannot compare {names}: they {difference}.")
 
@@ -106,7 +106,7 @@ def _outside_span(columns: Array, matrix: Array) -> Array:
 
 def added_sds(small: Model, large: Model) -> int | None:
     """How many group SDs only `large` has; None if one of the group terms of `small` is not within one of its."""
-    ours, theirs = (model._spec.layout.groups for model in (small, large))
+    ours, theirs = (model.spec.layout.groups for model in (small, large))
     for block in ours:
         alike = (
             other.term
@@ -123,9 +123,9 @@ def why_not_nested(small: Model, large: Model) -> str:
     for option in ("kernel", "link", "q", "bounds"):
         if (ours := getattr(small, option)) != (theirs := getattr(large, option)):
             return f"they differ in {option}, {ours!r} and {theirs!r}"
-    if small._spec.family.free_alpha and not large._spec.family.free_alpha:
+    if small.spec.family.free_alpha and not large.spec.family.free_alpha:
         return "only the first estimates α"
-    inner, outer = (build_predictors(each._spec.layout, each._spec.design.parts) for each in (small, large))
+    inner, outer = (build_predictors(each.spec.layout, each.spec.design.parts) for each in (small, large))
     for name, other in outer.items():
         part, matrix = other.parameter.part, dense(other.columns).T
         if name not in inner:
@@ -139,7 +139,7 @@ def why_not_nested(small: Model, large: Model) -> str:
         shift = np.where(np.isclose(a, b, rtol=1e-12, atol=0), 0.0, a - b)
         *terms, offset = _outside_span(np.column_stack([dense(inner[name].columns).T, shift]), matrix)
         if any(terms):
-            own = small._spec.design.parts.get(part)
+            own = small.spec.design.parts.get(part)
             names = [column for term in (own, *own.smooths) for column in term.names] if own else [INTERCEPT]
             return f"the second's {part} part lacks {names[terms.index(True)]!r}"
         if offset:

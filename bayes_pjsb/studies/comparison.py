@@ -32,17 +32,20 @@ def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
 
 def _laplace_error(fit: Fit) -> float:
     """How far Laplace's approximation is from a fit's quadrature, on the scale of AIC."""
-    point = (fit._problem.factor @ fit._estimate.theta)[None]
+    point = (fit.state.point)[None]
     rough, fine = (
-        objective_of(each)(point, ONLY).value[0] for each in (replace(fit._problem, nodes=1), fit._problem)
+        objective_of(each)(point, ONLY).value[0]
+        for each in (replace(fit.state.problem, nodes=1), fit.state.problem)
     )
     return float(2 * abs(rough - fine))
 
 
 def _warn_of_mixed_integrals(fits: Mapping[Any, Fit]) -> None:
-    grouped = {name: fit for name, fit in fits.items() if fit.converged and fit._spec.layout.groups}
-    if rough := [repr(name) for name, fit in grouped.items() if fit._estimate.nodes == 1]:
-        error = max((_laplace_error(fit) for fit in grouped.values() if fit._estimate.nodes > 1), default=0)
+    grouped = {name: fit for name, fit in fits.items() if fit.converged and fit.state.spec.layout.groups}
+    if rough := [repr(name) for name, fit in grouped.items() if fit.state.estimate.nodes == 1]:
+        error = max(
+            (_laplace_error(fit) for fit in grouped.values() if fit.state.estimate.nodes > 1), default=0
+        )
         if error > 1:
             warn(
                 f"The likelihood of {first(rough)} is Laplace's approximation, the rest by quadrature. "
@@ -53,8 +56,8 @@ def _warn_of_mixed_integrals(fits: Mapping[Any, Fit]) -> None:
 
 
 def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
-    weights = posteriors[0]._spec.design.counts
-    elpd = np.array([posterior._pointwise_loo["elpd_loo"] for posterior in posteriors])
+    weights = posteriors[0].state.spec.design.counts
+    elpd = np.array([posterior.state.pointwise_loo["elpd_loo"] for posterior in posteriors])
     sound = np.array([posterior.converged for posterior in posteriors])
     totals = np.array([weights @ row for row in elpd])
     best = np.where(sound, totals, -np.inf).argmax()
@@ -62,12 +65,12 @@ def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
         {
             "elpd_loo": totals,
             "se": [se_of_total(row, weights) for row in elpd],
-            "p_loo": [weights @ posterior._pointwise_loo["p_loo"] for posterior in posteriors],
+            "p_loo": [weights @ posterior.state.pointwise_loo["p_loo"] for posterior in posteriors],
             "difference": np.where(sound, totals[best] - totals, np.nan),
             "difference_se": np.where(
                 sound, [se_of_total(elpd[best] - row, weights) for row in elpd], np.nan
             ),
-            "high_k": [np.sum(p._pointwise_loo["pareto_k"] > p._chains.good_k) for p in posteriors],
+            "high_k": [np.sum(p.state.pointwise_loo["pareto_k"] > p.state.chains.good_k) for p in posteriors],
         }
     )
 
@@ -181,7 +184,7 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
                 f'lr_test trusts the likelihood, which cov="{fit.cov}" does not. Use the larger fit\'s '
                 "wald_test or wald_test_terms, or fit without cov=."
             )
-        if fit._spec.layout.smooths:
+        if fit.state.spec.layout.smooths:
             raise SpecError(
                 "lr_test needs maximised likelihoods, and that of a smooth is penalised. Use the p-values of "
                 "fit.smooths, wald_test or wald_test_terms for other terms, or compare."
@@ -194,11 +197,13 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     if not (df := len(large.theta) - len(small.theta)):
         raise SpecError("The two models are the same, so there is nothing to test. Add a term to the second.")
     # Both likelihoods must have the same error, so Laplace's is set against Laplace's.
-    rougher = small._estimate.nodes > large._estimate.nodes == 1
-    statistic = 2 * (large.llf - (laplace_llf(small._spec, small._estimate) if rougher else small.llf))
-    slack = 1e-9 * (small.nobs + abs(small.llf)) + (0.1 if large._spec.layout.groups else 0)
+    rougher = small.state.estimate.nodes > large.state.estimate.nodes == 1
+    statistic = 2 * (
+        large.llf - (laplace_llf(small.state.spec, small.state.estimate) if rougher else small.llf)
+    )
+    slack = 1e-9 * (small.nobs + abs(small.llf)) + (0.1 if large.state.spec.layout.groups else 0)
     # Shrunken slopes of point masses leave a likelihood a little below its maximum.
-    if statistic < -slack and not large._spec.design.implied_masses:
+    if statistic < -slack and not large.state.spec.design.implied_masses:
         raise SpecError(
             f"The larger model's log-likelihood, {large.llf:.4f}, is below the smaller one's, "
             f"{small.llf:.4f}, so its fit is only a local maximum. Use another kernel, or fewer terms."
@@ -212,7 +217,7 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
 
 
 def _case_log_likelihoods(fit: Fit) -> Array:
-    return np.asarray(pointwise_log_likelihood(fit._spec, fit._centre())[0])
+    return np.asarray(pointwise_log_likelihood(fit.state.spec, fit.state.centre)[0])
 
 
 def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
@@ -238,13 +243,13 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
     Vuong's test: statistic = 11.499, pvalue = 1.339e-30
     """
     for fit in (a, b):
-        if check_fit("vuong_test", fit).cov == "cluster" or fit._spec.layout.groups:
+        if check_fit("vuong_test", fit).cov == "cluster" or fit.state.spec.layout.groups:
             raise SpecError(
                 'vuong_test takes the rows as independent, which cov="cluster" and group effects do not. Use '
                 "compare, or cross_validate by group."
             )
     require_same_data(a.model, b.model, "the two fits")
-    weights, gaps = a._spec.design.counts, _case_log_likelihoods(a) - _case_log_likelihoods(b)
+    weights, gaps = a.state.spec.design.counts, _case_log_likelihoods(a) - _case_log_likelihoods(b)
     if np.ptp(gaps) < 1e-6:
         raise SpecError(
             "The two fits give every row the same likelihood, so no test can tell them apart. "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.model import Model, fit_quietly
 from bayes_pjsb.api.result import Result
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_count, check_probabilities, check_seed
@@ -36,7 +36,7 @@ INTERVAL_NOTE = (
 
 
 def _labels(option: str, values: Any, model: Model) -> pd.Series:
-    design = model._spec.design
+    design = model.spec.design
     labels = row_values(option, values, model.data)[design.kept]
     if (lacking := labels.isna().to_numpy()).any():
         raise DataError(
@@ -51,7 +51,7 @@ def _labels(option: str, values: Any, model: Model) -> pd.Series:
 def _split(model: Model, folds: Any, groups: Any, rng: np.random.Generator) -> dict[str, Any]:
     """Each row's `fold`, and its `group` if whole groups are held out."""
     columns = {} if groups is None else {"group": _labels("groups", groups, model).array}
-    units = pd.factorize(columns["group"])[0] if columns else np.arange(len(model._spec.design.y))
+    units = pd.factorize(columns["group"])[0] if columns else np.arange(len(model.spec.design.y))
     if not (isinstance(folds, str) or np.ndim(folds)):
         if check_count("folds", folds, 2) > (size := units.max() + 1):
             raise SpecError(
@@ -67,7 +67,7 @@ def _split(model: Model, folds: Any, groups: Any, rng: np.random.Generator) -> d
         raise DataError(
             f"Some of the groups lie in several folds. Give each group one fold, or leave out {option('groups')}."
         )
-    for block in model._spec.layout.groups:
+    for block in model.spec.layout.groups:
         if not columns and holds_whole(block.term.codes):
             columns = {"group": block.term.levels[block.term.codes].array}
     return {"fold": fold.array, **columns}
@@ -109,34 +109,34 @@ class _Task:
 
     def _trained(self, held: Array, seed: int) -> Result:
         model = self.model
-        rows = np.delete(np.flatnonzero(model._spec.design.kept), held)
+        rows = np.delete(np.flatnonzero(model.spec.design.kept), held)
         weights = model.weights
         if not isinstance(weights, str | None):
             weights = np.asarray(weights)[rows]
         model = model.replace(data=model.data.iloc[rows], weights=weights)
         if self.method == "nuts":
             return model.sample(random_seed=seed, **{"progressbar": False, **self.sampler})
-        fit = model._estimated(self.method)
-        fit._require_maximum("Scoring")
+        fit = fit_quietly(model, self.method)
+        fit.state.require_maximum("Scoring")
         return fit
 
     @_quiet()
     def run(self, held: Array, seed: int) -> tuple[Array, Array, str]:
         """The scores of the rows at these positions, why any has none, and the sampler's warnings."""
-        design, rng = self.model._spec.design, np.random.default_rng(seed)
+        design, rng = self.model.spec.design, np.random.default_rng(seed)
         scores = np.full((len(held), len(SCORES)), np.nan)
         try:
             result = self._trained(held, seed)
         except (DataError, SpecError) as error:
             return scores, np.full(len(held), f"Without this fold: {error}", dtype=object), ""
-        causes = _unseen(design, result._spec.design, held)
+        causes = _unseen(design, result.state.spec.design, held)
         pending = [np.flatnonzero(causes == "")]
         while pending:
             if not len(rows := pending.pop()):
                 continue
             try:
                 scores[rows] = score_rows(
-                    result._spec, result._centre(), design.frame.iloc[held[rows]], self.q, rng
+                    result.state.spec, result.state.centre, design.frame.iloc[held[rows]], self.q, rng
                 )
             except (DataError, SpecError) as error:
                 # Halving finds the rows that cannot be predicted, such as those in an empty cell.
@@ -144,7 +144,7 @@ class _Task:
                     pending += np.array_split(rows, 2)
                 else:
                     causes[rows] = str(error)
-        return scores, causes, "" if result.converged else " ".join(getattr(result, "warnings", ()))
+        return scores, causes, "" if result.converged else " ".join(result.warnings)
 
 
 def _observed(design: Design) -> dict[str, Array]:
@@ -216,7 +216,7 @@ def cross_validate(
     >>> pj.cross_validate(model)[["log_score", "crps"]].mean().round(2).tolist()
     [1.02, 0.05]
     """
-    design = check_model("cross_validate", model)._spec.design
+    design = check_model("cross_validate", model).spec.design
     design.response_encoder.check_repeatable(design.frame)
     method = check_choice("method", method, ("map", "ml", "nuts"))
     task = _Task(model, method, check_probabilities("q", q), sampler)

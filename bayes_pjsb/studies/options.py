@@ -16,5 +16,5 @@ def check_fit(purpose: str, fit: object) -> Fit:
     """The fit, if it is one and it converged."""
     if not isinstance(fit, Fit):
         raise SpecError(f"{purpose} needs a Fit, not a {type(fit).__name__}. Pass the result of model.fit().")
-    fit._require_maximum(purpose)
+    fit.state.require_maximum(purpose)
     return fit

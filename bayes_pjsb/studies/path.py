@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.result import Result
-from bayes_pjsb.api.routes import clusters_for
+from bayes_pjsb.api.state.routes import clusters_for
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_probabilities, check_probability, check_seed
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
@@ -44,8 +44,8 @@ def _optimised(
     model: Model, levels: list[float], method: str, level: float, cov: str, clusters: Array | None
 ) -> list[_Point]:
     points = []
-    for fit in fits_along(model, levels, method, clusters):
-        rows = _coefficients(fit._with_covariance(cov, clusters), level).assign(**criteria(fit))
+    for fit in fits_along(model, levels, method, cov, clusters):
+        rows = _coefficients(fit, level).assign(**criteria(fit))
         if not fit.converged:
             rows["estimate"] = np.nan
         quantiles = fit.distribution().ppf(fit.model.q) if fit.converged else np.empty(0)
@@ -64,7 +64,7 @@ def _sampled(model: Model, q: float, level: float, options: dict[str, Any]) -> l
 
 def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
     """For each level, the number of rows whose quantile lies below that of a lower level. Warns of any."""
-    highest = np.full(len(model._spec.design.y), -np.inf)
+    highest = np.full(len(model.spec.design.y), -np.inf)
     anywhere, crossings = np.zeros(len(highest), dtype=bool), {}
     for point in (point for point in points if not point.failure):
         below = point.quantiles < highest
@@ -73,7 +73,7 @@ def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
     if anywhere.any():
         warn(
             f"The separately fitted quantiles cross in {count(int(anywhere.sum()), 'row')} "
-            f"{name_rows(model._spec.design.frame, anywhere)}: at q = "
+            f"{name_rows(model.spec.design.frame, anywhere)}: at q = "
             f"{first((f'{q:g}' for q, rows in crossings.items() if rows), len(crossings))} they lie below "
             "those of a lower q. For quantiles that cannot cross, call predict(q=[...]) on one fit.",
             UserWarning,
@@ -143,7 +143,7 @@ def quantile_path(
     check_model("quantile_path", model)
     levels, level = sorted(set(check_probabilities("q", q))), check_probability("level", level)
     cov = check_choice("cov", cov, COVARIANCES)
-    clusters = clusters_for(model._spec, model.data, cov, groups)
+    clusters = clusters_for(model.spec, cov, groups)
     method = check_choice("method", method, ("ml", "map", "nuts"))
     if method == "nuts":
         if cov != "observed":

@@ -5,24 +5,24 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bayes_pjsb.api.fit import Fit
-from bayes_pjsb.api.model import Model
+from bayes_pjsb.api.model import Model, fit_quietly
 from bayes_pjsb.arrays import Array
 
 
 def warm_start(fit: Fit) -> Array | None:
     """θ to start a nearby fit from. A family with several maxima needs all its own starts instead."""
-    family = fit._spec.family
-    return fit._estimate.theta if fit.converged and family.log_concave and not family.steep else None
+    family = fit.state.spec.family
+    return fit.state.estimate.theta if fit.converged and family.log_concave and not family.steep else None
 
 
 def fits_along(
-    model: Model, levels: Iterable[float], method: str, clusters: Array | None = None
+    model: Model, levels: Iterable[float], method: str, cov: str = "observed", clusters: Array | None = None
 ) -> Iterator[Fit]:
     """The model's fit at each level in turn."""
     warm = None
     for q in levels:
         at_level = model.replace(q=q)
-        fit = at_level._estimated(method, clusters, None if at_level._spec.family.steep else warm)
+        fit = fit_quietly(at_level, method, cov, clusters, None if at_level.spec.family.steep else warm)
         # The θ of a fit whose smooths grew is too long for the next level's start.
         warm = warm_start(fit) if fit.model is at_level else None
         yield fit

@@ -88,8 +88,8 @@ def _coefficients(
     result: Result, cells: dict[str, str], labels: Mapping[str, str]
 ) -> Iterator[tuple[Key, str]]:
     """The rows of a result's coefficients, smooths and group effects, each with its cell."""
-    design = result._spec.design
-    layout = result._spec.layout
+    design = result.state.spec.design
+    layout = result.state.spec.layout
     edf = result.smooths["edf"] if layout.smooths else {}
     for parameter in layout.family.parameters:
         heading = parameter.heading
@@ -123,7 +123,7 @@ def _coefficients(
 
 def _variables(result: Result) -> Iterator[str]:
     """The variables and expressions that `labels` may rename."""
-    design = result._spec.design
+    design = result.state.spec.design
     yield from design.covariates
     for encoder in design.encoders.values():
         yield from (each.variable for _, meanings, _ in encoder.fixed.meanings() for each in meanings)
@@ -131,7 +131,7 @@ def _variables(result: Result) -> Iterator[str]:
 
 def _facts(result: Result) -> Iterator[tuple[Key, str]]:
     """The rows that describe the model and its fit, each with its cell."""
-    family = result._spec.family
+    family = result.state.spec.family
     method = "NUTS"
     facts = {
         "q": f"{family.q:g}",

@@ -36,7 +36,7 @@ def assert_survives_saving(posterior, folder):
 
 def point_of(fit):
     """The estimate, as values of the variables of `to_pymc()`."""
-    layout = fit.model._spec.layout
+    layout = fit.model.spec.layout
     return {
         name: fit.theta[where.start if name in layout.scalars else where]
         for name, where in layout.slices.items()

@@ -10,7 +10,7 @@ import bayes_pjsb as pj
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.tensor_ops import interpreted
 from tests.bayes.helpers import QUIET, assert_agrees, assert_survives_saving
-from tests.samples import grouped, scipy_logpdf, simulate
+from tests.samples import grouped, scipy_logpdf, simulate, with_state
 
 TRUTH = {
     "beta[Intercept]": -0.5,
@@ -170,19 +170,19 @@ def group_log_likelihood(posterior, rows):
 def test_leaving_a_group_out_agrees_with_a_refit(with_zeros):
     table, data = with_zeros.influence(by="g"), with_zeros.model.data
     label = table["p_loo"].nlargest(3).index[-1]
-    rows, priors = data[data["g"] == label], with_zeros.model._spec.priors
+    rows, priors = data[data["g"] == label], with_zeros.model.spec.priors
     rest = with_zeros.model.replace(data=data[data["g"] != label])
-    rest._settle(rest._spec.design, priors)
+    rest._settle(rest.spec.design, priors)
     logs = group_log_likelihood(rest.sample(**QUIET), rows)
     brute = special.logsumexp(logs) - np.log(len(logs))
-    exact = with_zeros._exact_group_elpd(data["g"].to_numpy(), label, label)
+    exact = with_zeros.state.exact_group_elpd(data["g"].to_numpy(), label, label)
     assert table["p_loo"][label] > 0.3
     assert [table["elpd_loo"][label], exact] == pytest.approx([brute] * 2, abs=0.1)
 
 
 def test_a_groups_loo_is_the_harmonic_mean_of_its_marginal_likelihood(with_zeros):
-    draws = {name: values[:, ::10] for name, values in with_zeros._chains.draws.items()}
-    thinned = replace(with_zeros, _chains=replace(with_zeros._chains, draws=draws))
+    draws = {name: values[:, ::10] for name, values in with_zeros.state.chains.draws.items()}
+    thinned = with_state(with_zeros, chains=replace(with_zeros.state.chains, draws=draws))
     table, data = thinned.influence(by="g"), thinned.model.data
     np.testing.assert_allclose(compat.pointwise_elpd(thinned.loo(by="g")), table["elpd_loo"])
     assert table["theta"].corr(table["p_loo"]) > 0.9

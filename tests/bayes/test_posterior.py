@@ -15,11 +15,11 @@ from scipy import special, stats
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import compat
 from tests.bayes.helpers import QUIET, point_of
-from tests.samples import scipy_logpdf, simulate, with_limits
+from tests.samples import scipy_logpdf, simulate, with_limits, with_state
 
 
 def assert_sound(posterior):
-    assert posterior._chains.divergences == 0
+    assert posterior.state.chains.divergences == 0
     assert posterior.summary().to_frame()["r_hat"].max() < 1.01
 
 
@@ -116,9 +116,9 @@ def test_arviz_summarises_and_compares_it(engel_posterior):
     np.testing.assert_allclose(
         table.loc[engel_posterior.params.index, "mean"].astype(float), engel_posterior.params, atol=1e-3
     )
-    draws = engel_posterior._chains.draws
-    worse = replace(
-        engel_posterior, _chains=replace(engel_posterior._chains, draws=draws | {"nu": draws["nu"] - 1})
+    draws = engel_posterior.state.chains.draws
+    worse = with_state(
+        engel_posterior, chains=replace(engel_posterior.state.chains, draws=draws | {"nu": draws["nu"] - 1})
     )
     assert list(
         az.compare({"worse": worse.to_idata("log_likelihood"), "ours": engel_posterior.idata}).index
@@ -127,11 +127,11 @@ def test_arviz_summarises_and_compares_it(engel_posterior):
 
 
 def test_failed_checks_are_explained_at_the_top_of_the_summary(engel_posterior):
-    chains = engel_posterior._chains
+    chains = engel_posterior.state.chains
     mixing = chains.mixing | {"nu": np.array([[1.3], [12], [20]])}
-    bad = replace(
+    bad = with_state(
         engel_posterior,
-        _chains=replace(chains, mixing=mixing, stats={"diverging": np.eye(4, 1000, dtype=bool)}),
+        chains=replace(chains, mixing=mixing, stats={"diverging": np.eye(4, 1000, dtype=bool)}),
     )
     assert not bad.converged
     assert str(bad.summary()).startswith("WARNING: 4 of 4,000 draws ended in a divergence")
@@ -200,7 +200,7 @@ def test_a_posterior_with_other_priors_and_weights_equals_integration_on_a_grid(
     posterior, means, elpd = small
     np.testing.assert_allclose((posterior.params - means) / posterior.bse, 0, atol=0.08)
     assert posterior.draws["beta[Intercept]"].min() > 0
-    np.testing.assert_allclose(posterior._pointwise_loo["elpd_loo"][:9], elpd[:9], atol=0.02)
+    np.testing.assert_allclose(posterior.state.pointwise_loo["elpd_loo"][:9], elpd[:9], atol=0.02)
     assert float(posterior.idata.prior["beta"].mean()) == pytest.approx(stats.halfnorm.mean(), abs=0.1)
 
 
@@ -230,7 +230,7 @@ def test_psis_agrees_with_brute_force_refits():
             row.y, a + b * row.x, c + d * row.z, np.exp(log_alpha), model.q, model.kernel, model.link
         )
         brute = special.logsumexp(values) - np.log(len(values))
-        assert [posterior._pointwise_loo["elpd_loo"][case], posterior.exact_elpd(case)] == pytest.approx(
+        assert [posterior.state.pointwise_loo["elpd_loo"][case], posterior.exact_elpd(case)] == pytest.approx(
             [brute] * 2, abs=0.06
         )
 

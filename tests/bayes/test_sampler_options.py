@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import compat, sampling
 from bayes_pjsb.bayes.compiled import Density
+from tests.samples import with_state
 
 SHORT = {"chains": 2, "random_seed": 1, "progressbar": False}
 
@@ -144,12 +145,12 @@ def test_a_very_short_run_obeys_its_tree_depth_and_has_a_summary(model):
 
 @pytest.mark.parametrize("stuck", [1, 4])
 def test_stuck_chains_have_a_summary(engel_posterior, stuck):
-    draws = {name: values[:, :100].copy() for name, values in engel_posterior._chains.draws.items()}
+    draws = {name: values[:, :100].copy() for name, values in engel_posterior.state.chains.draws.items()}
     draws["beta"][0, 0, 0] += 0.3
     for values in draws.values():
         values[:stuck] = values[0, 0]
-    chains = replace(engel_posterior._chains, draws=draws, mixing=sampling._mixing(draws))
-    posterior = replace(engel_posterior, _chains=chains)
+    chains = replace(engel_posterior.state.chains, draws=draws, mixing=sampling._mixing(draws))
+    posterior = with_state(engel_posterior, chains=chains)
     assert not posterior.converged
     rough = assert_unsmoothed(posterior)
     assert rough.any() and rough.all() == (stuck == 4)
@@ -180,7 +181,7 @@ def test_arviz_sees_draws_that_reached_the_tree_depth(model):
     with pytest.warns(pj.ConvergenceWarning):
         posterior = model.sample(100, 100, max_treedepth=1, **SHORT)
     idata = posterior.to_idata([])
-    saturated = posterior._chains.stats["maxdepth_reached"].sum()
+    saturated = posterior.state.chains.stats["maxdepth_reached"].sum()
     assert idata.sample_stats["reached_max_treedepth"].sum() == saturated > 0
     if compat.ARVIZ_1:
         _, found = arviz_stats.diagnose(idata, show_diagnostics=False, return_diagnostics=True)

@@ -82,7 +82,7 @@ def test_answers_equal_brute_force_over_the_draws(posterior):
 
 
 def test_idata_has_the_smooth_and_its_prior(posterior):
-    idata, scale = posterior.idata, posterior.model._spec.priors.sd_scale("sd_beta_s(x)")
+    idata, scale = posterior.idata, posterior.model.spec.priors.sd_scale("sd_beta_s(x)")
     sd, curve, z = (idata.posterior[name] for name in ("sd_beta_s(x)", "beta_s(x)", "z_beta_s(x)"))
     np.testing.assert_allclose(curve, z * sd)
     np.testing.assert_allclose(idata.log_prior["sd_beta_s(x)"], stats.halfnorm.logpdf(sd, scale=scale))

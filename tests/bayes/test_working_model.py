@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import bayes_pjsb as pj
-from bayes_pjsb.api import routes
+from bayes_pjsb.api.state import routes
 from bayes_pjsb.bayes.compiled import POINT, Density
 from bayes_pjsb.bayes.tensor_ops import interpreted
 from bayes_pjsb.bayes.working import working_model
@@ -18,7 +18,7 @@ def test_the_density_is_the_users_posterior_times_the_jacobian():
     data = grouped(4, 15).assign(h=np.arange(60) % 3, w=1 + np.arange(60) % 2)
     priors = {"beta[x]": pj.Prior("Gamma", alpha=2, beta=3), "sd_nu_h": pj.Prior("Uniform", lower=0, upper=2)}
     model = pj.Model("y ~ x + s(z, k=5) + (1 + x | g) | (1 | h)", data, q=0.3, weights="w", priors=priors)
-    density, gaps = Density(working_model(routes.regression(model._spec))), []
+    density, gaps = Density(working_model(routes.regression(model.spec))), []
     with interpreted():
         graph = pm.model.transform.conditioning.remove_value_transforms(model.to_pymc())
         theirs, ours = graph.compile_logp(), density.model().compile_logp()

@@ -74,7 +74,7 @@ def test_a_term_that_depends_on_other_rows_is_refused_on_new_data(data, term):
 
 
 def test_numbered_groups_may_be_joined_by_a_named_one(data):
-    design = pj.Model("y ~ x + (1 | id)", data.assign(id=2**60 + data.index % 5))._spec.design
+    design = pj.Model("y ~ x + (1 | id)", data.assign(id=2**60 + data.index % 5)).spec.design
     (group,) = design.encode({"x": [0, 0], "id": ["new", 2**60 + 1]}).parts["quantile"].groups
     assert list(group.levels[group.codes]) == ["new", str(2**60 + 1)]
 

@@ -19,7 +19,7 @@ def data():
 
 
 def design(formula, table, **options):
-    return pj.Model(formula, table, **options)._spec.design
+    return pj.Model(formula, table, **options).spec.design
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_an_empty_cell_is_left_out_and_not_predicted(data, cell, terms, by_cell)
         fit = pj.Model(f"y ~ {terms}", seen).fit()
     expected = pj.Model(f"y ~ {by_cell}", seen).fit().predict()
     pd.testing.assert_frame_equal(fit.predict(seen), expected, rtol=1e-5)
-    np.testing.assert_array_equal(fit.model._spec.design.estimable(data), ~empty)
+    np.testing.assert_array_equal(fit.model.spec.design.estimable(data), ~empty)
     with pytest.raises(pj.DataError, match=f"Cannot predict at g = {cell[0]}, h = {cell[1]}"):
         fit.predict(data)
 

@@ -106,7 +106,7 @@ def test_a_resample_has_an_estimate_just_if_it_keeps_the_one_uncensored_row_of_a
     data["y"] = data["y"].mask(data["g"] == "c", 0.1).mask(data.index == lone, 0.4)
     fit = pj.Model("y ~ x + g", data, censor=(0.3, None), family="rpgjsb2").fit()
     weights = np.random.default_rng(0).multinomial(120, np.full(120, 1 / 120), 60).astype(float)
-    problem = replace(fit._spec.problem, weights=weights)
+    problem = replace(fit.state.spec.problem, weights=weights)
     np.testing.assert_array_equal(
         maximise(problem, problem.factor @ fit.theta).converged, weights[:, lone] > 0
     )

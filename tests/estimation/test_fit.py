@@ -227,15 +227,15 @@ def test_cauchy_starts_that_disagree_give_the_best_maximum_and_a_warning():
         model = pj.Model(
             "y ~ x + g | z", simulate(20, seed, kernel="cauchy"), kernel="cauchy", family="rpgjsb2"
         )
-        ends = search(model._spec.problem, starts(model._spec.problem))
+        ends = search(model.spec.problem, starts(model.spec.problem))
         values = ends.value[ends.converged]
         if values.size and np.ptp(values) > 1e-3:
             disagreed += 1
             with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
                 fit = model.fit()
-            assert fit.llf + stats.logistic.logpdf(
-                model._spec.problem.response.middle
-            ).sum() == pytest.approx(values.max())
+            assert fit.llf + stats.logistic.logpdf(model.spec.problem.response.middle).sum() == pytest.approx(
+                values.max()
+            )
     assert disagreed
 
 

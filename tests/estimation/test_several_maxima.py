@@ -84,8 +84,8 @@ def test_a_search_that_only_creeps_keeps_to_its_evaluations(rises_within):
 
 def test_weights_and_repeated_rows_have_the_same_starts():
     data = simulate(900).assign(w=1 + np.arange(900) % 4)
-    weighted = pj.Model("y ~ s(x, k=6) | z", data, weights="w")._spec.problem
-    repeated = pj.Model("y ~ s(x, k=6) | z", data.loc[data.index.repeat(data["w"])])._spec.problem
+    weighted = pj.Model("y ~ s(x, k=6) | z", data, weights="w").spec.problem
+    repeated = pj.Model("y ~ s(x, k=6) | z", data.loc[data.index.repeat(data["w"])]).spec.problem
     np.testing.assert_allclose(
         starts(weighted) @ weighted.basis.T, starts(repeated) @ repeated.basis.T, atol=1e-6
     )

@@ -71,7 +71,7 @@ def test_a_sparse_design_gives_the_dense_ones_answers(monkeypatch):
     def answers(formula):
         fit = pj.Model(formula, data).fit("map")
         tables = [fit.params, fit.bse, fit.predict(data[:5]), fit.marginal_effects(), fit.influence(by="id")]
-        return sparse.issparse(fit._spec.design.parts["quantile"].matrix), tables
+        return sparse.issparse(fit.state.spec.design.parts["quantile"].matrix), tables
 
     formulas = ["y ~ year + level | z", "y ~ s(z) + level + (1 | id)"]
     found = list(map(answers, formulas))
@@ -123,11 +123,11 @@ def test_a_steep_rpgjsb2_keeps_the_higher_of_two_maxima_and_says_so(seed):
     model = pj.Model("y ~ x + g | z", data, bounds=(0, 100), family="rpgjsb2", q=0.995)
     with pytest.warns(pj.ConvergenceWarning, match="starts disagree"):
         fit = model.fit()
-    problem = model._spec.problem
+    problem = model.spec.problem
     ends = search(problem, cold_starts(problem))
     assert ends.converged.all()
     assert np.ptp(ends.value) > 1
-    assert fit.llf == pytest.approx(ends.value.max() + model._spec.total_log_jacobian())
+    assert fit.llf == pytest.approx(ends.value.max() + model.spec.total_log_jacobian())
     with pytest.warns(pj.ConvergenceWarning, match="q = 0.995 the starts reached different maxima"):
         pj.quantile_path(model, q=[0.9, 0.995])
 

@@ -64,9 +64,9 @@ def test_smoothness_is_found_from_a_start_where_the_likelihood_curves_the_wrong_
     for fit in (model.fit(), model.fit("map")):
         # At the marginal likelihood's maximum, λ b′b is the edf of the curved part. The weak prior moves it little.
         for block, (edf, _, smoothness, _) in zip(
-            fit.model._spec.layout.smooths, fit.smooths.to_numpy(), strict=True
+            fit.model.spec.layout.smooths, fit.smooths.to_numpy(), strict=True
         ):
-            b = fit._estimate.theta[block.where]
+            b = fit.state.estimate.theta[block.where]
             assert smoothness * b @ b == pytest.approx(edf - 1, abs=0.5)
 
 

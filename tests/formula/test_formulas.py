@@ -17,13 +17,13 @@ quick = settings(derandomize=True, max_examples=100, deadline=None, database=Non
 
 
 def part(formula, table=DATA, **options):
-    return pj.Model(formula, table, **options)._spec.design.parts["quantile"]
+    return pj.Model(formula, table, **options).spec.design.parts["quantile"]
 
 
 def test_an_ordered_column_is_compared_in_its_order_whatever_the_new_rows_are():
     order = ["low", "mid", "high"]
     table = DATA.assign(o=pd.Categorical(np.resize(order, 90), order, ordered=True))
-    design = pj.Model("y ~ I(o > 'low')", table)._spec.design
+    design = pj.Model("y ~ I(o > 'low')", table).spec.design
     for new in (order, pd.Categorical(order), pd.Categorical(order, order[::-1], ordered=True)):
         assert design.encode({"o": new}).parts["quantile"].matrix[:, 1].tolist() == [0, 1, 1]
     with pytest.raises(pj.DataError, match=r"does not know, 'top', in 1 row \(first: 1\)"):
@@ -111,7 +111,7 @@ def test_a_basis_of_degree_zero_adds_nothing(term):
     "term", ["bs(z, df=4)", "g:bs(2 * z, df=3)", "0 + cr(z, df=4, extrapolation='raise')"]
 )
 def test_a_row_outside_a_spline_is_named(term):
-    design = pj.Model(f"y ~ {term}", DATA)._spec.design
+    design = pj.Model(f"y ~ {term}", DATA).spec.design
     with pytest.raises(
         pj.DataError, match=r"1 row \(first: Chad\) outside the range .* on, -\d\.\d+ to \d\.\d+"
     ):
@@ -137,7 +137,7 @@ def test_a_letter_case_that_could_mean_two_things_is_refused():
         with pytest.raises(pj.DataError, match=f"no column '{name}'"):
             part(formula, both)
     with pytest.raises(pj.DataError, match="no column 'AB'"):
-        pj.Model("y ~ ab + AB", both)._spec.design.encode({"ab": [1]})
+        pj.Model("y ~ ab + AB", both).spec.design.encode({"ab": [1]})
 
 
 @pytest.mark.parametrize(
@@ -164,7 +164,7 @@ def test_a_narrow_float_meets_the_bound_that_it_prints_as(dtype):
     y = np.resize([0.1, 0.8, 0.3, 0.45, 0.6], 90)
     design = pj.Model(
         "y ~ x", DATA.assign(y=y).astype({"y": dtype}), bounds=(0.1, 0.8), boundary="inflate"
-    )._spec.design
+    ).spec.design
     np.testing.assert_array_equal(design.frame["y"], y)
     assert design.masses == (LOWER, UPPER)
 
@@ -172,7 +172,7 @@ def test_a_narrow_float_meets_the_bound_that_it_prints_as(dtype):
 def test_bounds_taken_from_a_float32_column_are_met_too():
     table = DATA.assign(y=np.resize([0.1, 0.8, 0.3, 0.45, 0.6], 90).astype("float32"))
     bounds = float(table["y"].min()), float(table["y"].max())
-    assert pj.Model("y ~ x", table, bounds=bounds, boundary="inflate")._spec.design.masses == (
+    assert pj.Model("y ~ x", table, bounds=bounds, boundary="inflate").spec.design.masses == (
         LOWER,
         UPPER,
     )

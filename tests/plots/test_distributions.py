@@ -38,6 +38,6 @@ def test_every_link_is_drawn_by_group_with_the_models_first(towns, towns_fit, dr
 
 
 def test_rows_at_a_limit_are_counted_and_left_out(percent_fit, drawn, said):
-    ax, y = pj.plot_links(percent_fit, links="logit"), percent_fit.model._spec.design.y
+    ax, y = pj.plot_links(percent_fit, links="logit"), percent_fit.model.spec.design.y
     assert_allclose(drawn(ax, "data")[0][:, 1], logit(y[y < 100] / 100))
     assert "30 rows at a limit" in said(ax, "note")[0]

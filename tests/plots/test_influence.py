@@ -1,10 +1,9 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import bayes_pjsb as pj
+from tests.samples import with_state
 
 
 def by_position(ax, drawn):
@@ -46,8 +45,8 @@ def test_a_posterior_shows_curvature_against_loo(engel_posterior, drawn):
 
 
 def test_a_high_pareto_k_is_marked_and_named_first(engel_posterior, drawn, said):
-    loo = engel_posterior._pointwise_loo | {"pareto_k": np.where(np.arange(235) == 3, 0.9, 0.1)}
-    posterior = replace(engel_posterior, _saved_loo=loo)
+    loo = engel_posterior.state.pointwise_loo | {"pareto_k": np.where(np.arange(235) == 3, 0.9, 0.1)}
+    posterior = with_state(engel_posterior, saved_loo=loo)
     comparison, _ = pj.plot_influence(posterior)
     assert_allclose(drawn(comparison, "high k")[0], posterior.influence()[["p_loo", "theta"]].iloc[[3]])
     assert said(comparison, "case")[0] == "3"
@@ -56,7 +55,7 @@ def test_a_high_pareto_k_is_marked_and_named_first(engel_posterior, drawn, said)
 def test_group_effects_have_loo_only(grouped_posterior, drawn, said):
     axes = pj.plot_influence(grouped_posterior)
     for ax, column in zip(axes, ["p_loo", "pareto_k"], strict=True):
-        assert_allclose(by_position(ax, drawn), grouped_posterior._pointwise_loo[column])
+        assert_allclose(by_position(ax, drawn), grouped_posterior.state.pointwise_loo[column])
     assert "No curvature" in said(axes[0], "note")[0]
     with pytest.raises(pj.SpecError, match="needs independent rows"):
         pj.plot_influence_index(grouped_posterior)

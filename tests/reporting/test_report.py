@@ -14,7 +14,7 @@ import pytest
 from playwright.sync_api import Error, sync_playwright
 
 import bayes_pjsb as pj
-from tests.samples import grouped
+from tests.samples import grouped, with_state
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable", "chrome")
 QUIET = [
@@ -97,9 +97,9 @@ def test_a_failed_fit_warns_first_and_once_and_says_what_is_missing(written):
 
 
 def test_a_failed_run_claims_no_passed_check(written, engel_posterior):
-    chains = engel_posterior._chains
+    chains = engel_posterior.state.chains
     stats = chains.stats | {"diverging": np.ones_like(chains.stats["diverging"])}
-    page = written(replace(engel_posterior, _chains=replace(chains, stats=stats)))
+    page = written(with_state(engel_posterior, chains=replace(chains, stats=stats)))
     assert "ended in a divergence" in section(page, "warnings")
     assert "do not rely on these numbers" in section(page, "findings")
     assert not re.search("checks passed|can be trusted|no warnings", page)

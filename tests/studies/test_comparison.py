@@ -196,17 +196,17 @@ def test_compare_weights_the_loo_of_posteriors(engel_posterior):
     # One set of draws under three models is enough to check the sums.
     weights = 1 + np.arange(engel_posterior.nobs) % 3
     model = engel_posterior.model.replace(weights=weights)
-    chains = engel_posterior._chains
+    chains = engel_posterior.state.chains
     divergent = replace(chains, stats={**chains.stats, "diverging": np.ones(chains.shape, dtype=bool)})
     posteriors = {
-        "divergent": replace(engel_posterior, model=model, _chains=divergent),
+        "divergent": pj.Posterior(model, replace(engel_posterior.state, spec=model.spec, chains=divergent)),
         "worse": replace(engel_posterior, model=model.replace(q=0.4)),
         "best": replace(engel_posterior, model=model),
     }
     with pytest.warns(pj.ConvergenceWarning, match="No rank for 'divergent'"):
         table = pj.compare(posteriors)
     best, worse = (
-        np.repeat(posteriors[name]._pointwise_loo["elpd_loo"], weights) for name in ("best", "worse")
+        np.repeat(posteriors[name].state.pointwise_loo["elpd_loo"], weights) for name in ("best", "worse")
     )
     assert list(table["rank"].items()) == [("best", 1), ("worse", 2), ("divergent", pd.NA)]
     np.testing.assert_allclose(table["elpd_loo"], [best.sum(), worse.sum(), best.sum()])

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_pjsb.api.model import Model
-from bayes_pjsb.api.routes import problem_for
+from bayes_pjsb.api.state.routes import problem_for
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.errors import SpecError, first
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
@@ -48,14 +48,14 @@ def _true_values(name: str, truth: Any, names: list[str]) -> Array:
 
 def _with_priors(samples: Problem, model: Model) -> Problem:
     """The priors that a user would get for each sample: those stated, and defaults from its own response."""
-    if (penalty := problem_for(model._spec, "map").penalty) is None:
+    if (penalty := problem_for(model.spec, "map").penalty) is None:
         return samples
-    chosen = check_choice_of_priors(model.priors, model._spec.layout, model._spec.design)
+    chosen = check_choice_of_priors(model.priors, model.spec.layout, model.spec.design)
     stated = np.isin(
-        model._spec.layout.names,
-        list(stated_by(chosen, prior_targets(model._spec.layout, model._spec.design))),
+        model.spec.layout.names,
+        list(stated_by(chosen, prior_targets(model.spec.layout, model.spec.design))),
     )
-    default = default_penalty(samples, model._spec.design)
+    default = default_penalty(samples, model.spec.design)
     mean = np.where(stated, penalty.mean, default.mean)
     precision = np.where(stated, penalty.precision, default.precision)
     return replace(samples, penalty=replace(penalty, mean=mean, precision=precision))
@@ -78,18 +78,18 @@ class Cell:
                 f"The cell {name!r} must be a model and its true values, such as (fit.model, fit.params)."
             )
         model, truth = entry
-        if model._spec.layout.groups or model._spec.layout.smooths:
+        if model.spec.layout.groups or model.spec.layout.smooths:
             raise SpecError(
                 f"The cell {name!r} has group effects or smooths, which a study cannot draw and fit. For the bias and "
                 "SD of the estimates around a fit, use bootstrap; or write a fixed curve as bs(x, df=5)."
             )
-        if model.boundary == "squeeze" or not model._spec.design.observation.has_rule:
+        if model.boundary == "squeeze" or not model.spec.design.observation.has_rule:
             raise SpecError(
                 f"The cell {name!r} has a squeezed or interval() response, and a study cannot record its draws that "
                 'way. Use resolution=, censor= or boundary="inflate".'
             )
-        copies(model._spec.design.weights, len(model._spec.design.y))
-        return cls(str(name), model, _true_values(str(name), truth, model._spec.layout.names), changes)
+        copies(model.spec.design.weights, len(model.spec.design.y))
+        return cls(str(name), model, _true_values(str(name), truth, model.spec.layout.names), changes)
 
     @property
     def fitted(self) -> Model:
@@ -109,14 +109,14 @@ class Cell:
 
     def fingerprint(self) -> str:
         """A digest of all that the results depend on."""
-        model, design = self.model, self.model._spec.design
-        chosen = check_choice_of_priors(model.priors, model._spec.layout, design)
+        model, design = self.model, self.model.spec.design
+        chosen = check_choice_of_priors(model.priors, model.spec.layout, design)
         priors = sorted(
             (name, prior.name, sorted(prior.parameters.items())) for name, prior in chosen.items()
         )
         rule = [model.resolution, design.response_encoder.origin]
         digest = hashlib.sha256(
-            repr((self.facts(), model._spec.layout.names, design.bounds, priors, *rule)).encode()
+            repr((self.facts(), model.spec.layout.names, design.bounds, priors, *rule)).encode()
         )
         columns = [column for part in design.parts.values() for _, column in part.columns()]
         for values in (self.theta, *columns, design.counts, *design.observation.cuts(len(design.y))):
@@ -125,7 +125,7 @@ class Cell:
 
     def _probes(self) -> Predictor:
         """The quantile's predictor at the probed cases. A study of the right model has none."""
-        spec = self.model._spec
+        spec = self.model.spec
         predictor = build_predictors(spec.layout, spec.design.parts)[BETA.name]
         rows = copies(spec.design.weights, len(spec.design.y))
         ranks = [int(share * len(rows)) for share in _PROBES.values()] if self.changes else []
@@ -133,18 +133,18 @@ class Cell:
 
     def targets(self) -> pd.Series:
         """The true value of all that is estimated: NaN where it means nothing in the fitted model."""
-        model, fitted, layout = self.model, self.fitted, self.model._spec.layout
+        model, fitted, layout = self.model, self.fitted, self.model.spec.layout
         values = self.theta.copy()
         # A quantile keeps its meaning under another kernel, and a point mass under another link too.
         for parameter in layout.family.parameters:
             other_kernel = fitted.kernel != model.kernel and not parameter.in_link_units
             if parameter.mass is None and (other_kernel or fitted.link != model.link):
                 values[layout.slices[parameter.name]] = np.nan
-        psi = to_response(model._spec, self._probes().value(self.theta))
+        psi = to_response(model.spec, self._probes().value(self.theta))
         return pd.Series([*values, *psi], index=[*layout.names, *_PROBES][: len(values) + len(psi)])
 
     def _samples(self, fitted: Model, replicates: int, rng: np.random.Generator) -> Problem:
-        problem, true = fitted._spec.problem, self.model._spec.layout
+        problem, true = fitted.spec.problem, self.model.spec.layout
         # The true values are drawn first, and recorded on the scale of the link that is fitted.
         exact = replace(problem, layout=true, observation=ObservationModel(fitted.bounds))
         samples = simulate(exact, problem.factor @ self.theta, rng, replicates)
@@ -163,7 +163,7 @@ class Cell:
         theta, roots = estimates(samples, optimum)
         reach = ndtri(0.5 + level / 2) * np.array([0, -1, 1])[:, None, None]
         se = standard_errors(roots)
-        probes, family, spec = self._probes(), samples.family, self.fitted._spec
+        probes, family, spec = self._probes(), samples.family, self.fitted.spec
         eta, eta_se = probes.value(theta), standard_errors(dense(probes.columns).T @ roots[:, probes.where])
         psi_se = np.ptp(self.model.bounds) * eta_se * np.exp(-family.log_slope(family.from_link(eta)))
         found = np.block([[[theta + reach * se, to_response(spec, eta + reach * eta_se)]], [[se, psi_se]]])

@@ -73,7 +73,7 @@ def test_the_likelihood_of_pairs_is_the_integral_on_a_grid(family, kernel):
 def test_scores_and_information_are_derivatives_away_from_the_optimum(formula, nodes):
     data = grouped(20, 8).assign(w=lambda d: 1 + d.index % 2, y=lambda d: np.where(d.index % 9, d["y"], 1))
     model = pj.Model(formula, data, weights="w", boundary="inflate", q=0.4)
-    theta = np.resize([0.3, 0.25, 0.4, -0.1, 0.2], model._spec.layout.size)
+    theta = np.resize([0.3, 0.25, 0.4, -0.1, 0.2], model.spec.layout.size)
     _, score, information = objective_at(model, theta, nodes)
     np.testing.assert_allclose(
         score,

@@ -48,7 +48,7 @@ def test_a_skewed_response_with_large_effects_has_the_maximum_of_the_integral_on
 
     assert fit.llf == pytest.approx(by_subject(fit.theta).sum(), abs=0.02)
     scores = approx_fprime(fit.theta, by_subject, centered=True)
-    covariance = fit._estimate.root @ fit._estimate.root.T
+    covariance = fit.state.estimate.root @ fit.state.estimate.root.T
     np.testing.assert_allclose(covariance @ scores.sum(axis=0) / fit.bse, 0, atol=0.02)
     sandwich = covariance @ scores.T @ scores @ covariance * 300 / 299
     np.testing.assert_allclose(

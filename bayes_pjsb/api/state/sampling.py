@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.api import routes
-from bayes_pjsb.api.posterior import Posterior
+from bayes_pjsb.api.state import routes
+from bayes_pjsb.api.state.posterior import PosteriorState
 from bayes_pjsb.checks import MOST_VALUES, check_count, check_limit
 from bayes_pjsb.errors import SpecError, option
 from bayes_pjsb.estimation.specification import Specification
@@ -28,7 +28,7 @@ def _unknowns(spec: Specification) -> int:
     return spec.layout.size + effects
 
 
-def _check_size(spec: Specification, draws: int, tune: int, chains: int) -> None:
+def check_size(spec: Specification, draws: int, tune: int, chains: int) -> None:
     """Refuse a run that would not fit in memory."""
     check_count("chains", chains, most=_MOST_CHAINS)
     iterations = chains * (draws + tune)
@@ -58,16 +58,14 @@ def _check_proper(spec: Specification) -> None:
         )
 
 
-def sample(model: Any, seed: int, **options: Any) -> Posterior:
-    """The model's posterior by NUTS, with a warning if the sampler's checks fail."""
-    _check_size(model._spec, options["draws"], options["tune"], options["chains"])
-    _check_proper(model._spec)
+def sample(spec: Specification, seed: int, **options: Any) -> PosteriorState:
+    """Run NUTS, if the posterior is proper."""
+    _check_proper(spec)
     from bayes_pjsb.bayes import sampling
 
-    chains = sampling.sample(routes.regression(model._spec), random_seed=seed, **options)
-    posterior = Posterior(model, chains, seed, options)
-    posterior._warn()
-    return posterior
+    return PosteriorState(
+        spec, sampling.sample(routes.regression(spec), random_seed=seed, **options), seed, options
+    )
 
 
 # A wide prior gives draws whose precision or shape overflows.

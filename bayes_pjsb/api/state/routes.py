@@ -72,14 +72,14 @@ def estimate_with_bases(
     return grow_bases(spec, estimate(spec, method, warm), clusters, partial(estimate, method=method))
 
 
-def clusters_for(spec: Specification, data: pd.DataFrame, cov: str, groups: Any) -> Array | None:
+def clusters_for(spec: Specification, cov: str, groups: Any) -> Array | None:
     """Each row's cluster, if the covariance needs one."""
     if (cov == "cluster") != (groups is not None):
         raise SpecError(
             f"{option('cov', 'cluster')} and {option('groups')} go together. Pass both, with the column "
             "of clusters as groups."
         )
-    clusters = None if groups is None else read_clusters(groups, data, spec.design)
+    clusters = None if groups is None else read_clusters(groups, spec.design)
     for block in spec.layout.groups if cov != "observed" else ():
         if clusters is None or pd.Series(clusters).groupby(block.term.codes).nunique().max() > 1:
             raise SpecError(

@@ -1,0 +1,114 @@
+"""How much each case moves a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api.state.fit import FitState
+from bayes_pjsb.checks import check_choice
+from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
+from bayes_pjsb.diagnostics.influence import SCHEMES
+from bayes_pjsb.errors import (
+    ConvergenceWarning,
+    DataError,
+    first,
+    warn,
+)
+from bayes_pjsb.estimation.covariance import weighted_scores
+from bayes_pjsb.tables import find_rows
+
+
+class Influence:
+    """The methods of a fit that weigh or leave out cases."""
+
+    state: FitState
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Each row's gradient of the log-likelihood, times its weight."""
+        self.state.require_independent_cases("A score for each row")
+        scores = weighted_scores(self.state.problem, self.state.estimate.theta)
+        return self.state.by_case(dict(zip(self.state.spec.layout.names, scores, strict=False)))
+
+    def influence(self, scheme: str = "weights", *, by: Any = None) -> pd.DataFrame:
+        """Cook's local influence of one copy of each case, or of each group.
+
+        Parameters
+        ----------
+        scheme
+            What is perturbed: "weights", "response" or "predictor". The second is NaN for a row whose
+            response is no exact value.
+        by
+            A column, for a row for each of its groups, whose weight is perturbed. A model with group effects needs it.
+
+        Returns
+        -------
+        DataFrame
+            The curvatures `theta`, `beta` and `nu`; `d_max`, the unsigned direction of greatest curvature;
+            and `flagged`, where `theta` exceeds twice its mean.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> list(pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit().influence())
+        ['theta', 'beta', 'nu', 'd_max', 'flagged']
+        """
+        table = self.state.influence(check_choice("scheme", scheme, SCHEMES), by)
+        if "note" in table.attrs and self.state.spec.design.response.has_ranges:
+            warn(table.attrs["note"], UserWarning)
+        return table
+
+    def drop_cases(self, labels: Any) -> pd.DataFrame:
+        """The fit without the rows that have these labels in the data's index. Smooths keep their smoothness.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `bse` and `pvalue` without them, and the relative changes in percent of the
+            estimate, `rc`, and of its standard error, `rcse`.
+        """
+        self.state.require_maximum("Dropping cases")
+        kept = ~find_rows(self.state.spec.design.frame, labels)
+        parameters = len(self.state.spec.layout.reported_names)
+        if kept.sum() < parameters:
+            raise DataError(f"That leaves {kept.sum()} rows for {parameters} parameters. Drop fewer.")
+        if self.state.clusters is not None and np.ptp(self.state.clusters[kept]) == 0:
+            raise DataError("That leaves one cluster, which says nothing of the variance. Drop fewer rows.")
+        estimate = without_cases(
+            self.state.spec, self.state.problem, self.state.estimate, kept, self.state.clusters
+        )
+        if estimate.failure:
+            warn(f"Without these cases the fit does not converge. {estimate.failure}", ConvergenceWarning)
+        whole = self.state.estimate.approximation.table()
+        table = estimate.approximation.table()
+        table["rc"] = 100 * (1 - table["estimate"] / whole["estimate"]).abs()
+        table["rcse"] = 100 * (1 - table["bse"] / whole["bse"]).abs()
+        return table
+
+    def case_deletion(self, method: str = "exact") -> pd.DataFrame:
+        """How far the estimate moves without one copy of each case.
+
+        Parameters
+        ----------
+        method
+            "exact" refits for each case. "one-step" takes one Newton step, in time linear in the rows.
+
+        Returns
+        -------
+        DataFrame
+            `cook`, the squared move in the metric of the information, and `displacement`, twice the fall
+            of the full data's log-likelihood (for a MAP, log posterior).
+        """
+        deletion = DELETIONS[check_choice("method", method, DELETIONS)]
+        self.state.require_maximum("Case deletion")
+        self.state.require_independent_cases("Deleting each row")
+        table = self.state.by_case(
+            deletion(self.state.problem, self.state.estimate.theta, self.state.estimate.root)
+        )
+        if (failed := table["cook"].isna()).any():
+            warn(
+                f"Without some cases there is no estimate (first: {first(table.index[failed])}); their rows are NaN.",
+                ConvergenceWarning,
+            )
+        return table

@@ -1,0 +1,168 @@
+"""How a result is checked by its residuals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api.state.base import State
+from bayes_pjsb.checks import (
+    check_count,
+    check_probabilities,
+    check_probability,
+    check_seed,
+)
+from bayes_pjsb.design.rows import weights_of
+from bayes_pjsb.diagnostics import residuals
+from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.estimation.resampling import copies
+from bayes_pjsb.prediction import calibration
+from bayes_pjsb.prediction.cases import read_observed
+from bayes_pjsb.prediction.scores import quantile_residuals
+from bayes_pjsb.progress import waiting
+from bayes_pjsb.tables import as_frame, select
+
+if TYPE_CHECKING:
+    from bayes_pjsb.api.model import Model
+
+
+class ResidualChecks:
+    """The methods of a result that set the responses against their distributions."""
+
+    model: "Model"
+    state: State
+
+    def residuals(self, random_seed: Any = 0, *, new: Any = None, effects: str = "fitted") -> pd.Series:
+        """Quantile residuals, standard normal if the model is right. For `new` cases they are z-scores.
+
+        Those of a case at a point mass, and of a rounded or censored one, are randomised within its range.
+        `effects` is as for `predict`. Given their own fitted effects, the residuals of small groups are too small.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.residuals(new={"income": [1000], "share": [0.8]}).round(1).tolist()
+        [1.7]
+        """
+        rng = np.random.default_rng(check_seed(random_seed))
+        rows, observed = read_observed(self.state.spec, new, effects)
+        values = quantile_residuals(self.state.centre, observed, rng)
+        return pd.Series(rows.filled(values), index=rows.index, name="residual")
+
+    def calibration(
+        self,
+        q: Any = calibration.LEVELS,
+        by: str | None = None,
+        new: Any = None,
+        *,
+        bands: Any = 4,
+        level: float = 0.95,
+        effects: str = "fitted",
+    ) -> pd.DataFrame:
+        """The share of cases below their predicted q-quantile, which is q if the model is right.
+
+        A case at a point mass, rounded or censored counts by the share of its probability that lies below q.
+
+        Parameters
+        ----------
+        q
+            A level or several.
+        by
+            Any column of the data, for the shares within each of its levels or bands.
+        new
+            Cases with their responses, and with their weights as in `marginal_effects`. By default the
+            model's own, to which it was fitted: these lie closer to q than the interval allows for.
+        bands
+            How many bands of equal size a number is cut into, if it has more values than that; or their edges.
+        level
+            Of Wilson's interval for the share. It allows for the likeness of cases in one new group, and for the
+            clusters of a fit's own rows, but not for the uncertainty of the parameters.
+        effects
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            Any `by` as an ordered categorical, then `q`, `observed`, `lower`, `upper` and `cases`.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
+        >>> fit.calibration(q=[0.1, 0.9]).round(2)
+             q  observed  lower  upper  cases
+        0  0.1      0.11   0.08   0.16    235
+        1  0.9      0.91   0.86   0.94    235
+        """
+        levels, level = check_probabilities("q", q), check_probability("level", level)
+        if not isinstance(by, str | None):
+            raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
+        table = self.model.data[self.state.spec.design.kept] if new is None else as_frame(new)
+        rows, observed = read_observed(self.state.spec, None if new is None else table, effects)
+        weights = (
+            self.state.spec.design.counts
+            if new is None
+            else weights_of(self.state.spec.design, self.model.weights, table)[rows.complete]
+        )
+        used = weights > 0
+        if not used.any():
+            raise DataError(
+                "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
+            )
+        below = calibration.shares_below(self.state.centre, observed, levels)[:, used]
+        table, weights = table[rows.complete][used], weights[used]
+        clusters = self.state.clusters if new is None else None
+        if clusters is None:
+            clusters = calibration.new_groups(rows.cases, table)
+        banded = None if by is None else calibration.in_bands(select(table, [by])[by], weights, bands)
+        return calibration.calibration_table(below, levels, weights, clusters, banded, level)
+
+    @waiting("Testing the residuals")
+    def normality_tests(self, bootstrap: int = 0, random_seed: Any = 0) -> pd.DataFrame:
+        """Kolmogorov–Smirnov, Shapiro–Wilk, Anderson–Darling and Cramér–von Mises tests of the residuals.
+
+        With group effects they are those given one draw of the effects, since estimated ones make them too small.
+
+        Parameters
+        ----------
+        bootstrap
+            With 0, the usual p-values, which do not allow for the fit. Otherwise so many samples are
+            simulated and refitted (for a posterior, at its MAP), and a column counts those that converged.
+
+        Examples
+        --------
+        >>> import bayes_pjsb as pj
+        >>> list(pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit().normality_tests().index)
+        ['KS', 'SW', 'AD', 'CVM']
+        """
+        from bayes_pjsb.diagnostics.normality import normality_tests
+
+        design, rng = self.state.spec.design, np.random.default_rng(check_seed(random_seed))
+        observed = self.state.residuals_at(copies(design.weights, len(design.y)), rng)
+        simulated = (
+            self.state.mode.refitted_residuals(bootstrap, rng)
+            if check_count("bootstrap", bootstrap, 0)
+            else None
+        )
+        return normality_tests(observed, simulated)
+
+    @waiting("Finding the band")
+    def residual_envelope(
+        self, samples: int = 199, level: float = 0.95, random_seed: Any = 0
+    ) -> pd.DataFrame:
+        """The sorted residuals with the band that a right model would give: the numbers of a QQ plot.
+
+        The band comes from `samples` simulated and refitted data sets. With ``samples=0`` it is the exact
+        band of a normal sample, which is wider since it does not allow for the fit. Group effects are drawn, as in
+        `normality_tests`.
+
+        Returns
+        -------
+        DataFrame
+            Columns `expected`, `residual`, `lower` and `upper`. A row with a whole-number weight is repeated.
+        """
+        level = check_probability("level", level)
+        rows, observed, simulated = self.state.residual_samples(samples, random_seed)
+        table = residuals.envelope(observed, simulated, level)
+        return table.set_axis(self.state.spec.design.frame.index[rows[table.index]])

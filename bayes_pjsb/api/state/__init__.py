@@ -1,0 +1,1 @@
+"""What a result holds, as the typed interface that its own methods, studies, plots and the report read."""

@@ -1,0 +1,148 @@
+"""The state of a maximum likelihood or MAP fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pjsb.api.state import routes
+from bayes_pjsb.api.state.base import State
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.design.rows import groups_by
+from bayes_pjsb.diagnostics import cautions
+from bayes_pjsb.diagnostics.basis_size import small_bases
+from bayes_pjsb.diagnostics.influence import group_influence, local_influence
+from bayes_pjsb.diagnostics.residuals import refitted_residuals
+from bayes_pjsb.errors import (
+    ConvergenceWarning,
+    SpecError,
+    by_method,
+    count,
+    warn,
+)
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.fitting import maximised_problem
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.prediction.delta import DeltaMethod
+from bayes_pjsb.prediction.uncertainty import Method
+from bayes_pjsb.storage.schema import EstimateRecord, FitRecord
+
+
+@dataclass(frozen=True, eq=False)
+class FitState(State):
+    """An estimate, by the `method` "ml", "map" or "find_map", with the kind of its covariance."""
+
+    method: str
+    estimate: Estimate
+    cov: str = "observed"
+
+    def with_covariance(self, cov: str, clusters: Array | None) -> "FitState":
+        if cov == "observed":
+            return self
+        return replace(
+            self, estimate=self.estimate.robust(self.problem, clusters), cov=cov, clusters=clusters
+        )
+
+    @property
+    def mode(self) -> "FitState":
+        return self
+
+    @property
+    def point(self) -> Array:
+        """The estimate in the coordinates of `problem`."""
+        return self.problem.factor @ self.estimate.theta
+
+    @property
+    def uses_priors(self) -> bool:
+        return self.method != "ml" and not self.spec.flat_priors
+
+    @cached_property
+    def _delta_method(self) -> DeltaMethod:
+        return DeltaMethod.at(self.spec, self.estimate)
+
+    @property
+    def source(self) -> Method:
+        failure = self.estimate.failure
+        if not failure:
+            return self._delta_method
+        warn(f"These numbers come from a fit that did not converge. {failure}", ConvergenceWarning)
+        return self._delta_method.centre
+
+    def record(self) -> FitRecord:
+        estimate = EstimateRecord.model_validate(self.estimate)
+        return FitRecord.model_validate(
+            {**dict(estimate), "method": self.method, "cov": self.cov, "clusters": self.clusters}
+        )
+
+    @cached_property
+    def problem(self) -> Problem:
+        """What was maximised."""
+        return maximised_problem(routes.problem_for(self.spec, self.method), self.estimate)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """About the optimum itself."""
+        if self.estimate.failure:
+            return (f"The fit did not converge. {self.estimate.failure}",)
+        if self.estimate.maxima > 1:
+            return (
+                f"The starts disagree: they reached {self.estimate.maxima} different maxima, and this is the highest. "
+                "A higher one may exist. Compare with a simpler model, or with a posterior.",
+            )
+        if (error := self.estimate.quadrature_error) > 0.1:
+            return (
+                f"The integral over the group effects is rough: its last refinement moved the estimates by {error:.1f} "
+                f"standard errors. Check them with {by_method('nuts')}.",
+            )
+        return ()
+
+    @cached_property
+    def data_warnings(self) -> list[str]:
+        if self.estimate.failure:
+            return []
+        bases = small_bases(self.spec, self.estimate, self.clusters)
+        return cautions.coarse_grid(self.spec, self.estimate.theta) + bases
+
+    @cached_property
+    def prior_warnings(self) -> list[str]:
+        return cautions.intercept_conflicts(self.spec) if self.uses_priors else []
+
+    def require_maximum(self, purpose: str) -> None:
+        if self.estimate.failure:
+            raise SpecError(
+                f"{purpose} needs a fit that converged, and this one did not. {self.estimate.failure}"
+            )
+
+    def require_independent_cases(self, purpose: str) -> None:
+        for block in self.spec.layout.groups:
+            raise SpecError(
+                f"{purpose} needs independent rows, and those of a group are not. Use "
+                f"influence(by={':'.join(block.term.by)!r}) for whole groups, or drop_cases() for chosen rows."
+            )
+
+    def refitted_residuals(self, samples: int, rng: np.random.Generator) -> Iterator[Array]:
+        self.require_maximum("Simulating from the model")
+        return refitted_residuals(self.problem, self.point, samples, rng)
+
+    def influence(self, scheme: str, by: Any) -> pd.DataFrame:
+        self.require_maximum("Local influence")
+        if by is not None:
+            if scheme != "weights":
+                raise SpecError(
+                    f'scheme="{scheme}" perturbs one case. For groups, leave the scheme at "weights".'
+                )
+            codes, labels = groups_by(self.spec.design, by)
+            return pd.DataFrame(group_influence(self.problem, self.estimate, codes), index=labels)
+        self.require_independent_cases("The influence of each row")
+        response = self.spec.design.response
+        y = response.lower if response.all_exact else np.where(response.exact, response.lower, np.nan)
+        table = self.by_case(local_influence(self.problem, self.estimate, y, scheme))
+        if scheme == "response" and not response.all_exact:
+            table.attrs["note"] = (
+                f"The response scheme is NaN for {count(int(np.isnan(y).sum()), 'row')} at a point mass, rounded or "
+                'censored: they have no exact value to perturb. scheme="weights" covers every row.'
+            )
+        return table
