@@ -23,7 +23,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 import bayes_pjsb as pj
-from bayes_pjsb.bayes.sampling import quietly
+from bayes_pjsb.bayes.sampler.sampling import quietly
 from benchmarks.data import FORMULA, real_models, simulated
 from benchmarks.release import command, run_both
 from benchmarks.timing import race, show

@@ -15,7 +15,7 @@ import bayes_pjsb as pj
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.estimation.likelihood import evaluate
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.starts import starts
+from bayes_pjsb.estimation.search.starts import starts
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.parameters import LOG_ALPHA

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 import bayes_pjsb as pj
-from bayes_pjsb.estimation.optimum import objective_of
+from bayes_pjsb.estimation.search.optimum import objective_of
 from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.parameters import FAMILIES

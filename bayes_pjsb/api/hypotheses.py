@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_pjsb.api.state.fit import FitState
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
+from bayes_pjsb.diagnostics.combinations import restrictions
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, wald
 from bayes_pjsb.diagnostics.terms import term_tests
 from bayes_pjsb.errors import (
@@ -17,7 +18,6 @@ from bayes_pjsb.errors import (
     warn,
 )
 from bayes_pjsb.estimation.profile import Profile
-from bayes_pjsb.prediction.linear import restrictions
 
 _SINGULAR = (
     "the sandwich covariance is singular for them: there are too few clusters, or a coefficient rests on one "

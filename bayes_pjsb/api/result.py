@@ -15,9 +15,9 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import (
     check_probability,
 )
+from bayes_pjsb.diagnostics.combinations import combinations
 from bayes_pjsb.diagnostics.smooths import smooth_curves
 from bayes_pjsb.prediction.groups import group_effects
-from bayes_pjsb.prediction.linear import combinations
 from bayes_pjsb.storage.saving import save
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.bayes.groups import Latent, group_effects, smooth_coefficients
-from bayes_pjsb.bayes.preconditioning import Evidence
 from bayes_pjsb.bayes.priors import Whitening, prior_vector
 from bayes_pjsb.bayes.response import observe, response_arrays
+from bayes_pjsb.bayes.sampler.preconditioning import Evidence
 from bayes_pjsb.bayes.tensor_ops import double, exclusive, product
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.layout import Layout

@@ -12,8 +12,8 @@ from bayes_pjsb.bayes.graph import Regression
 from bayes_pjsb.bayes.priors import within_support
 from bayes_pjsb.bayes.tensor_ops import interpreted
 from bayes_pjsb.bayes.working import working_model
-from bayes_pjsb.estimation.optimum import Optimum, best_of, cold_starts, search
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.search.optimum import Optimum, best_of, cold_starts, search
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.priors.priors import Priors
 

@@ -9,8 +9,8 @@ from bayes_pjsb.design.response.grids import COARSE, grid_step, is_resolution
 from bayes_pjsb.errors import option
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.optimum import maximise
-from bayes_pjsb.estimation.smoothness import with_smoothness
+from bayes_pjsb.estimation.search.optimum import maximise
+from bayes_pjsb.estimation.search.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by

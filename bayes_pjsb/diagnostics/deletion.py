@@ -8,8 +8,8 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import conclude
-from bayes_pjsb.estimation.optimum import ONLY, maximise, objective_of
 from bayes_pjsb.estimation.problem import CHUNK, Problem
+from bayes_pjsb.estimation.search.optimum import ONLY, maximise, objective_of
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.progress import track
 

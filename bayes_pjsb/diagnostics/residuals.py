@@ -8,9 +8,9 @@ from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.estimation.mixed.modes import find_modes
-from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.resampling import simulate
+from bayes_pjsb.estimation.search.optimum import maximise
 from bayes_pjsb.prediction.scores import normal_scores
 
 

@@ -15,8 +15,8 @@ from bayes_pjsb.diagnostics.hypotheses import WaldTest, on_leading_directions
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import conclude
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
-from bayes_pjsb.estimation.optimum import maximise
-from bayes_pjsb.estimation.smoothness import with_smoothness
+from bayes_pjsb.estimation.search.optimum import maximise
+from bayes_pjsb.estimation.search.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
 from bayes_pjsb.priors.defaults import default_penalty

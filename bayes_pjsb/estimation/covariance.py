@@ -9,8 +9,8 @@ from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
 from bayes_pjsb.estimation.mixed.laplace import case_slopes
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.mixed.quadrature import Quadrature
-from bayes_pjsb.estimation.optimum import Optimum
 from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.search.optimum import Optimum
 
 COVARIANCES = ("observed", "robust", "cluster")
 

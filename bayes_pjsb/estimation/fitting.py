@@ -10,8 +10,9 @@ from bayes_pjsb.estimation.covariance import estimates
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.failure import explain
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
-from bayes_pjsb.estimation.newton import newton
-from bayes_pjsb.estimation.optimum import (
+from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.search.newton import newton
+from bayes_pjsb.estimation.search.optimum import (
     ONLY,
     Optimum,
     maximise,
@@ -22,8 +23,7 @@ from bayes_pjsb.estimation.optimum import (
     with_small_sds,
     without_groups,
 )
-from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.smoothness import maximise_with_smooths, with_smoothness
+from bayes_pjsb.estimation.search.smoothness import maximise_with_smooths, with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.priors.defaults import first_smoothness
 

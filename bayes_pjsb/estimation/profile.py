@@ -10,9 +10,9 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.estimation.approximation import critical_value
 from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.newton import Objective, newton
-from bayes_pjsb.estimation.optimum import ONLY, fits_rounding_error, objective_of, rules_for
 from bayes_pjsb.estimation.problem import Evaluation, Problem
+from bayes_pjsb.estimation.search.newton import Objective, newton
+from bayes_pjsb.estimation.search.optimum import ONLY, fits_rounding_error, objective_of, rules_for
 from bayes_pjsb.progress import track
 from bayes_pjsb.threads import one_blas_thread
 

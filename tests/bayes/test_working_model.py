@@ -7,7 +7,7 @@ import pytest
 
 import bayes_pjsb as pj
 from bayes_pjsb.api.state import routes
-from bayes_pjsb.bayes.compiled import POINT, Density
+from bayes_pjsb.bayes.sampler.compiled import POINT, Density
 from bayes_pjsb.bayes.tensor_ops import interpreted
 from bayes_pjsb.bayes.working import working_model
 from tests.bayes.helpers import QUIET, assert_agrees

@@ -7,8 +7,8 @@ import pytest
 from scipy import special
 
 import bayes_pjsb as pj
-from bayes_pjsb.estimation import newton
-from bayes_pjsb.estimation.optimum import maximise
+from bayes_pjsb.estimation.search import newton
+from bayes_pjsb.estimation.search.optimum import maximise
 from tests.samples import FAMILY_KERNELS, simulate
 
 # A term, the rows that it sets apart, and what the message calls them.

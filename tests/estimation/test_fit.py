@@ -9,9 +9,9 @@ from statsmodels.api import OLS, MNLogit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
-from bayes_pjsb.estimation import newton
-from bayes_pjsb.estimation.optimum import search
-from bayes_pjsb.estimation.starts import starts
+from bayes_pjsb.estimation.search import newton
+from bayes_pjsb.estimation.search.optimum import search
+from bayes_pjsb.estimation.search.starts import starts
 from tests.samples import FAMILY_KERNELS, KERNEL_LINKS, scipy_cases, simulate, with_limits
 
 # Table 5 of Gallardo et al.

@@ -7,10 +7,10 @@ from scipy import optimize, special
 
 import bayes_pjsb as pj
 from bayes_pjsb.estimation.mixed.laplace import Laplace
-from bayes_pjsb.estimation.newton import Rules, newton
-from bayes_pjsb.estimation.optimum import ONLY
 from bayes_pjsb.estimation.problem import Evaluation
-from bayes_pjsb.estimation.starts import starts
+from bayes_pjsb.estimation.search.newton import Rules, newton
+from bayes_pjsb.estimation.search.optimum import ONLY
+from bayes_pjsb.estimation.search.starts import starts
 from tests.samples import scipy_logpdf, simulate
 
 

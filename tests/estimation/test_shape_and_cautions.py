@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.design import encoding
-from bayes_pjsb.estimation.optimum import cold_starts, search
+from bayes_pjsb.estimation.search.optimum import cold_starts, search
 from bayes_pjsb.family.kernels import KERNELS, LOGISTIC
 from tests.samples import objective_at, scipy_logpdf, simulate, with_limits
 

@@ -121,7 +121,7 @@ class PosteriorState(State):
 
     def refitted_without(self, left_out: Array, label: object, seed: int) -> Ensemble:
         """Draws from a new run, in which each row has so many copies fewer."""
-        from bayes_pjsb.bayes import sampling
+        from bayes_pjsb.bayes.sampler import sampling
 
         design = self.spec.design
         design = replace(design, weights=np.maximum(design.counts - left_out, 0))

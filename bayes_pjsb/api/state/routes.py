@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.bayes.preconditioning import rough_posterior
+from bayes_pjsb.bayes.sampler.preconditioning import rough_posterior
 from bayes_pjsb.design.rows import read_clusters
 from bayes_pjsb.diagnostics.basis_size import grow_bases
 from bayes_pjsb.errors import SpecError, by_method, option
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.smoothness import with_smoothness
+from bayes_pjsb.estimation.search.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.priors.defaults import with_shrunk_slopes
 from bayes_pjsb.progress import waiting

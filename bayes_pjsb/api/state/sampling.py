@@ -61,7 +61,7 @@ def _check_proper(spec: Specification) -> None:
 def sample(spec: Specification, seed: int, **options: Any) -> PosteriorState:
     """Run NUTS, if the posterior is proper."""
     _check_proper(spec)
-    from bayes_pjsb.bayes import sampling
+    from bayes_pjsb.bayes.sampler import sampling
 
     return PosteriorState(
         spec, sampling.sample(routes.regression(spec), random_seed=seed, **options), seed, options

@@ -14,10 +14,10 @@ from bayes_pjsb.api.state.routes import problem_for
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.errors import SpecError, first
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
-from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.resampling import copies, simulate
+from bayes_pjsb.estimation.search.optimum import maximise
 from bayes_pjsb.family.density import inside
 from bayes_pjsb.family.ops import NUMPY
 from bayes_pjsb.family.parameters import BETA

@@ -10,9 +10,9 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.estimation.likelihood import evaluate
 from bayes_pjsb.estimation.mixed.laplace import Laplace
 from bayes_pjsb.estimation.mixed.quadrature import Quadrature
-from bayes_pjsb.estimation.newton import Objective, Rules, Search, newton
 from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
-from bayes_pjsb.estimation.starts import starts
+from bayes_pjsb.estimation.search.newton import Objective, Rules, Search, newton
+from bayes_pjsb.estimation.search.starts import starts
 from bayes_pjsb.family.parameters import BETA
 
 # From this many cases, a fit to every 13th gives the start.

@@ -19,9 +19,9 @@ import xarray as xr
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
-from bayes_pjsb.bayes.compiled import POINT, Density
 from bayes_pjsb.bayes.graph import Regression, by_parameter
-from bayes_pjsb.bayes.sampler_options import attempts, explaining_settings, nutpie_arguments
+from bayes_pjsb.bayes.sampler.compiled import POINT, Density
+from bayes_pjsb.bayes.sampler.options import attempts, explaining_settings, nutpie_arguments
 from bayes_pjsb.bayes.tensor_ops import exclusive
 from bayes_pjsb.bayes.working import working_model
 from bayes_pjsb.prediction.chains import Chains

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.layout import Layout
-from bayes_pjsb.estimation.newton import Rules, newton
-from bayes_pjsb.estimation.optimum import ONLY, Optimum, maximise, rival_maxima
 from bayes_pjsb.estimation.problem import Evaluation, Problem
+from bayes_pjsb.estimation.search.newton import Rules, newton
+from bayes_pjsb.estimation.search.optimum import ONLY, Optimum, maximise, rival_maxima
 from bayes_pjsb.family.parameters import NU
 
 _ROUNDS = 60

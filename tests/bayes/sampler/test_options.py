@@ -14,8 +14,9 @@ import pytest
 from scipy.special import logsumexp
 
 import bayes_pjsb as pj
-from bayes_pjsb.bayes import compat, sampling
-from bayes_pjsb.bayes.compiled import Density
+from bayes_pjsb.bayes import compat
+from bayes_pjsb.bayes.sampler import sampling
+from bayes_pjsb.bayes.sampler.compiled import Density
 from tests.samples import with_state
 
 SHORT = {"chains": 2, "random_seed": 1, "progressbar": False}

@@ -9,9 +9,9 @@ from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
-from bayes_pjsb.estimation.optimum import maximise
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.estimation.smoothness import maximise_with_smooths
+from bayes_pjsb.estimation.search.optimum import maximise
+from bayes_pjsb.estimation.search.smoothness import maximise_with_smooths
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.derivatives import Derivatives
 from bayes_pjsb.priors.defaults import default_penalty, default_sd_priors, first_smoothness

@@ -1,0 +1,1 @@
+"""Running NUTS: its options, its coordinates and its compiled density."""
