@@ -4,6 +4,7 @@ from .api.loading import load as load
 from .api.model import Model as Model
 from .api.posterior import Posterior as Posterior
 from .api.regressor import RPGJSBRegressor as RPGJSBRegressor
+from .api.summary import Summary as Summary
 from .bayes.bambi import bambi_family as bambi_family
 from .bayes.distributions import RPGJSB1 as RPGJSB1
 from .bayes.distributions import RPGJSB2 as RPGJSB2
@@ -11,6 +12,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import SpecError as SpecError
+from .family.frozen import Frozen as Frozen
 from .family.frozen import rpgjsb1 as rpgjsb1
 from .family.frozen import rpgjsb2 as rpgjsb2
 from .io.reader import read_table as read_table
@@ -31,14 +33,17 @@ from .plots.studies import plot_quantile_path as plot_quantile_path
 from .plots.studies import plot_selection as plot_selection
 from .plots.terms import plot_group_effects as plot_group_effects
 from .plots.terms import plot_smooths as plot_smooths
+from .prediction.predictive import Predictive as Predictive
 from .priors.priors import Prior as Prior
 from .reporting.page import report as report
+from .studies.bootstrap import Bootstrap as Bootstrap
 from .studies.bootstrap import bootstrap as bootstrap
 from .studies.comparison import compare as compare
 from .studies.comparison import lr_test as lr_test
 from .studies.comparison import vuong_test as vuong_test
 from .studies.cross_validation import cross_validate as cross_validate
 from .studies.path import quantile_path as quantile_path
+from .studies.results_table import ResultsTable as ResultsTable
 from .studies.results_table import results_table as results_table
 from .studies.selection import select as select
 from .studies.simulation.study import simulate_study as simulate_study

@@ -34,3 +34,8 @@ def average(values: Array, weights: Array | None) -> Array:
     if weights is None:
         return np.asarray(values.mean(axis=1, keepdims=True))
     return np.asarray((values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True))
+
+
+def sum_by(values: Array, codes: Array) -> Array:
+    """The sum of each row of `values` within each cluster. `codes` number the clusters from 0, along the last axis."""
+    return np.array([np.bincount(codes, row) for row in values])

@@ -67,7 +67,7 @@ def objective_at(model, theta, nodes=1):
     spec = model.spec
     problem = replace(spec.problem, nodes=nodes)
     (value,), (score,), (information,) = objective_of(problem)(
-        (problem.factor @ theta)[None], np.zeros(1, dtype=int)
+        (problem.whiten(theta))[None], np.zeros(1, dtype=int)
     )
     return (
         value + spec.total_log_jacobian(),

@@ -30,7 +30,7 @@ class _Pattern(NamedTuple):
 
 def _scores(spec: Specification, estimate: Estimate) -> dict[str, Array]:
     """The derivative of one copy of each case's log-likelihood by each predictor."""
-    point = spec.problem.factor @ estimate.theta
+    point = spec.problem.whiten(estimate.theta)
     if not spec.layout.groups:
         return spec.problem.derivatives(point[None]).first
     weighted = find_modes(spec.problem, point).derivatives.first

@@ -1,20 +1,16 @@
 """What an estimate says of its data and priors: a coarse grid, a shape left to its prior, a prior in conflict."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.response.grids import COARSE, grid_step, is_resolution
 from bayes_pjsb.errors import option
-from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.search.optimum import maximise
-from bayes_pjsb.estimation.search.smoothness import with_smoothness
+from bayes_pjsb.estimation.fitting import default_fit
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
-from bayes_pjsb.priors.defaults import default_penalty, first_smoothness
 
 _SAMPLE = 2000
 
@@ -87,9 +83,9 @@ def intercept_conflicts(spec: Specification) -> list[str]:
                 suspects[position] = parameter.name, values.get("mu", values.get("alpha", 0.0)), scale
     if not suspects:
         return []
-    problem = replace(spec.problem, penalty=default_penalty(spec.problem, design))
-    problem = with_smoothness(problem, first_smoothness(problem))
-    (theta,), (root,) = estimates(problem, maximise(problem))
+    estimate = default_fit(spec)
+    theta = estimate.theta
+    root = estimate.root
     return [
         f"The prior {chosen[name]} on {name!r} also applies to {layout.names[j]}, the value where all covariates are "
         f"0, which the data put near {theta[j]:.3g}. That conflict bends the slopes too. For the slopes alone, name "

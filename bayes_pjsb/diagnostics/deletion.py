@@ -21,7 +21,7 @@ def without_cases(
 ) -> Estimate:
     """The estimate from the `kept` cases, with the same kind of covariance. It is NaN if there is none."""
     problem = replace(problem, weights=kept[None] * (1.0 if problem.weights is None else problem.weights))
-    reduced = conclude(spec, problem, maximise(problem, problem.factor @ estimate.theta), estimate.smoothness)
+    reduced = conclude(spec, problem, maximise(problem, problem.whiten(estimate.theta)), estimate.smoothness)
     if reduced.failure:
         return replace(reduced, theta=np.full_like(reduced.theta, np.nan))
     if estimate.sandwich is None:
@@ -40,7 +40,7 @@ def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Arr
         raise SpecError(
             f'Exact case deletion refits {n:,} times, and its limit is {MOST_REFITS:,}. Pass method="one-step".'
         )
-    point, root = problem.factor @ theta, problem.factor @ root
+    point, root = problem.whiten(theta), problem.factor @ root
     objective = objective_of(problem)
     peak = objective(point[None], ONLY).value
     cook, displacement = np.empty((2, n))
@@ -57,7 +57,7 @@ def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Arr
 
 def one_step_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Array]:
     """By one Newton step of each refit. To that order the two measures agree."""
-    point, root = problem.factor @ theta, problem.factor @ root
+    point, root = problem.whiten(theta), problem.factor @ root
     cook = np.empty(problem.cases)
     for cases, chunk in problem.in_chunks(len(root)):
         found = chunk.derivatives(point[None]).times(

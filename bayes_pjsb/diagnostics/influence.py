@@ -83,7 +83,7 @@ def _table(
 
 def local_influence(problem: Problem, estimate: Estimate, y: Array, scheme: str) -> dict[str, Array]:
     """Of one copy of each case."""
-    point = (problem.factor @ estimate.theta)[None]
+    point = problem.whiten(estimate.theta)[None]
     chunks = (
         (cases, chunk.by_coefficients(SCHEMES[scheme](chunk, chunk.derivatives(point), point, y[cases])))
         for cases, chunk in problem.in_chunks()
@@ -95,5 +95,5 @@ def local_influence(problem: Problem, estimate: Estimate, y: Array, scheme: str)
 
 def group_influence(problem: Problem, estimate: Estimate, codes: Array) -> dict[str, Array]:
     """Of the weight of each group of cases, whose column of ∇ is its score."""
-    scores = cluster_scores(problem, problem.factor @ estimate.theta, codes)
+    scores = cluster_scores(problem, problem.whiten(estimate.theta), codes)
     return _table(problem, estimate, [(slice(None), scores)], scores.shape[1], None)

@@ -8,14 +8,14 @@ from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.estimation.mixed.modes import find_modes
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.estimation.resampling import simulate
 from bayes_pjsb.estimation.search.optimum import maximise
 from bayes_pjsb.prediction.scores import normal_scores
 
 
 def refitted_residuals(
-    problem: Problem, theta: Array, samples: int, rng: np.random.Generator
+    problem: Problem, theta: Whitened, samples: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """The residuals of samples drawn at `theta`, each under its own fit. Samples with no fit are left out."""
     for batch in chunks(samples, 1 if problem.layout.groups else int(200_000 // problem.total)):

@@ -1,7 +1,6 @@
 """Each smooth as a curve, with its degrees of freedom and a test that it is flat."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +12,9 @@ from bayes_pjsb.design.parts import Part
 from bayes_pjsb.design.terms import Smooth
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, on_leading_directions
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.fitting import conclude
-from bayes_pjsb.estimation.mixed.quadrature import node_ladder
-from bayes_pjsb.estimation.search.optimum import maximise
-from bayes_pjsb.estimation.search.smoothness import with_smoothness
+from bayes_pjsb.estimation.fitting import default_fit
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
-from bayes_pjsb.priors.defaults import default_penalty
 
 
 def _slope(part: Part, term: Smooth) -> Array:
@@ -108,11 +103,7 @@ def posterior_smooth_table(spec: Specification, draws: Mapping[str, Array]) -> p
     smooths = spec.layout.smooths
     sds = [np.median(draws[block.sd_name]) if block.sd_name in draws else 1.0 for block in smooths]
     smoothness = np.array([block.term.smoothness or sd**-2 for block, sd in zip(smooths, sds, strict=True)])
-    problem = replace(
-        spec.problem, penalty=default_penalty(spec.problem, spec.design), nodes=node_ladder(spec.layout)[0]
-    )
-    problem = with_smoothness(problem, smoothness)
-    return smooth_table(spec, conclude(spec, problem, maximise(problem), smoothness)).drop(columns="pvalue")
+    return smooth_table(spec, default_fit(spec, smoothness)).drop(columns="pvalue")
 
 
 _GRID = 100

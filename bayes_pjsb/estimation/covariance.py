@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, sum_by
 from bayes_pjsb.estimation.likelihood import case_scores
 from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
 from bayes_pjsb.estimation.mixed.laplace import case_slopes
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.mixed.quadrature import Quadrature
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.estimation.search.optimum import Optimum
 
 COVARIANCES = ("observed", "robust", "cluster")
@@ -25,7 +25,7 @@ def estimates(problem: Problem, optimum: Optimum) -> tuple[Array, Array]:
     """Each replicate's θ and the root of its inverse information, in the user's units. NaN roots mark failures."""
     roots = np.full(optimum.information.shape, np.nan)
     roots[optimum.converged] = problem.basis @ inverse_root(optimum.information[optimum.converged])
-    return optimum.theta @ problem.basis.T, roots
+    return problem.unwhiten(optimum.theta), roots
 
 
 def standard_errors(root: Array) -> Array:
@@ -34,30 +34,26 @@ def standard_errors(root: Array) -> Array:
 
 def weighted_scores(problem: Problem, theta: Array) -> Array:
     """Each row's score times its weight, in the user's units: parameters by cases."""
-    scores = problem.factor.T @ case_scores(problem, problem.factor @ theta)
+    scores = problem.factor.T @ case_scores(problem, problem.whiten(theta))
     return np.asarray(scores if problem.weights is None else scores * problem.weights)
 
 
-def _totals(values: Array, codes: Array) -> Array:
-    return np.array([np.bincount(codes, row) for row in values])
-
-
 @np.errstate(all="ignore")
-def cluster_scores(problem: Problem, point: Array, clusters: Array) -> Array:
+def cluster_scores(problem: Problem, point: Whitened, clusters: Array) -> Array:
     """Each cluster's score, in whitened coordinates: parameters by clusters.
 
     With group effects it is the marginal likelihood's. That is exact for clusters that hold whole groups. A group
     that crosses clusters is followed at its mode, as in Laplace's approximation.
     """
     if not problem.layout.groups:
-        return _totals(
+        return sum_by(
             case_scores(problem, point) * (1.0 if problem.weights is None else problem.weights), clusters
         )
     columns = GroupColumns.of(problem.layout, problem.predictors)
     of_group = np.zeros(columns.groups, dtype=int)
     of_group[columns.codes] = clusters
     if problem.nodes > 1 and np.array_equal(of_group[columns.codes], clusters):
-        return _totals(Quadrature(problem).group_scores(point), of_group)
+        return sum_by(Quadrature(problem).group_scores(point), of_group)
     modes = find_modes(problem, point, columns)
     slopes, by_entry = case_slopes(modes)
     scores = problem.by_coefficients(slopes)
@@ -68,14 +64,14 @@ def cluster_scores(problem: Problem, point: Array, clusters: Array) -> Array:
         owner[index] = clusters
         shared = np.bincount(index, owner[index] != clusters, columns.size)[index] > 0
         scores += modes.sensitivity[index].T * (shared * loading * modes.derivatives.first[name])
-    return _totals(scores, clusters)
+    return sum_by(scores, clusters)
 
 
 def sandwich_root(
     problem: Problem, theta: Array, root: Array, smoothness: Array, clusters: Array | None
 ) -> Array:
     """The root of the HC0 sandwich or, given each case's cluster, of the CR0 one times G / (G − 1)."""
-    point, whitened = problem.factor @ theta, problem.factor @ root
+    point, whitened = problem.whiten(theta), problem.factor @ root
     if clusters is None:
         scores = case_scores(problem, point) * (1.0 if problem.weights is None else np.sqrt(problem.weights))
     else:

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first, option
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.distribution import Distribution
 from bayes_pjsb.family.parameters import BETA, NU
@@ -116,7 +116,7 @@ def _collapsed(problem: Problem, distribution: Distribution) -> Array:
 
 
 @np.errstate(all="ignore")
-def explain(spec: Specification, problem: Problem, theta: Array, exhausted: bool) -> str:
+def explain(spec: Specification, problem: Problem, theta: Whitened, exhausted: bool) -> str:
     """The cause and the remedy, from the point at which the optimiser stopped."""
     design = spec.design
     family = problem.family

@@ -10,7 +10,8 @@ from bayes_pjsb.estimation.covariance import estimates
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.failure import explain
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.penalties import first_smoothness, with_default_priors
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.estimation.search.newton import newton
 from bayes_pjsb.estimation.search.optimum import (
     ONLY,
@@ -25,13 +26,12 @@ from bayes_pjsb.estimation.search.optimum import (
 )
 from bayes_pjsb.estimation.search.smoothness import maximise_with_smooths, with_smoothness
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.priors.defaults import first_smoothness
 
 # More nodes must move neither the estimate, in standard errors, nor the log-likelihood by more than this.
 _QUADRATURE_ERROR = 0.01
 
 
-def _optimum(spec: Specification, problem: Problem, warm: Array | None) -> tuple[Optimum, Array]:
+def _optimum(spec: Specification, problem: Problem, warm: Whitened | None) -> tuple[Optimum, Array]:
     smooths = spec.layout.smooths
     if not smooths:
         return maximise(problem, warm), np.empty(0)
@@ -79,7 +79,7 @@ def _not_below_the_fit_without_groups(problem: Problem, optimum: Optimum) -> Opt
     if found.value[0] <= optimum.value[0]:
         return optimum
     is_another = found.value > optimum.value + resolution_of(problem)
-    return Optimum(*found, np.maximum(optimum.maxima, 1 + is_another))
+    return Optimum.of(found, np.maximum(optimum.maxima, 1 + is_another))
 
 
 def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness: Array) -> Estimate:
@@ -109,7 +109,7 @@ def find_estimate(spec: Specification, problem: Problem, warm: Array | None = No
     ladder = ladder if spec.family.log_concave else ladder[len(ladder) > 2 :]
     for position, nodes in enumerate(ladder):
         problem = replace(problem, nodes=nodes) if nodes > 1 else problem
-        optimum, smoothness = _optimum(spec, problem, None if warm is None else problem.factor @ warm)
+        optimum, smoothness = _optimum(spec, problem, None if warm is None else problem.whiten(warm))
         # A search that gave up may only need a finer rule.
         if optimum.converged[0] or (position and not optimum.exhausted[0]):
             break
@@ -124,8 +124,16 @@ def maximised_problem(problem: Problem, estimate: Estimate) -> Problem:
     return replace(problem, nodes=estimate.nodes) if estimate.nodes > 1 else problem
 
 
-def laplace_llf(spec: Specification, estimate: Estimate) -> float:
+def default_fit(spec: Specification, smoothness: Array | None = None) -> Estimate:
+    """A quick MAP fit under the coefficients' default priors, at this smoothness or at a first guess of it."""
+    if smoothness is None:
+        smoothness = first_smoothness(spec.problem)
+    problem = replace(with_default_priors(spec.problem, spec.design), nodes=node_ladder(spec.layout)[0])
+    problem = with_smoothness(problem, smoothness)
+    return conclude(spec, problem, maximise(problem), smoothness)
+
+
+def laplace_llf(spec: Specification, problem: Problem, estimate: Estimate) -> float:
     """The log-likelihood that a fit by quadrature would have had by Laplace's approximation."""
-    return float(
-        maximise(spec.problem, spec.problem.factor @ estimate.theta).value[0] + spec.total_log_jacobian()
-    )
+    problem = replace(problem, nodes=1)
+    return conclude(spec, problem, maximise(problem, problem.whiten(estimate.theta)), estimate.smoothness).llf

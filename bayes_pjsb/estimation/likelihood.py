@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.problem import Evaluation, Problem, of_replicates
+from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened, of_replicates
 from bayes_pjsb.family.derivatives import Derivatives
 
 
@@ -35,7 +35,7 @@ def evaluate(problem: Problem, theta: Array, replicates: Array) -> Evaluation:
 
 
 @np.errstate(all="ignore")
-def case_scores(problem: Problem, theta: Array) -> Array:
+def case_scores(problem: Problem, theta: Whitened) -> Array:
     """The score of one copy of each case: parameters by cases."""
     scores = np.empty((problem.layout.size, problem.cases))
     for cases, chunk in problem.in_chunks():

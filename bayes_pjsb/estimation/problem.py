@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NewType
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,6 +21,10 @@ from bayes_pjsb.threads import one_blas_thread
 
 # Values in one chunk of cases: the temporaries of a chunk then stay in the processor's cache.
 CHUNK = 16384
+
+
+# Coefficients in a problem's own coordinates, in which its columns are orthonormal. Any other θ is in the user's units.
+Whitened = NewType("Whitened", Array)
 
 
 def of_replicates(values: Array, replicates: Array | slice) -> Array:
@@ -143,6 +147,14 @@ class Problem:
     def total(self) -> float:
         """The number of cases in a typical replicate, counting weights."""
         return self.cases if self.weights is None else float(self.weights.sum() / len(self.weights))
+
+    def whiten(self, theta: Array) -> Whitened:
+        """One θ in the user's units, in this problem's coordinates."""
+        return Whitened(self.factor @ theta)
+
+    def unwhiten(self, points: Whitened) -> Array:
+        """The user's θ for one point, or for each row of several."""
+        return np.asarray(points @ self.basis.T)
 
     def take(self, cases: slice | Array, replicates: Array | slice = slice(None)) -> "Problem":
         """The same problem on some of its cases and replicates."""

@@ -35,7 +35,7 @@ class Profile:
         )
         self._rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=free)
         self.centre = float(theta[position])
-        self._path = {self.centre: problem.factor @ theta}
+        self._path = {self.centre: problem.whiten(theta)}
         # Where some cases are fitted exactly, the likelihood has no upper limit at any value.
         self._unbounded = fits_rounding_error(problem, self._path[self.centre][None])[0]
         self.peak = self(self.centre)
@@ -111,7 +111,7 @@ def profile_intervals(problem: Problem, estimate: Estimate, level: float) -> Arr
     """The two ends for each plain coefficient."""
     z = float(critical_value(estimate.df, level))
     errors = standard_errors(estimate.root[: len(problem.layout.names)])
-    objective, point = objective_of(problem), problem.factor @ estimate.theta
+    objective, point = objective_of(problem), problem.whiten(estimate.theta)
     top, ends = objective(point[None], ONLY), np.empty((len(errors), 2))
     for j, side in track(product(range(len(errors)), (-1, 1)), "Profiling", ends.size):
         end = _end_by_newton(objective, point, top, problem.basis[j], side * z)

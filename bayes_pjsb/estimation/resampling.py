@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import DataError
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 
 MOST_COPIES = 5_000_000
 
@@ -27,7 +27,7 @@ def copies(weights: Array | None, cases: int) -> Array:
 
 
 @np.errstate(all="ignore")
-def simulate(problem: Problem, theta: Array, rng: np.random.Generator, replicates: int) -> Problem:
+def simulate(problem: Problem, theta: Whitened, rng: np.random.Generator, replicates: int) -> Problem:
     """Responses drawn from the model at `theta`, each with new group effects."""
     if problem.weights is not None:
         problem = replace(problem.take(copies(problem.weights, problem.cases)), weights=None)

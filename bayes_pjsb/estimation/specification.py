@@ -6,6 +6,7 @@ from functools import cached_property
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.layout import Layout
+from bayes_pjsb.estimation.penalties import link_moments
 from bayes_pjsb.estimation.problem import CHUNK, Problem
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.priors.chosen import resolve
@@ -33,7 +34,9 @@ class Specification:
 
     @cached_property
     def priors(self) -> Priors:
-        return self.saved_priors or resolve(self.chosen_priors, self.problem, self.design)
+        return self.saved_priors or resolve(
+            self.chosen_priors, self.layout, self.design, link_moments(self.problem)
+        )
 
     @property
     def flat_priors(self) -> bool:

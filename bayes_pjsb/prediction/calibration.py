@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, sum_by
 from bayes_pjsb.checks import check_count
 from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, SpecError
@@ -78,7 +78,7 @@ def _wilson(below: Array, weights: Array, clusters: Array | None, level: float) 
     gaps, z = below - share[:, None], ndtri(0.5 + level / 2)
     squares = gaps**2 @ weights
     if clusters is not None:
-        sums = np.array([np.bincount(pd.factorize(clusters)[0], row * weights) for row in gaps])
+        sums = sum_by(gaps * weights, pd.factorize(clusters)[0])
         df = sums.shape[1] - 1 or np.nan
         squares, z = (sums**2).sum(axis=1) * (df + 1) / df, stdtrit(df, 0.5 + level / 2)
     # The halves make it the plain interval where all the cases lie on one side.

@@ -44,7 +44,7 @@ class DeltaMethod:
 
     @classmethod
     def at(cls, spec: Specification, estimate: Estimate) -> "DeltaMethod":
-        modes = find_modes(spec.problem, spec.problem.factor @ estimate.theta) if spec.layout.groups else None
+        modes = find_modes(spec.problem, spec.problem.whiten(estimate.theta)) if spec.layout.groups else None
         return cls(estimate, build_predictors(spec.layout, spec.design.parts), modes)
 
     @property

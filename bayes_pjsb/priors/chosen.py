@@ -8,8 +8,7 @@ from bayes_pjsb.design.centring import centre
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.errors import SpecError, first, nearest
-from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.priors.defaults import default_normals, default_sd_priors, shrunk_slopes
+from bayes_pjsb.priors.defaults import LinkMoments, default_normals, default_sd_priors, shrunk_slopes
 from bayes_pjsb.priors.priors import FLAT, Prior, PriorChoice, Priors
 
 
@@ -74,11 +73,10 @@ def _entry(prior: Prior, name: str, position: int, size: int) -> Prior:
     return Prior(prior.name, **{k: v[position] if np.ndim(v) else v for k, v in prior.parameters.items()})
 
 
-def resolve(choice: PriorChoice, problem: Problem, design: Design) -> Priors:
+def resolve(choice: PriorChoice, layout: Layout, design: Design, moments: LinkMoments) -> Priors:
     """The user's priors, with the defaults wherever they gave none."""
-    layout = problem.layout
     chosen, targets = check_choice_of_priors(choice, layout, design), prior_targets(layout, design)
-    stated, (centring, mean, sd) = stated_by(chosen, targets), default_normals(problem, design)
+    stated, (centring, mean, sd) = stated_by(chosen, targets), default_normals(layout, design, moments)
     positions = {name: j for j, name in enumerate(layout.names)}
 
     def given(entry: str) -> Prior:
@@ -97,7 +95,7 @@ def resolve(choice: PriorChoice, problem: Problem, design: Design) -> Priors:
             terms.append((tuple(positions[other] for other in targets[name]), chosen[name]))
     sd_priors = {
         entry: given(entry) if entry in stated else default
-        for entry, default in default_sd_priors(problem, design).items()
+        for entry, default in default_sd_priors(layout, design, moments).items()
     }
     group_centring = {}
     for block in layout.groups:

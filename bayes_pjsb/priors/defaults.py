@@ -1,41 +1,23 @@
 """Default priors, which scale with the data."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bayes_pjsb.arrays import Array, average
+from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.building import rows_behind
 from bayes_pjsb.design.centring import centre
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.design.splines import FIRST_SIZE
-from bayes_pjsb.design.terms import sample_sd
-from bayes_pjsb.estimation.problem import Penalty, Problem
 from bayes_pjsb.priors.priors import Prior
 
 
-def _sample_quantile(values: Array, weights: Array | None, q: float) -> Array:
-    """Of each row, interpolated as if each value were repeated as often as its weight says."""
-    if weights is None:
-        return np.asarray(np.quantile(values, q, axis=1, keepdims=True))
-    values, weights = np.broadcast_arrays(values, weights)
-    order = values.argsort(axis=1)
-    values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
-    # The mean of the sorted copies over a window one copy wide.
-    ends = weights.cumsum(axis=1)
-    width = np.minimum(1, ends[:, -1:] / 2)
-    start = q * (ends[:, -1:] - width)
-    return average(
-        values, np.clip(np.minimum(ends, start + width) - np.maximum(ends - weights, start), 0, None)
-    )
+class LinkMoments(NamedTuple):
+    """The sample q-quantile m and the SD s of the response on the link scale: a row for each replicate."""
 
-
-def _link_moments(problem: Problem) -> tuple[Array, Array]:
-    """The sample q-quantile of u less any offset, and its SD, for each replicate."""
-    u, weights = problem.interior()
-    for predictor in problem.predictors.values():
-        if predictor.parameter.in_link_units and predictor.offset is not None:
-            u = u - predictor.offset
-    return _sample_quantile(u, weights, problem.family.q), sample_sd(u - average(u, weights), weights)
+    m: Array
+    s: Array
 
 
 def _shrunk_sds(design: Design, mass: int, sds: Array) -> Array:
@@ -62,10 +44,9 @@ def shrunk_slopes(layout: Layout, design: Design) -> list[int]:
     return [j for where in places for j in range(where.start, where.stop) if j - where.start != intercept]
 
 
-def default_normals(problem: Problem, design: Design) -> tuple[Array, Array, Array]:
+def default_normals(layout: Layout, design: Design, moments: LinkMoments) -> tuple[Array, Array, Array]:
     """The default priors' centring matrix, and their means and SDs for each replicate of the batch."""
-    layout = problem.layout
-    m, s = _link_moments(problem)
+    m, s = moments
     centring = np.eye(len(layout.names))
     mean, sd = np.zeros((2, len(m), len(layout.names)))
     for parameter in layout.family.parameters:
@@ -92,29 +73,10 @@ def default_normals(problem: Problem, design: Design) -> tuple[Array, Array, Arr
     return centring, mean, sd
 
 
-def with_shrunk_slopes(problem: Problem, design: Design) -> Problem:
-    """The likelihood with the default priors of its `shrunk_slopes`, and no others."""
-    shrunk = shrunk_slopes(problem.layout, design)
-    if not shrunk:
-        return problem
-    centring, _, sd = default_normals(problem, design)
-    rows = np.zeros((len(shrunk), problem.layout.size))
-    rows[:, : len(centring)] = centring[shrunk]
-    return problem.penalised(rows, sd[0, shrunk] ** -2)
-
-
-def default_penalty(problem: Problem, design: Design) -> Penalty:
-    """The coefficients' default priors for each replicate of a batch, from its own response."""
-    centring, mean, sd = default_normals(problem, design)
-    return Penalty(centring @ problem.basis[: len(centring)], mean, sd**-2)
-
-
-def default_sd_priors(problem: Problem, design: Design) -> dict[str, Prior]:
+def default_sd_priors(layout: Layout, design: Design, moments: LinkMoments) -> dict[str, Prior]:
     """For the group effects and the smooths whose smoothness is not given."""
-    layout, priors = problem.layout, {}
-    if not (layout.groups or layout.smooths):
-        return {}
-    m, s = (moment[0, 0] for moment in _link_moments(problem))
+    priors = {}
+    m, s = (moment[0, 0] for moment in moments)
     for block in layout.groups:
         for name, sd in zip(block.sd_names, centre(block.term, design.weights).sds, strict=True):
             priors[name] = Prior("HalfNormal", sigma=block.parameter.prior(m, s).effect_sd / sd)
@@ -126,9 +88,3 @@ def default_sd_priors(problem: Problem, design: Design) -> dict[str, Prior]:
                 "HalfNormal", sigma=widening * smooth.parameter.prior(m, s).effect_sd
             )
     return priors
-
-
-def first_smoothness(problem: Problem) -> Array:
-    """A λ for each smooth to start from, at which it bends by a fifth of its default prior's scale."""
-    m, s = (moment[0, 0] for moment in _link_moments(problem))
-    return np.array([(block.parameter.prior(m, s).effect_sd / 5) ** -2 for block in problem.layout.smooths])

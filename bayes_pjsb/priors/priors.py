@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.errors import SpecError, by_method
-from bayes_pjsb.estimation.problem import Penalty, Problem
 
 # The usual priors may be named in any letter case, without loading PyMC to look them up.
 _SPELLINGS = {
@@ -138,17 +137,6 @@ class Priors:
             if prior.is_normal:
                 moments[0, where], moments[1, where] = prior.normal[0], prior.normal[1] ** -2
         return moments
-
-    def penalty(self, problem: Problem) -> Penalty:
-        """The normal priors, for the problem's whitened coordinates. Correlations get none."""
-        mean, precision = self.normals()[:, None]
-        penalty = Penalty(self.centring @ problem.basis[: len(self.centring)], mean, precision)
-        for block in problem.layout.groups:
-            # A squared SD is the sum of squares of a row of the root, which is linear in θ.
-            roots = self.group_centring[block.name] @ block.root(problem.basis.T)
-            scales = np.repeat([self.sd_scale(name) for name in block.sd_names], block.size)
-            penalty = penalty.with_rows(roots.reshape(len(roots), -1).T, scales**-2.0)
-        return penalty
 
     def with_smoothness(self, layout: Layout, smoothness: Array) -> "Priors":
         """With the basis coefficients of the smooths among the `terms`, at these λ."""

@@ -19,8 +19,7 @@ from bayes_pjsb.estimation.approximation import reported_values
 from bayes_pjsb.estimation.resampling import copies
 from bayes_pjsb.estimation.search.optimum import maximise
 from bayes_pjsb.studies.execution import BATCH_VALUES, run_all
-from bayes_pjsb.studies.options import check_fit
-from bayes_pjsb.studies.refits import warm_start
+from bayes_pjsb.studies.refits import check_fit, warm_start
 from bayes_pjsb.studies.schemes import Parametric, Resampled
 
 KINDS = ("parametric", "cases", "clusters")
@@ -146,7 +145,7 @@ class Bootstrap:
 
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
     problem, design = fit.state.problem, fit.state.spec.design
-    point, weights = problem.factor @ fit.state.estimate.theta, design.counts
+    point, weights = problem.whiten(fit.state.estimate.theta), design.counts
     if design.grouped and not design.observation.has_rule:
         raise SpecError(
             "Group effects need new responses to be simulated, and interval(lo, hi) does not say how they would be "
@@ -188,9 +187,9 @@ def _replicates(
     scheme: Parametric | Resampled, warm: Array | None, replicates: int, seed: np.random.SeedSequence
 ) -> Array:
     problem = scheme.draw(np.random.default_rng(seed), replicates)
-    optimum = maximise(problem, None if warm is None else problem.factor @ warm)
+    optimum = maximise(problem, None if warm is None else problem.whiten(warm))
     return reported_values(
-        problem.layout, np.where(optimum.converged[:, None], optimum.theta, np.nan) @ problem.basis.T
+        problem.layout, np.where(optimum.converged[:, None], problem.unwhiten(optimum.theta), np.nan)
     )
 
 

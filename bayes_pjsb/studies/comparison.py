@@ -20,8 +20,7 @@ from bayes_pjsb.estimation.search.optimum import ONLY, objective_of
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood
 from bayes_pjsb.studies.comparability import added_sds, require_same_data, why_not_nested
 from bayes_pjsb.studies.held_out import compare_held_out
-from bayes_pjsb.studies.options import check_fit
-from bayes_pjsb.studies.refits import criteria
+from bayes_pjsb.studies.refits import check_fit, criteria
 from bayes_pjsb.studies.selection import CRITERIA
 
 
@@ -199,7 +198,8 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     # Both likelihoods must have the same error, so Laplace's is set against Laplace's.
     rougher = small.state.estimate.nodes > large.state.estimate.nodes == 1
     statistic = 2 * (
-        large.llf - (laplace_llf(small.state.spec, small.state.estimate) if rougher else small.llf)
+        large.llf
+        - (laplace_llf(small.state.spec, small.state.problem, small.state.estimate) if rougher else small.llf)
     )
     slack = 1e-9 * (small.nobs + abs(small.llf)) + (0.1 if large.state.spec.layout.groups else 0)
     # Shrunken slopes of point masses leave a likelihood a little below its maximum.

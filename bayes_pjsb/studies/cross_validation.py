@@ -27,7 +27,7 @@ from bayes_pjsb.errors import (
 )
 from bayes_pjsb.prediction.held_out import SCORES, score_rows
 from bayes_pjsb.studies.execution import run_all
-from bayes_pjsb.studies.options import check_model
+from bayes_pjsb.studies.refits import check_model
 from bayes_pjsb.tables import is_label, name_rows, row_values
 
 INTERVAL_NOTE = (

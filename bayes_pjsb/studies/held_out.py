@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, sum_by
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.covariance import se_of_total
@@ -24,7 +24,7 @@ def _se_of_mean(values: Array, weights: Array, groups: Array | None) -> float:
     if groups is None:
         units, se = total, se_of_total(values, weights)
     else:
-        sums = np.bincount(groups, weights * (values - weights @ values / total))
+        (sums,) = sum_by(weights * (values[None] - weights @ values / total), groups)
         units, se = len(sums), float(np.sqrt(sums @ sums))
     return float(se / total * np.sqrt(units / (units - 1))) if units > 1 else np.nan
 

@@ -16,8 +16,7 @@ from bayes_pjsb.checks import check_choice, check_probabilities, check_probabili
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
 from bayes_pjsb.estimation.covariance import COVARIANCES
 from bayes_pjsb.studies.execution import run_all
-from bayes_pjsb.studies.options import check_model
-from bayes_pjsb.studies.refits import criteria, fits_along
+from bayes_pjsb.studies.refits import check_model, criteria, fits_along
 from bayes_pjsb.tables import name_rows
 
 PAPER_LEVELS = tuple(step / 20 for step in range(1, 20))

@@ -1,4 +1,4 @@
-"""Fits that start from a neighbour's estimate, where that is safe."""
+"""What studies share: checks of their model or fit, and fits that start from a neighbour's estimate."""
 
 from collections.abc import Iterable, Iterator
 
@@ -7,6 +7,22 @@ import numpy as np
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.model import Model, fit_quietly
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.errors import SpecError
+
+
+def check_model(purpose: str, model: object) -> Model:
+    if not isinstance(model, Model):
+        remedy = "Pass its .model" if hasattr(model, "model") else "Build one with Model(formula, data)"
+        raise SpecError(f"{purpose} needs a Model, not a {type(model).__name__}. {remedy}.")
+    return model
+
+
+def check_fit(purpose: str, fit: object) -> Fit:
+    """The fit, if it is one and it converged."""
+    if not isinstance(fit, Fit):
+        raise SpecError(f"{purpose} needs a Fit, not a {type(fit).__name__}. Pass the result of model.fit().")
+    fit.state.require_maximum(purpose)
+    return fit
 
 
 def warm_start(fit: Fit) -> Array | None:

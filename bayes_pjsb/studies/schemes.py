@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_pjsb.arrays import Array
+from bayes_pjsb.arrays import Array, sum_by
 from bayes_pjsb.estimation.likelihood import case_scores
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.estimation.resampling import copies, simulate
 
 # Simulated cases behind the skewness of a score.
 _SKEWNESS_CASES = 200_000
 
 
-def _influences(problem: Problem, point: Array, root: Array) -> Array:
+def _influences(problem: Problem, point: Whitened, root: Array) -> Array:
     """How far one copy of each case moves each estimate, to first order: parameters by cases."""
     return np.asarray(root @ (problem.factor @ root).T @ case_scores(problem, point))
 
@@ -30,7 +30,7 @@ class Parametric:
     """New responses from the model at `point`, which is in whitened coordinates."""
 
     problem: Problem
-    point: Array
+    point: Whitened
 
     @property
     def width(self) -> int:
@@ -61,7 +61,7 @@ class Resampled:
     """
 
     problem: Problem
-    point: Array
+    point: Whitened
     units: Array
     sizes: Array
     counts: Array
@@ -78,4 +78,4 @@ class Resampled:
 
     def acceleration(self, root: Array, rng: np.random.Generator) -> Array:
         by_row = _influences(self.problem, self.point, root) * self.sizes
-        return _acceleration(np.array([np.bincount(self.units, row) for row in by_row]), self.counts)
+        return _acceleration(sum_by(by_row, self.units), self.counts)

@@ -14,8 +14,7 @@ from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.parameters import FAMILIES
 from bayes_pjsb.studies.execution import run_all
-from bayes_pjsb.studies.options import check_model
-from bayes_pjsb.studies.refits import criteria, fits_along
+from bayes_pjsb.studies.refits import check_model, criteria, fits_along
 
 CRITERIA = ("aic", "bic")
 

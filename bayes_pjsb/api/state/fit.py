@@ -25,7 +25,7 @@ from bayes_pjsb.errors import (
 )
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import maximised_problem
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.uncertainty import Method
 from bayes_pjsb.storage.schema import EstimateRecord, FitRecord
@@ -51,9 +51,9 @@ class FitState(State):
         return self
 
     @property
-    def point(self) -> Array:
+    def point(self) -> Whitened:
         """The estimate in the coordinates of `problem`."""
-        return self.problem.factor @ self.estimate.theta
+        return self.problem.whiten(self.estimate.theta)
 
     @property
     def uses_priors(self) -> bool:

@@ -14,10 +14,10 @@ from bayes_pjsb.diagnostics.basis_size import grow_bases
 from bayes_pjsb.errors import SpecError, by_method, option
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate
+from bayes_pjsb.estimation.penalties import penalty_of, with_shrunk_slopes
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.search.smoothness import with_smoothness
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.priors.defaults import with_shrunk_slopes
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.threads import one_blas_thread
 
@@ -30,7 +30,7 @@ def problem_for(spec: Specification, method: str) -> Problem:
     if method == "ml" or spec.flat_priors:
         return with_shrunk_slopes(spec.problem, spec.design)
     priors = spec.priors
-    penalty = priors.penalty(spec.problem)
+    penalty = penalty_of(priors, spec.problem)
     if priors.other_terms:
         from bayes_pjsb.bayes.derivatives import OtherPriors
 

@@ -9,12 +9,13 @@ from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
+from bayes_pjsb.estimation.penalties import first_smoothness, link_moments, penalty_of, with_default_priors
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.search.optimum import maximise
 from bayes_pjsb.estimation.search.smoothness import maximise_with_smooths
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.derivatives import Derivatives
-from bayes_pjsb.priors.defaults import default_penalty, default_sd_priors, first_smoothness
+from bayes_pjsb.priors.defaults import default_sd_priors
 from bayes_pjsb.threads import one_blas_thread
 
 
@@ -49,10 +50,15 @@ class RoughPosterior:
 def _mode(spec: Specification, problem: Problem | None) -> tuple[Array, Array, Array]:
     """θ, a root of its covariance, and the smoothness."""
     likelihood, smooths = spec.problem, spec.layout.smooths
-    priors = replace(spec.priors, sd_priors=default_sd_priors(likelihood, spec.design))
-    penalties = (priors.penalty(likelihood), default_penalty(likelihood, spec.design))
+    priors = replace(
+        spec.priors, sd_priors=default_sd_priors(spec.layout, spec.design, link_moments(likelihood))
+    )
+    fallbacks = (
+        replace(likelihood, penalty=penalty_of(priors, likelihood)),
+        with_default_priors(likelihood, spec.design),
+    )
     scales = np.array([np.inf if each.term.smoothness else priors.sd_scale(each.sd_name) for each in smooths])
-    for each in filter(None, (problem, *(replace(likelihood, penalty=penalty) for penalty in penalties))):
+    for each in filter(None, (problem, *fallbacks)):
         each = replace(each, nodes=node_ladder(spec.layout)[0])
         if smooths:
             optimum, smoothness = maximise_with_smooths(each, first_smoothness(likelihood), scales, None)
@@ -76,7 +82,7 @@ def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array
     Under the prior Normal(m, s²), an effect's mode has b = m + s v with v / s = r − precision × b. That gives r.
     """
     layout, problem, evidence = spec.layout, spec.problem, {}
-    point, centre = problem.factor @ theta, theta[: len(layout.names)]
+    point, centre = problem.whiten(theta), theta[: len(layout.names)]
     if layout.groups:
         modes = find_modes(problem, point)
         found = modes.derivatives

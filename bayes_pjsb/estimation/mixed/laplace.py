@@ -5,7 +5,7 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
 from bayes_pjsb.estimation.mixed.modes import Modes, find_modes
-from bayes_pjsb.estimation.problem import Evaluation, Problem
+from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened
 
 
 def _log_determinant_slopes(modes: Modes, covariance: Array) -> dict[str, Array]:
@@ -84,7 +84,7 @@ class Laplace:
         return np.asarray((np.array(rows) + np.array(rows).T) / 2)
 
     def _evaluate(self, theta: Array) -> tuple[float, Array, Array]:
-        modes = find_modes(self._problem, theta, self._columns, self._modes)
+        modes = find_modes(self._problem, Whitened(theta), self._columns, self._modes)
         score = self._score(modes)
         if not np.isfinite(score).all():
             return np.nan, score, np.eye(len(theta))

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.estimation.mixed.group_columns import GroupColumns
 from bayes_pjsb.estimation.mixed.precision import Precision
-from bayes_pjsb.estimation.problem import Problem
+from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.family.derivatives import Derivatives
 
 _ITERATIONS = 100
@@ -96,7 +96,7 @@ class Modes:
 @np.errstate(all="ignore")
 def find_modes(
     problem: Problem,
-    theta: Array,
+    theta: Whitened,
     columns: GroupColumns | None = None,
     start: Array | None = None,
     tolerance: float = 1e-16,

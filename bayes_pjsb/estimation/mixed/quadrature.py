@@ -12,7 +12,7 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.likelihood import accumulate, case_scores, evaluate
 from bayes_pjsb.estimation.mixed.group_columns import GroupColumns, grouping_factors
 from bayes_pjsb.estimation.mixed.modes import find_modes
-from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
+from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem, Whitened
 from bayes_pjsb.family.derivatives import Derivatives
 
 # By the number of effects of a group, the nodes in each dimension that a fit tries in turn. With fewer than
@@ -57,7 +57,7 @@ class _Run:
     def at_nodes(self, theta: Array) -> tuple[Array, Array, Array, Derivatives]:
         """Each group's log-likelihood; and at each node its posterior weight, its effects and its cases' terms."""
         problem, columns = self.problem, self.columns
-        modes = find_modes(problem, theta, columns, self._modes, tolerance=1e-7)
+        modes = find_modes(problem, Whitened(theta), columns, self._modes, tolerance=1e-7)
         self._modes = modes.v if np.isfinite(modes.value) else None
         # The nodes are moved to each group's mode and scaled by its curvature: columns by nodes by groups.
         v = (modes.v.reshape(-1, columns.width, 1) + modes.precision.roots @ self._nodes).transpose(1, 2, 0)
@@ -184,5 +184,5 @@ class Quadrature:
         """Each group's marginal score: parameters by groups."""
         scores = [np.hstack([run.group_scores(theta) for run in runs]) for runs in self._integrals]
         if len(scores) == 2:
-            scores.append(-self._by_group(case_scores(self._problem, theta)))
+            scores.append(-self._by_group(case_scores(self._problem, Whitened(theta))))
         return np.asarray(sum(scores))

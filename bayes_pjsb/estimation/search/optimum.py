@@ -10,7 +10,7 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.estimation.likelihood import evaluate
 from bayes_pjsb.estimation.mixed.laplace import Laplace
 from bayes_pjsb.estimation.mixed.quadrature import Quadrature
-from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem
+from bayes_pjsb.estimation.problem import CHUNK, Evaluation, Problem, Whitened
 from bayes_pjsb.estimation.search.newton import Objective, Rules, Search, newton
 from bayes_pjsb.estimation.search.starts import starts
 from bayes_pjsb.family.parameters import BETA
@@ -25,12 +25,16 @@ ONLY = np.zeros(1, dtype=int)
 class Optimum(NamedTuple):
     """A row for each replicate. `maxima` counts the different maxima that its starts reached."""
 
-    theta: Array
+    theta: Whitened
     value: Array
     information: Array
     converged: Array
     exhausted: Array
     maxima: Array
+
+    @classmethod
+    def of(cls, found: Search, maxima: Array) -> "Optimum":
+        return cls._make([*found, maxima])
 
 
 def objective_of(problem: Problem) -> Objective:
@@ -115,14 +119,14 @@ def best_of(found: Search, replicates: int, resolution: float = 1e-4) -> Optimum
     value = found.value.reshape(replicates, -1)
     converged = found.converged.reshape(replicates, -1)
     if value.shape[1] == 1:
-        return Optimum(*found, found.converged.astype(int))
+        return Optimum.of(found, found.converged.astype(int))
     ranked = np.where(converged | ~converged.any(axis=1, keepdims=True), value, -np.inf)
     with np.errstate(invalid="ignore"):
         gaps = np.diff(np.sort(np.where(converged, value, np.nan), axis=1), axis=1)
     # The first of those that tie, so that rounding does not choose between paths to one maximum.
     best = ranked >= ranked.max(axis=1, keepdims=True) - 1e-7
     chosen = best.argmax(axis=1) + value.shape[1] * np.arange(replicates)
-    return Optimum(*found.take(chosen), converged.any(axis=1) + (gaps > resolution).sum(axis=1))
+    return Optimum.of(found.take(chosen), converged.any(axis=1) + (gaps > resolution).sum(axis=1))
 
 
 def resolution_of(problem: Problem) -> float:
@@ -240,14 +244,14 @@ def _maximise_cold(problem: Problem) -> Optimum:
     return judge(problem, search(problem, cold_starts(problem)))
 
 
-def rival_maxima(problem: Problem, warm: Array | None) -> list[Optimum]:
+def rival_maxima(problem: Problem, warm: Whitened | None) -> list[Optimum]:
     """What `maximise` finds for one replicate, followed by the next highest maxima that its starts reached."""
     if warm is not None or problem.cases >= _LARGE:
         return [maximise(problem, warm)]
     found = search(problem, cold_starts(problem))
     best = judge(problem, found)
     lower = different_maxima(problem, found)[1:] if best.converged[0] else []
-    return [best, *(Optimum(*each, best.maxima) for each in lower)]
+    return [best, *(Optimum.of(each, best.maxima) for each in lower)]
 
 
 def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:
@@ -265,11 +269,11 @@ def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:
     return optimum
 
 
-def maximise(problem: Problem, warm: Array | None = None) -> Optimum:
+def maximise(problem: Problem, warm: Whitened | None = None) -> Optimum:
     """Maximise each replicate's objective, from `warm` if a nearby optimum is known."""
     start = None if warm is None else warm[None, None]
     if problem.replicates == 1:
         return _maximise_batch(problem, start)
     batches = chunks(problem.replicates, 1 if problem.layout.groups else CHUNK // problem.cases)
     optima = [_maximise_batch(problem.take(slice(None), batch), start) for batch in batches]
-    return Optimum(*map(np.concatenate, zip(*optima, strict=True)))
+    return Optimum._make(map(np.concatenate, zip(*optima, strict=True)))

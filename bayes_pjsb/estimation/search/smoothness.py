@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.layout import Layout
-from bayes_pjsb.estimation.problem import Evaluation, Problem
+from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened
 from bayes_pjsb.estimation.search.newton import Rules, newton
 from bayes_pjsb.estimation.search.optimum import ONLY, Optimum, maximise, rival_maxima
 from bayes_pjsb.family.parameters import NU
@@ -183,7 +183,7 @@ def _height(problem: Problem, optimum: Optimum, rho: Array, prior: Array) -> flo
 
 
 def maximise_with_smooths(
-    problem: Problem, guess: Array, scales: Array | None, warm: Array | None
+    problem: Problem, guess: Array, scales: Array | None, warm: Whitened | None
 ) -> tuple[Optimum, Array]:
     """The penalised optimum and the λ of each smooth, found in turn until neither moves.
 

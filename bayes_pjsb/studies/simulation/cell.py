@@ -14,6 +14,7 @@ from bayes_pjsb.api.state.routes import problem_for
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.errors import SpecError, first
 from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.penalties import with_default_priors, with_shrunk_slopes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.resampling import copies, simulate
@@ -25,7 +26,6 @@ from bayes_pjsb.observation.model import ObservationModel
 from bayes_pjsb.observation.response import Response
 from bayes_pjsb.prediction.predict import to_response
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
-from bayes_pjsb.priors.defaults import default_penalty
 
 # Cases at these ranks of the true quantile show what a wrong kernel or link does to it.
 _PROBES = {"psi[low]": 0.1, "psi[middle]": 0.5, "psi[high]": 0.9}
@@ -46,19 +46,19 @@ def _true_values(name: str, truth: Any, names: list[str]) -> Array:
     return values
 
 
-def _with_priors(samples: Problem, model: Model) -> Problem:
+def _with_priors(samples: Problem, model: Model, method: str) -> Problem:
     """The priors that a user would get for each sample: those stated, and defaults from its own response."""
-    if (penalty := problem_for(model.spec, "map").penalty) is None:
-        return samples
-    chosen = check_choice_of_priors(model.priors, model.spec.layout, model.spec.design)
-    stated = np.isin(
-        model.spec.layout.names,
-        list(stated_by(chosen, prior_targets(model.spec.layout, model.spec.design))),
-    )
-    default = default_penalty(samples, model.spec.design)
-    mean = np.where(stated, penalty.mean, default.mean)
-    precision = np.where(stated, penalty.precision, default.precision)
-    return replace(samples, penalty=replace(penalty, mean=mean, precision=precision))
+    spec = model.spec
+    if method == "ml" or spec.flat_priors:
+        return with_shrunk_slopes(samples, spec.design)
+    own = problem_for(spec, method).penalty
+    default = with_default_priors(samples, spec.design).penalty
+    assert own is not None and default is not None
+    chosen = check_choice_of_priors(model.priors, spec.layout, spec.design)
+    stated = np.isin(spec.layout.names, list(stated_by(chosen, prior_targets(spec.layout, spec.design))))
+    mean = np.where(stated, own.mean, default.mean)
+    precision = np.where(stated, own.precision, default.precision)
+    return replace(samples, penalty=replace(own, mean=mean, precision=precision))
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ class Cell:
         problem, true = fitted.spec.problem, self.model.spec.layout
         # The true values are drawn first, and recorded on the scale of the link that is fitted.
         exact = replace(problem, layout=true, observation=ObservationModel(fitted.bounds))
-        samples = simulate(exact, problem.factor @ self.theta, rng, replicates)
+        samples = simulate(exact, problem.whiten(self.theta), rng, replicates)
         drawn = samples.response
         if fitted.link != self.model.link:
             u = problem.family.to_link(inside(NUMPY, true.family.from_link(drawn.middle)))
@@ -175,9 +175,4 @@ class Cell:
         key = int.from_bytes(hashlib.sha256(self.name.encode()).digest())
         fitted = self.fitted
         samples = self._samples(fitted, size, np.random.default_rng([seed, key, batch]))
-        return np.array(
-            [
-                self._fits(samples if method == "ml" else _with_priors(samples, fitted), level)
-                for method in methods
-            ]
-        )
+        return np.array([self._fits(_with_priors(samples, fitted, method), level) for method in methods])

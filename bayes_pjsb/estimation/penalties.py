@@ -1,0 +1,78 @@
+"""Priors and shrinkage as penalties on a problem's likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array, average
+from bayes_pjsb.design.design import Design
+from bayes_pjsb.design.terms import sample_sd
+from bayes_pjsb.estimation.problem import Penalty, Problem
+from bayes_pjsb.priors.defaults import (
+    LinkMoments,
+    default_normals,
+    shrunk_slopes,
+)
+from bayes_pjsb.priors.priors import Priors
+
+
+def _sample_quantile(values: Array, weights: Array | None, q: float) -> Array:
+    """Of each row, interpolated as if each value were repeated as often as its weight says."""
+    if weights is None:
+        return np.asarray(np.quantile(values, q, axis=1, keepdims=True))
+    values, weights = np.broadcast_arrays(values, weights)
+    order = values.argsort(axis=1)
+    values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
+    # The mean of the sorted copies over a window one copy wide.
+    ends = weights.cumsum(axis=1)
+    width = np.minimum(1, ends[:, -1:] / 2)
+    start = q * (ends[:, -1:] - width)
+    return average(
+        values, np.clip(np.minimum(ends, start + width) - np.maximum(ends - weights, start), 0, None)
+    )
+
+
+def link_moments(problem: Problem) -> LinkMoments:
+    """The sample q-quantile of u less any offset, and its SD, for each replicate."""
+    u, weights = problem.interior()
+    for predictor in problem.predictors.values():
+        if predictor.parameter.in_link_units and predictor.offset is not None:
+            u = u - predictor.offset
+    return LinkMoments(
+        _sample_quantile(u, weights, problem.family.q), sample_sd(u - average(u, weights), weights)
+    )
+
+
+def with_shrunk_slopes(problem: Problem, design: Design) -> Problem:
+    """The likelihood with the default priors of its `shrunk_slopes`, and no others."""
+    shrunk = shrunk_slopes(problem.layout, design)
+    if not shrunk:
+        return problem
+    centring, _, sd = default_normals(problem.layout, design, link_moments(problem))
+    rows = np.zeros((len(shrunk), problem.layout.size))
+    rows[:, : len(centring)] = centring[shrunk]
+    return problem.penalised(rows, sd[0, shrunk] ** -2)
+
+
+def penalty_of(priors: Priors, problem: Problem) -> Penalty:
+    """The normal priors, for the problem's whitened coordinates. Correlations get none."""
+    mean, precision = priors.normals()[:, None]
+    penalty = Penalty(priors.centring @ problem.basis[: len(priors.centring)], mean, precision)
+    for block in problem.layout.groups:
+        # A squared SD is the sum of squares of a row of the root, which is linear in θ.
+        roots = priors.group_centring[block.name] @ block.root(problem.basis.T)
+        scales = np.repeat([priors.sd_scale(name) for name in block.sd_names], block.size)
+        penalty = penalty.with_rows(roots.reshape(len(roots), -1).T, scales**-2.0)
+    return penalty
+
+
+def with_default_priors(problem: Problem, design: Design) -> Problem:
+    """The likelihood with the coefficients' default priors, which each replicate takes from its own response."""
+    centring, mean, sd = default_normals(problem.layout, design, link_moments(problem))
+    return replace(problem, penalty=Penalty(centring @ problem.basis[: len(centring)], mean, sd**-2))
+
+
+def first_smoothness(problem: Problem) -> Array:
+    """A λ for each smooth to start from, at which it bends by a fifth of its default prior's scale."""
+    m, s = (moment[0, 0] for moment in link_moments(problem))
+    return np.array([(block.parameter.prior(m, s).effect_sd / 5) ** -2 for block in problem.layout.smooths])
