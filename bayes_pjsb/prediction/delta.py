@@ -14,6 +14,7 @@ from bayes_pjsb.estimation.approximation import Approximation, critical_value
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.mixed.modes import Modes, find_modes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
+from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.cases import Cases
 from bayes_pjsb.prediction.ensemble import Back, Ensemble, GroupDraws, Measured, Quantity
@@ -39,13 +40,14 @@ class DeltaMethod:
     """
 
     estimate: Estimate
+    problem: Problem
     own: dict[str, Predictor]
     modes: Modes | None = None
 
     @classmethod
     def at(cls, spec: Specification, estimate: Estimate) -> "DeltaMethod":
         modes = find_modes(spec.problem, spec.problem.whiten(estimate.theta)) if spec.layout.groups else None
-        return cls(estimate, build_predictors(spec.layout, spec.design.parts), modes)
+        return cls(estimate, spec.problem, build_predictors(spec.layout, spec.design.parts), modes)
 
     @property
     def approximation(self) -> Approximation:
@@ -83,12 +85,12 @@ class DeltaMethod:
         """
         from scipy.stats import qmc
 
-        layout = self.estimate.layout
-        masses = [
-            j for each in layout.family.parameters if each.mass is not None for j in layout.positions(each)
-        ]
-        order = [*masses, *np.setdiff1d(np.arange(layout.size), masses)]
-        rotation, triangle = np.linalg.qr(self.approximation.root[order].T)
+        size_of_theta = len(self.estimate.theta)
+        predictors = self.problem.predictors.values()
+        masses = [j for each in predictors if each.parameter.mass is not None for j in np.r_[each.where]]
+        order = [*masses, *np.setdiff1d(np.arange(size_of_theta), masses)]
+        # In whitened coordinates, so that the points do not depend on a variable's origin or unit.
+        rotation, triangle = np.linalg.qr((self.problem.factor @ self.approximation.root)[order].T)
         normals = ndtri(qmc.Sobol(rotation.shape[1], bits=52, rng=0).random(size))
         return np.asarray(
             normals @ (self.approximation.root @ rotation * np.copysign(1, triangle.diagonal())).T

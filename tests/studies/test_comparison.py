@@ -198,10 +198,14 @@ def test_compare_weights_the_loo_of_posteriors(engel_posterior):
     model = engel_posterior.model.replace(weights=weights)
     chains = engel_posterior.state.chains
     divergent = replace(chains, stats={**chains.stats, "diverging": np.ones(chains.shape, dtype=bool)})
+
+    def under(model, chains=chains):
+        return pj.Posterior(model, replace(engel_posterior.state, spec=model.spec, chains=chains))
+
     posteriors = {
-        "divergent": pj.Posterior(model, replace(engel_posterior.state, spec=model.spec, chains=divergent)),
-        "worse": replace(engel_posterior, model=model.replace(q=0.4)),
-        "best": replace(engel_posterior, model=model),
+        "divergent": under(model, divergent),
+        "worse": under(model.replace(q=0.4)),
+        "best": under(model),
     }
     with pytest.warns(pj.ConvergenceWarning, match="No rank for 'divergent'"):
         table = pj.compare(posteriors)
