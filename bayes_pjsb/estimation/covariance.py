@@ -18,7 +18,9 @@ COVARIANCES = ("observed", "robust", "cluster")
 def inverse_root(information: Array) -> Array:
     """An upper triangular root of the inverse of each positive definite matrix."""
     factor = np.linalg.cholesky(information)
-    return np.asarray(lapack.dtrtri(factor[0].T)[0][None] if len(factor) == 1 else np.linalg.inv(factor).mT)
+    if len(factor) == 1:
+        return np.asarray(lapack.dtrtri(factor[0].T)[0][None])
+    return np.asarray(np.linalg.inv(factor).mT)
 
 
 def estimates(problem: Problem, optimum: Optimum) -> tuple[Array, Array]:
@@ -38,7 +40,7 @@ def weighted_scores(problem: Problem, theta: Array) -> Array:
     return np.asarray(scores if problem.weights is None else scores * problem.weights)
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def cluster_scores(problem: Problem, point: Whitened, clusters: Array) -> Array:
     """Each cluster's score, in whitened coordinates: parameters by clusters.
 
@@ -46,9 +48,8 @@ def cluster_scores(problem: Problem, point: Whitened, clusters: Array) -> Array:
     that crosses clusters is followed at its mode, as in Laplace's approximation.
     """
     if not problem.layout.groups:
-        return sum_by(
-            case_scores(problem, point) * (1.0 if problem.weights is None else problem.weights), clusters
-        )
+        weights = 1.0 if problem.weights is None else problem.weights
+        return sum_by(case_scores(problem, point) * weights, clusters)
     columns = GroupColumns.of(problem.layout, problem.predictors)
     of_group = np.zeros(columns.groups, dtype=int)
     of_group[columns.codes] = clusters
@@ -62,8 +63,8 @@ def cluster_scores(problem: Problem, point: Whitened, clusters: Array) -> Array:
         # An effect that other clusters inform too follows θ, and so moves this cluster's likelihood.
         owner = np.zeros(columns.size, dtype=int)
         owner[index] = clusters
-        shared = np.bincount(index, owner[index] != clusters, columns.size)[index] > 0
-        scores += modes.sensitivity[index].T * (shared * loading * modes.derivatives.first[name])
+        crosses = np.bincount(index, owner[index] != clusters, columns.size)[index] > 0
+        scores += modes.sensitivity[index].T * (crosses * loading * modes.derivatives.first[name])
     return sum_by(scores, clusters)
 
 
@@ -71,7 +72,8 @@ def sandwich_root(
     problem: Problem, theta: Array, root: Array, smoothness: Array, clusters: Array | None
 ) -> Array:
     """The root of the HC0 sandwich or, given each case's cluster, of the CR0 one times G / (G − 1)."""
-    point, whitened = problem.whiten(theta), problem.factor @ root
+    point = problem.whiten(theta)
+    whitened = problem.factor @ root
     if clusters is None:
         scores = case_scores(problem, point) * (1.0 if problem.weights is None else np.sqrt(problem.weights))
     else:

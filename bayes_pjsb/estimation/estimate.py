@@ -14,7 +14,7 @@ from bayes_pjsb.estimation.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Where an optimiser ended. Its arrays cannot be written to.
+    """A maximum likelihood or MAP estimate, or the point where its search failed. Its arrays are read-only.
 
     Attributes
     ----------
@@ -55,7 +55,7 @@ class Estimate:
         return Approximation(self.layout, self.theta, root, self.root, self.df)
 
     def robust(self, problem: Problem, clusters: Array | None) -> "Estimate":
-        """With the sandwich covariance: for these clusters, or for independent cases."""
+        """The estimate with its sandwich covariance: for these clusters, or for independent cases."""
         if self.failure:
             return self
         sandwich = sandwich_root(problem, self.theta, self.root, self.smoothness, clusters)

@@ -34,9 +34,11 @@ def _where(design: Design, rows: Array) -> str:
 
 def _describe(design: Design, part: str, rows: Array) -> str:
     """The rows by the levels of a factor, or the cells of a few factors, that they make up, if they do."""
+    if rows.all():
+        return _where(design, rows)
     frame = design.frame
     names = [name for name in design.variables(part) if design.is_factor(name) or frame[name].nunique() == 2]
-    for size in (1, 2, 3) if not rows.all() else ():
+    for size in (1, 2, 3):
         for chosen in combinations(names[:12], size):
             cells = pd.MultiIndex.from_frame(frame[list(chosen)])
             own = cells[rows].unique()
@@ -50,7 +52,7 @@ def _describe(design: Design, part: str, rows: Array) -> str:
 
 
 def _undetermined(design: Design, part: str, silent: Array) -> Array:
-    """Among rows that say nothing of a part's coefficients, those whose predictor the other rows leave free."""
+    """The rows among the uninformative (`silent`) ones whose predictor the other rows do not identify."""
     if not silent.any():
         return silent
     columns = dense(design.parts[part].matrix)
@@ -69,7 +71,7 @@ def _one_sided(response: Response) -> dict[str, Array]:
 
 
 def _separation(design: Design, problem: Problem, distribution: Distribution) -> str:
-    """Which rows the quantile can leave ever further behind at no cost to the others, as a sentence's opening."""
+    """The rows that show separation, so that their quantile can diverge, as a sentence's opening."""
     response = design.response
     certain = distribution.continuous.logcdf(problem.response.middle)[0] > np.log(0.99)
     silent = response.open_below & certain
@@ -86,9 +88,8 @@ def _separation(design: Design, problem: Problem, distribution: Distribution) ->
 
 def _level_without_information(design: Design, problem: Problem) -> str:
     """Which level has no case that is known on both sides, as a sentence's opening."""
-    parts = [
-        each.part for each in problem.family.parameters if each.mass is None and each.part in design.parts
-    ]
+    continuous = [each for each in problem.family.parameters if each.mass is None]
+    parts = [each.part for each in continuous if each.part in design.parts]
     for state, kind in _one_sided(design.response).items():
         informative = ~kind
         for part in parts:
@@ -103,7 +104,7 @@ def _level_without_information(design: Design, problem: Problem) -> str:
 
 
 def _collapsed(problem: Problem, distribution: Distribution) -> Array:
-    """The cases whose central half has next to no width, against the sample's."""
+    """The cases whose interquartile range is next to zero, relative to the sample's."""
     inside = ~problem.response.at_a_limit[0]
     width = distribution.continuous.quartile_range()[0]
     spread = np.subtract(*np.quantile(np.unique(problem.response.middle[0, inside]), [0.75, 0.25]))
@@ -115,12 +116,12 @@ def _collapsed(problem: Problem, distribution: Distribution) -> Array:
     return np.asarray(inside & (collapsed | (certain & np.ravel(problem.response.closed))))
 
 
-@np.errstate(all="ignore")
-def explain(spec: Specification, problem: Problem, theta: Whitened, exhausted: bool) -> str:
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def explain(spec: Specification, problem: Problem, point: Whitened, exhausted: bool) -> str:
     """The cause and the remedy, from the point at which the optimiser stopped."""
     design = spec.design
     family = problem.family
-    distribution = problem.distribution(theta[None])
+    distribution = problem.distribution(point[None])
     other_method = _other_method(spec, problem)
     other_family = f" or {option('family', 'rpgjsb2')};" if family.free_alpha else ""
     remedy = f"Use {other_method};{other_family} or another kernel."
@@ -148,10 +149,10 @@ def explain(spec: Specification, problem: Problem, theta: Whitened, exhausted: b
                 f"leave it out of the dispersion part. Or use {by_method('nuts')}."
             )
         # The density of exact values grows faster than a prior can hold it back. A probability stops at 1.
-        exact = np.any(collapsed & design.response.exact)
-        instead = (
-            f"If the response is rounded, pass {option('resolution')}" if exact else f"Or use {other_method}"
-        )
+        if np.any(collapsed & design.response.exact):
+            instead = f"If the response is rounded, pass {option('resolution')}"
+        else:
+            instead = f"Or use {other_method}"
         return f"{cause}, so the likelihood has no maximum. Merge levels or use fewer terms. {instead}."
     for parameter in family.parameters:
         if parameter.mass is None:

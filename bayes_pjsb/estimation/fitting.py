@@ -44,9 +44,11 @@ def _optimum(spec: Specification, problem: Problem, warm: Whitened | None) -> tu
 
 
 def _refined(problem: Problem, optimum: Optimum, ladder: tuple[int, ...]) -> tuple[Problem, Optimum, float]:
-    """With ever more nodes until they change nothing. Also returns the last move, in standard errors."""
+    """The problem and optimum after adding nodes until they change nothing, and the last move in standard errors."""
     error = 0.0
-    for nodes in ladder if optimum.converged[0] else ():
+    if not optimum.converged[0]:
+        return problem, optimum, error
+    for nodes in ladder:
         finer = replace(problem, nodes=nodes)
         if optimum.converged[0]:
             found = objective_of(finer)(optimum.theta, ONLY)
@@ -79,7 +81,7 @@ def _not_below_the_fit_without_groups(problem: Problem, optimum: Optimum) -> Opt
     if found.value[0] <= optimum.value[0]:
         return optimum
     is_another = found.value > optimum.value + resolution_of(problem)
-    return Optimum.of(found, np.maximum(optimum.maxima, 1 + is_another))
+    return Optimum.of(found, np.maximum(optimum.maxima, np.where(is_another, 2, 1)))
 
 
 def conclude(spec: Specification, problem: Problem, optimum: Optimum, smoothness: Array) -> Estimate:
@@ -106,7 +108,8 @@ def find_estimate(spec: Specification, problem: Problem, warm: Array | None = No
     check_enough_rows(problem)
     ladder = node_ladder(spec.layout)
     # A kernel with heavy tails gives the effects a posterior that few nodes do not follow.
-    ladder = ladder if spec.family.log_concave else ladder[len(ladder) > 2 :]
+    if not spec.family.log_concave and len(ladder) > 2:
+        ladder = ladder[1:]
     for position, nodes in enumerate(ladder):
         problem = replace(problem, nodes=nodes) if nodes > 1 else problem
         optimum, smoothness = _optimum(spec, problem, None if warm is None else problem.whiten(warm))

@@ -8,28 +8,24 @@ from bayes_pjsb.arrays import Array, average
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.design.terms import sample_sd
 from bayes_pjsb.estimation.problem import Penalty, Problem
-from bayes_pjsb.priors.defaults import (
-    LinkMoments,
-    default_normals,
-    shrunk_slopes,
-)
+from bayes_pjsb.priors.defaults import LinkMoments, default_normals, shrunk_slopes
 from bayes_pjsb.priors.priors import Priors
 
 
 def _sample_quantile(values: Array, weights: Array | None, q: float) -> Array:
-    """Of each row, interpolated as if each value were repeated as often as its weight says."""
+    """The weighted q-quantile of each row, interpolated as if each value were repeated as often as its weight says."""
     if weights is None:
         return np.asarray(np.quantile(values, q, axis=1, keepdims=True))
     values, weights = np.broadcast_arrays(values, weights)
     order = values.argsort(axis=1)
-    values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
+    values = np.take_along_axis(values, order, 1)
+    weights = np.take_along_axis(weights, order, 1)
     # The mean of the sorted copies over a window one copy wide.
     ends = weights.cumsum(axis=1)
     width = np.minimum(1, ends[:, -1:] / 2)
     start = q * (ends[:, -1:] - width)
-    return average(
-        values, np.clip(np.minimum(ends, start + width) - np.maximum(ends - weights, start), 0, None)
-    )
+    overlap = np.minimum(ends, start + width) - np.maximum(ends - weights, start)
+    return average(values, np.clip(overlap, 0, None))
 
 
 def link_moments(problem: Problem) -> LinkMoments:
@@ -38,9 +34,8 @@ def link_moments(problem: Problem) -> LinkMoments:
     for predictor in problem.predictors.values():
         if predictor.parameter.in_link_units and predictor.offset is not None:
             u = u - predictor.offset
-    return LinkMoments(
-        _sample_quantile(u, weights, problem.family.q), sample_sd(u - average(u, weights), weights)
-    )
+    quantile = _sample_quantile(u, weights, problem.family.q)
+    return LinkMoments(quantile, sample_sd(u - average(u, weights), weights))
 
 
 def with_shrunk_slopes(problem: Problem, design: Design) -> Problem:

@@ -42,12 +42,13 @@ class Predictor:
         return theta[..., self.where] if self.scalar else theta[..., self.where] @ self.columns
 
     def value(self, theta: Tensor, effects: Mapping[str, Tensor] | None = None) -> Tensor:
-        """With the offset and any `effects`, whose last two axes run over the groups and a term's columns."""
+        """The linear predictor with its offset and any `effects`, whose last two axes are groups and columns."""
         value = self.linear(theta)
         if self.offset is not None:
             value = value + self.offset
-        for name, group in self.groups.items() if effects else ():
-            value = value + (effects[name][..., group.codes, :] * group.matrix).sum(axis=-1)  # type: ignore[index]
+        if effects:
+            for name, group in self.groups.items():
+                value = value + (effects[name][..., group.codes, :] * group.matrix).sum(axis=-1)
         return value
 
     def score(self, slope: Array) -> Array:
@@ -66,11 +67,10 @@ class Predictor:
         return np.asarray(product.reshape(*scaled.shape[:2], -1))
 
     def whitened(self, basis: Array, where: slice) -> "Predictor":
-        """For coefficients γ with θ = `basis` γ, placed at `where`. Sparse columns are only scaled."""
+        """The predictor for coefficients γ with θ = `basis` γ, placed at `where`. Sparse columns are only scaled."""
         if sparse.issparse(self.columns):
-            return replace(
-                self, where=where, columns=sparse.csc_array(self.columns * np.diag(basis)[:, None])
-            )
+            scaled = sparse.csc_array(self.columns * np.diag(basis)[:, None])
+            return replace(self, where=where, columns=scaled)
         return replace(self, where=where, columns=basis.T @ self.columns)
 
     def take(self, cases: slice | Array) -> "Predictor":
@@ -84,19 +84,14 @@ def build_predictors(layout: Layout, parts: Mapping[str, Part]) -> dict[str, Pre
     cases = next(iter(parts.values())).matrix.shape[0]
     predictors = {}
     for parameter in layout.family.parameters:
-        name, where = parameter.name, layout.slices[parameter.name]
+        name = parameter.name
+        where = layout.slices[parameter.name]
         if name in layout.scalars:
             predictors[name] = Predictor(parameter, where, np.ones((1, cases)), scalar=True)
             continue
         part = parts[parameter.part]
-        groups = {
-            block.name: term for block, term in zip(layout.groups_of(parameter), part.groups, strict=True)
-        }
-        predictors[name] = Predictor(
-            parameter,
-            layout.positions(parameter) if part.smooths else where,
-            part.stacked().T,
-            part.offset,
-            groups,
-        )
+        names = [block.name for block in layout.groups_of(parameter)]
+        groups = dict(zip(names, part.groups, strict=True))
+        positions = layout.positions(parameter) if part.smooths else where
+        predictors[name] = Predictor(parameter, positions, part.stacked().T, part.offset, groups)
     return predictors

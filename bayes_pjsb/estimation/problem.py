@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, NewType
+from typing import NamedTuple, NewType
 
 import numpy as np
 from scipy.linalg import lapack
@@ -49,7 +49,7 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """Independent normal priors on `matrix` θ. `mean` and `precision` have a row a replicate, or one in all."""
+    """Independent normal priors on `matrix` @ point. `mean` and `precision` have a row a replicate, or one in all."""
 
     matrix: Array
     mean: Array
@@ -63,16 +63,15 @@ class Penalty:
     def _information(self) -> Array:
         return np.asarray((self.matrix.T * self.precision[:, None, :]) @ self.matrix)
 
-    def __call__(self, theta: Array, replicates: Array) -> Evaluation:
-        gap = theta @ self.matrix.T - of_replicates(self.mean, replicates)
+    def __call__(self, points: Array, replicates: Array) -> Evaluation:
+        gap = points @ self.matrix.T - of_replicates(self.mean, replicates)
         slope = -of_replicates(self.precision, replicates) * gap
-        normal = Evaluation(
-            0.5 * (slope * gap).sum(axis=1), slope @ self.matrix, of_replicates(self._information, replicates)
-        )
-        return normal if self.other is None else Evaluation.total([normal, self.other(theta)])
+        value = 0.5 * (slope * gap).sum(axis=1)
+        normal = Evaluation(value, slope @ self.matrix, of_replicates(self._information, replicates))
+        return normal if self.other is None else Evaluation.total([normal, self.other(points)])
 
     def with_rows(self, matrix: Array, precision: Array) -> "Penalty":
-        """With further priors, of mean zero. The batch must share its priors."""
+        """The penalty with further normal priors of mean zero. The batch must share its priors."""
         return Penalty(
             np.vstack([self.matrix, matrix]),
             np.hstack([self.mean, np.zeros((1, len(matrix)))]),
@@ -109,19 +108,25 @@ class Problem:
     @classmethod
     @one_blas_thread()
     def of(cls, layout: Layout, design: Design) -> "Problem":
-        factor, basis = np.eye(layout.size), np.eye(layout.size)
-        predictors, start = build_predictors(layout, design.parts), 0
+        factor = np.eye(layout.size)
+        basis = np.eye(layout.size)
+        predictors = build_predictors(layout, design.parts)
+        start = 0
         for name, predictor in predictors.items():
             # A predictor's coefficients are neighbours here, and those of its smooths stay as they are.
             positions = layout.positions(predictor.parameter)
-            where, own = slice(start, start + len(positions)), np.eye(len(positions))
+            where = slice(start, start + len(positions))
+            own = np.eye(len(positions))
             if not predictor.scalar:
                 plain = design.factors[predictor.parameter.part]
                 own[: len(plain), : len(plain)] = plain
             inverse = lapack.dtrtri(own)[0]
-            factor[where], basis[:, where] = 0, 0
-            factor[where, positions], basis[positions, where] = own, inverse
-            predictors[name], start = predictor.whitened(inverse, where), where.stop
+            factor[where] = 0
+            basis[:, where] = 0
+            factor[where, positions] = own
+            basis[positions, where] = inverse
+            predictors[name] = predictor.whitened(inverse, where)
+            start = where.stop
         response = design.response.on_link(layout.family).map(np.atleast_2d)
         weights = None if design.weights is None else design.weights[None]
         return cls(layout, factor, basis, predictors, response, design.observation, weights)
@@ -158,19 +163,22 @@ class Problem:
 
     def take(self, cases: slice | Array, replicates: Array | slice = slice(None)) -> "Problem":
         """The same problem on some of its cases and replicates."""
-        changes: dict[str, Any] = {
-            "predictors": {name: predictor.take(cases) for name, predictor in self.predictors.items()},
-            "response": self.response.map(lambda values: of_replicates(values[:, cases], replicates)),
-            "observation": self.observation.take(cases),
-        }
-        if self.weights is not None:
-            changes["weights"] = of_replicates(self.weights[:, cases], replicates)
-        if self.penalty is not None and len(self.penalty.mean) > 1:
-            mean, precision = (
-                of_replicates(v, replicates) for v in (self.penalty.mean, self.penalty.precision)
-            )
-            changes["penalty"] = replace(self.penalty, mean=mean, precision=precision)
-        return replace(self, **changes)
+        predictors = {name: predictor.take(cases) for name, predictor in self.predictors.items()}
+        response = self.response.map(lambda values: of_replicates(values[:, cases], replicates))
+        weights = None if self.weights is None else of_replicates(self.weights[:, cases], replicates)
+        penalty = self.penalty
+        if penalty is not None and len(penalty.mean) > 1:
+            mean = of_replicates(penalty.mean, replicates)
+            precision = of_replicates(penalty.precision, replicates)
+            penalty = replace(penalty, mean=mean, precision=precision)
+        return replace(
+            self,
+            predictors=predictors,
+            response=response,
+            observation=self.observation.take(cases),
+            weights=weights,
+            penalty=penalty,
+        )
 
     def in_chunks(self, points: int = 1) -> Iterator[tuple[slice, "Problem"]]:
         """The problem in runs of cases that fit the cache when it is evaluated at so many points."""
@@ -181,17 +189,17 @@ class Problem:
             yield from ((cases, self.take(cases)) for cases in chunks(self.cases, size))
 
     def penalised(self, matrix: Array, precision: Array) -> "Problem":
-        """With further normal priors of mean zero on `matrix` θ, for θ in the user's units."""
+        """The problem with further normal priors of mean zero on `matrix` θ, for θ in the user's units."""
         nothing = np.zeros((1, 0))
         penalty = self.penalty or Penalty(np.zeros((0, self.layout.size)), nothing, nothing, has_priors=False)
         return replace(self, penalty=penalty.with_rows(matrix @ self.basis, precision))
 
-    def values(self, theta: Array) -> dict[str, Array]:
-        """Each predictor for each row of `theta`, with any group effects at zero."""
-        return {name: predictor.value(theta) for name, predictor in self.predictors.items()}
+    def values(self, points: Array) -> dict[str, Array]:
+        """Each predictor for each row of `points`, with any group effects at zero."""
+        return {name: predictor.value(points) for name, predictor in self.predictors.items()}
 
-    def distribution(self, theta: Array) -> Distribution:
-        return self.family.distribution(self.values(theta))
+    def distribution(self, points: Array) -> Distribution:
+        return self.family.distribution(self.values(points))
 
     def log_likelihood_at(self, predictors: Mapping[str, Array]) -> Array:
         """The log-likelihood of one copy of each case, given its predictors."""
@@ -203,12 +211,12 @@ class Problem:
         """`log_likelihood_at` with its derivatives by the predictors."""
         return self.observation.derivatives(self.family.distribution(predictors), self.response)
 
-    def derivatives(self, theta: Array) -> Derivatives:
-        """`derivatives_at` the predictors of each row of `theta`."""
-        return self.derivatives_at(self.values(theta))
+    def derivatives(self, points: Array) -> Derivatives:
+        """Each case's log-likelihood and its derivatives by the predictors, at each row of `points`."""
+        return self.derivatives_at(self.values(points))
 
     def by_coefficients(self, slopes: dict[str, Array]) -> Array:
-        """Derivatives by each predictor at one point, as derivatives by θ: parameters by cases."""
+        """The chain rule from derivatives by each predictor to those by the point: parameters by cases."""
         result = np.zeros((self.layout.size, self.cases))
         for name, slope in slopes.items():
             predictor = self.predictors[name]
@@ -216,7 +224,7 @@ class Problem:
         return result
 
     def interior(self) -> tuple[Array, Array | None]:
-        """u and the weights, where a case that says nothing of its place between the limits has no weight."""
+        """The response on the link scale and the weights, which are zero for cases with no place between the limits."""
         response = self.response
         if response.all_exact or response.placed.all():
             return response.middle, self.weights

@@ -18,7 +18,7 @@ from bayes_pjsb.threads import one_blas_thread
 
 
 class Profile:
-    """The objective's maximum with one parameter held fixed, followed outward from the point `theta`."""
+    """The profile log-likelihood of one parameter, with any priors, followed outward from the estimate `theta`."""
 
     def __init__(self, problem: Problem, theta: Array, position: int):
         layout = problem.layout
@@ -30,9 +30,8 @@ class Profile:
         where = predictor.where
         assert isinstance(where, slice)
         free = np.delete(np.eye(layout.size), where.start, axis=1)
-        free[where, where.start : where.stop - 1] = null_space(
-            self._row[None, where] / np.abs(self._row).max()
-        )
+        constraint = self._row[None, where] / np.abs(self._row).max()
+        free[where, where.start : where.stop - 1] = null_space(constraint)
         self._rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=free)
         self.centre = float(theta[position])
         self._path = {self.centre: problem.whiten(theta)}
@@ -47,7 +46,8 @@ class Profile:
         # Continue from points between here and the centre, so that the path stays on one ridge.
         inner = (known for known in self._path if (known - self.centre) * (value - known) >= 0)
         nearest = sorted(inner, key=lambda known: abs(value - known))[:2]
-        origin, gap = self._path[nearest[0]], value - nearest[0]
+        origin = self._path[nearest[0]]
+        gap = value - nearest[0]
         starts = [origin + gap * self._row / (self._row @ self._row)]
         if len(nearest) == 2:
             starts.append(origin + gap * (origin - self._path[nearest[1]]) / (nearest[0] - nearest[1]))
@@ -65,30 +65,34 @@ class Profile:
         return found
 
     def limit(self, step: float, z: float) -> float:
-        """Where the profile has fallen by z² / 2 in the direction of `step`, one SE; ±∞ if it never does."""
+        """The interval's end, where the profile has fallen by z² / 2 in the direction of `step` (one SE), or ±∞."""
         from scipy.optimize import brentq
 
         def excess(value: float) -> float:
             return float(np.sqrt(np.clip(2 * (self.peak - self(value)), 0, 1e6)) - z)
 
-        near, before = self.centre, -z
+        near = self.centre
+        before = -z
         step = np.clip(step, -1, 1) if np.isfinite(self._limits[0]) else step
         for stride in 0.5 * 1.4 ** np.arange(30):
             far = float(np.clip(near + stride * step, *self._limits))
-            if (now := excess(far)) >= 0:
+            now = excess(far)
+            if now >= 0:
                 return float(brentq(excess, near, far, xtol=1e-8 * abs(step)))
             if far == near or (stride > 4 and abs(now - before) < 1e-4):
                 break
-            near, before = far, now
+            near = far
+            before = now
         return float(np.copysign(np.inf, step))
 
 
-def _end_by_newton(objective: Objective, theta: Array, top: Evaluation, row: Array, z: float) -> float | None:
+def _end_by_newton(objective: Objective, point: Array, top: Evaluation, row: Array, z: float) -> float | None:
     """Where the profile of row′θ has fallen by z² / 2 on the side of z; None unless it is close to a parabola.
 
     Each step goes to that point of the objective's quadratic approximation (Venzon and Moolgavkar, 1988).
     """
-    here, longest = top, np.inf
+    here = top
+    longest = np.inf
     for _ in range(6):
         (value,), (score,), (information,) = here
         try:
@@ -97,25 +101,29 @@ def _end_by_newton(objective: Objective, theta: Array, top: Evaluation, row: Arr
             return None
         room = 2 * (value - top.value[0]) + score @ to_top + z**2
         step = to_top + np.sign(z) * np.sqrt(max(room, 0) / (row @ ridge)) * ridge
-        theta, length = theta + step, np.sqrt(step @ information @ step)
+        point = point + step
+        length = np.sqrt(step @ information @ step)
         if room <= 0 or length > longest:
             return None
         if length < 1e-3:
-            return float(row @ theta)
-        here, longest = objective(theta[None], ONLY), 0.5
+            return float(row @ point)
+        here = objective(point[None], ONLY)
+        longest = 0.5
     return None
 
 
 @one_blas_thread()
 def profile_intervals(problem: Problem, estimate: Estimate, level: float) -> Array:
-    """The two ends for each plain coefficient."""
+    """Profile-likelihood intervals: the two ends for each coefficient outside the smooths and group terms."""
     z = float(critical_value(estimate.df, level))
     errors = standard_errors(estimate.root[: len(problem.layout.names)])
-    objective, point = objective_of(problem), problem.whiten(estimate.theta)
-    top, ends = objective(point[None], ONLY), np.empty((len(errors), 2))
-    for j, side in track(product(range(len(errors)), (-1, 1)), "Profiling", ends.size):
+    objective = objective_of(problem)
+    point = problem.whiten(estimate.theta)
+    top = objective(point[None], ONLY)
+    ends = np.empty((len(errors), 2))
+    for j, (column, side) in track(product(range(len(errors)), enumerate((-1, 1))), "Profiling", ends.size):
         end = _end_by_newton(objective, point, top, problem.basis[j], side * z)
-        ends[j, int(side > 0)] = (
-            Profile(problem, estimate.theta, j).limit(side * errors[j], z) if end is None else end
-        )
+        if end is None:
+            end = Profile(problem, estimate.theta, j).limit(side * errors[j], z)
+        ends[j, column] = end
     return ends

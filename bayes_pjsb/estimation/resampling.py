@@ -26,16 +26,16 @@ def copies(weights: Array | None, cases: int) -> Array:
     return np.arange(cases) if weights is None else np.repeat(np.arange(cases), weights.ravel().astype(int))
 
 
-@np.errstate(all="ignore")
-def simulate(problem: Problem, theta: Whitened, rng: np.random.Generator, replicates: int) -> Problem:
-    """Responses drawn from the model at `theta`, each with new group effects."""
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def simulate(problem: Problem, point: Whitened, rng: np.random.Generator, replicates: int) -> Problem:
+    """Responses drawn from the model at `point`, each with new group effects."""
     if problem.weights is not None:
         problem = replace(problem.take(copies(problem.weights, problem.cases)), weights=None)
     effects = {
         block.name: rng.standard_normal((replicates, len(block.term.levels), block.size))
-        @ block.root(theta[None]).mT
+        @ block.root(point[None]).mT
         for block in problem.layout.groups
     }
-    values = {name: predictor.value(theta[None], effects) for name, predictor in problem.predictors.items()}
+    values = {name: predictor.value(point[None], effects) for name, predictor in problem.predictors.items()}
     drawn = problem.observation.draw(problem.family.distribution(values), rng, (replicates, problem.cases))
     return replace(problem, response=problem.observation.coarsen(drawn, problem.family))

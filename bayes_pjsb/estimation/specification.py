@@ -34,9 +34,9 @@ class Specification:
 
     @cached_property
     def priors(self) -> Priors:
-        return self.saved_priors or resolve(
-            self.chosen_priors, self.layout, self.design, link_moments(self.problem)
-        )
+        if self.saved_priors:
+            return self.saved_priors
+        return resolve(self.chosen_priors, self.layout, self.design, link_moments(self.problem))
 
     @property
     def flat_priors(self) -> bool:
@@ -45,11 +45,12 @@ class Specification:
         return all(prior == FLAT or where[0] in shrunk for where, prior in self.priors.terms)
 
     def log_jacobian(self, cases: slice = slice(None)) -> Array:
-        """What takes each case's log-likelihood from the link scale to the user's."""
+        """The log Jacobian that takes each case's log-likelihood from the link scale to the user's."""
         return self.design.observation.log_jacobian(self.design.response.take(cases), self.family)
 
     def total_log_jacobian(self) -> float:
-        weights, total = self.design.weights, 0.0
+        weights = self.design.weights
+        total = 0.0
         for cases in chunks(len(self.design.y), CHUNK):
             values = self.log_jacobian(cases)
             total += values.sum() if weights is None else (values * weights[cases]).sum()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,12 @@ from scipy import sparse
 from bayes_pjsb.arrays import Array, Matrix
 from bayes_pjsb.design.layout import GroupBlock, Layout
 from bayes_pjsb.estimation.predictor import Predictor
+from bayes_pjsb.estimation.problem import Whitened
+
+
+def _shape(blocks: list[GroupBlock]) -> tuple[int, int]:
+    """A grouping factor's number of groups, and the number of effects of each."""
+    return len(blocks[0].term.levels), sum(block.size for block in blocks)
 
 
 def grouping_factors(layout: Layout) -> list[list[GroupBlock]]:
@@ -21,14 +28,12 @@ def grouping_factors(layout: Layout) -> list[list[GroupBlock]]:
                 break
         else:
             factors.append([block])
-    return sorted(
-        factors, key=lambda blocks: -len(blocks[0].term.levels) * sum(block.size for block in blocks)
-    )
+    return sorted(factors, key=lambda blocks: -prod(_shape(blocks)))
 
 
 @dataclass(frozen=True, eq=False)
 class GroupColumns:
-    """Column j adds z[j] (Λ v)ⱼ to the predictor `names[j]`, with a case's own effects v[index].
+    """The random-effects design. Column j adds z[j] (Λ v)ⱼ to the predictor `names[j]`, with a case's effects v[index].
 
     Attributes
     ----------
@@ -54,24 +59,29 @@ class GroupColumns:
     @classmethod
     def of(cls, layout: Layout, predictors: Mapping[str, Predictor]) -> "GroupColumns":
         names: list[str] = []
-        z, index, entries, places, size = [], [], [], {}, 0
-        shapes = [
-            (blocks, len(blocks[0].term.levels), sum(block.size for block in blocks))
-            for blocks in grouping_factors(layout)
-        ]
-        for blocks, groups, width in shapes:
-            grid, opening = size + np.arange(groups * width).reshape(groups, width), len(names)
+        z = []
+        index = []
+        entries = []
+        places = {}
+        size = 0
+        factors = grouping_factors(layout)
+        for blocks in factors:
+            groups, width = _shape(blocks)
+            grid = size + np.arange(groups * width).reshape(groups, width)
+            opening = len(names)
             size += grid.size
             for block in blocks:
-                term, start = predictors[block.parameter.name].groups[block.name], len(names)
+                term = predictors[block.parameter.name].groups[block.name]
+                start = len(names)
                 places[block.name] = grid[:, start - opening :][:, : block.size]
                 rows, columns = np.tril_indices(block.size)
                 entries.append(np.column_stack([np.r_[block.where], start + rows, start + columns]))
                 z.append(block.basis.T @ term.matrix.T)
                 index.append(places[block.name][term.codes].T)
                 names += [block.parameter.name] * block.size
+        groups, width = _shape(factors[0])
         return cls(
-            tuple(names), np.vstack(z), np.vstack(index), np.vstack(entries), places, *shapes[0][1:], size
+            tuple(names), np.vstack(z), np.vstack(index), np.vstack(entries), places, groups, width, size
         )
 
     @property
@@ -86,13 +96,14 @@ class GroupColumns:
 
     def of_groups(self, cases: Array, groups: slice) -> "GroupColumns":
         """A run of the groups of a single factor, given their cases."""
-        count, index = groups.stop - groups.start, self.index[:, cases] - groups.start * self.width
+        count = groups.stop - groups.start
+        index = self.index[:, cases] - groups.start * self.width
         return replace(self, z=self.z[:, cases], index=index, groups=count, size=count * self.width)
 
-    def loadings(self, theta: Array) -> Array:
+    def loadings(self, point: Whitened) -> Array:
         """a = Λ′z, by which each case's effects enter its predictors: columns by cases."""
         factor = np.zeros((len(self.names),) * 2)
-        factor[self.entries[:, 1], self.entries[:, 2]] = theta[self.entries[:, 0]]
+        factor[self.entries[:, 1], self.entries[:, 2]] = point[self.entries[:, 0]]
         return np.asarray(factor.T @ self.z)
 
     def added(self, base: Mapping[str, Array], terms: Array) -> dict[str, Array]:

@@ -13,7 +13,9 @@ def _log_determinant_slopes(modes: Modes, covariance: Array) -> dict[str, Array]
 
     Third derivatives are symmetric, so each row of C is a direction along which W is differenced.
     """
-    problem, columns, a = modes.problem, modes.columns, modes.loadings
+    problem = modes.problem
+    columns = modes.columns
+    a = modes.loadings
     slopes = {name: np.zeros(problem.cases) for name in problem.predictors}
     for own in dict.fromkeys(columns.names):
         chosen = np.array(columns.names) == own
@@ -29,18 +31,18 @@ def _log_determinant_slopes(modes: Modes, covariance: Array) -> dict[str, Array]
 
 def case_slopes(modes: Modes) -> tuple[dict[str, Array], Array]:
     """Each case's share of the score of L = f − ½ log det H: by each predictor, and by each entry of Λ."""
-    columns, found, a = modes.columns, modes.derivatives, modes.loadings
+    columns = modes.columns
+    found = modes.derivatives
+    a = modes.loadings
     covariance = modes.precision.case_covariances()
     c = _log_determinant_slopes(modes, covariance)
     # The mode moves with θ. One solve, ξ = H⁻¹A′c, accounts for that in every direction.
-    xi = modes.precision.solve(columns.gather(a * np.array([c[name] for name in columns.names])))[
-        columns.index
-    ]
+    by_column = np.array([c[name] for name in columns.names])
+    xi = modes.precision.solve(columns.gather(a * by_column))[columns.index]
 
     def times_second(name: str, values: Array) -> Array:
-        return np.ravel(
-            sum(found.by_pair(name, own) * value for own, value in zip(columns.names, values, strict=True))
-        )
+        terms = (found.by_pair(name, own) * value for own, value in zip(columns.names, values, strict=True))
+        return np.ravel(sum(terms))
 
     slopes = {name: found.first[name][0] - c[name] - times_second(name, a * xi) for name in c}
     by_entry = []
@@ -52,13 +54,14 @@ def case_slopes(modes: Modes) -> tuple[dict[str, Array], Array]:
 
 
 class Laplace:
-    """The objective of a problem that has one replicate.
+    """The Laplace approximation to the marginal log-likelihood, as the objective of a problem with one replicate.
 
     Its first information is a difference of scores. Later ones are BFGS updates of that, which only steer a search.
     """
 
     def __init__(self, problem: Problem):
-        self._problem, self._columns = problem, GroupColumns.of(problem.layout, problem.predictors)
+        self._problem = problem
+        self._columns = GroupColumns.of(problem.layout, problem.predictors)
         self._modes: Array | None = None
         self._last: tuple[Array, Array, Array] | None = None
 
@@ -71,39 +74,42 @@ class Laplace:
             score[self._columns.entries[:, 0]] = by_entry.sum(axis=1)
         return score
 
-    def _differenced(self, theta: Array, modes: Modes, score: Array) -> Array:
+    def _differenced(self, point: Whitened, modes: Modes, score: Array) -> Array:
+        """The observed information, by forward differences of the score."""
         spread = np.exp(-np.median(self._problem.family.distribution(modes.predictors).continuous.log_delta))
-        steps = np.full(len(theta), 1e-5 * min(spread, 1))
+        steps = np.full(len(point), 1e-5 * min(spread, 1))
         rows = []
         for j, step in enumerate(steps):
-            moved = theta + step * (np.arange(len(theta)) == j)
-            there = find_modes(
-                self._problem, moved, self._columns, modes.v + step * modes.sensitivity[:, j], 1e-14
-            )
+            moved = point.copy()
+            moved[j] += step
+            start = modes.v + step * modes.sensitivity[:, j]
+            there = find_modes(self._problem, moved, self._columns, start, 1e-14)
             rows.append((score - self._score(there)) / step)
         return np.asarray((np.array(rows) + np.array(rows).T) / 2)
 
-    def _evaluate(self, theta: Array) -> tuple[float, Array, Array]:
-        modes = find_modes(self._problem, Whitened(theta), self._columns, self._modes)
+    def _evaluate(self, point: Whitened) -> tuple[float, Array, Array]:
+        modes = find_modes(self._problem, point, self._columns, self._modes)
         score = self._score(modes)
         if not np.isfinite(score).all():
-            return np.nan, score, np.eye(len(theta))
-        self._modes, information = modes.v, None
+            return np.nan, score, np.eye(len(point))
+        self._modes = modes.v
+        information = None
         if self._last is not None:
-            step, change, old = theta - self._last[0], self._last[1] - score, self._last[2]
+            last_point, last_score, old = self._last
+            step = point - last_point
+            change = last_score - score
             expected = old @ step
             # An update is trusted only while the curvature along the step is about what was expected.
             if 0.25 < (step @ change) / (step @ expected) < 4 and step @ change > 0:
-                information = (
-                    old
-                    + np.outer(change, change) / (step @ change)
-                    - np.outer(expected, expected) / (step @ expected)
-                )
+                observed = np.outer(change, change) / (step @ change)
+                predicted = np.outer(expected, expected) / (step @ expected)
+                information = old + observed - predicted
         if information is None:
-            information = self._differenced(theta, modes, score)
-        self._last = theta.copy(), score, information
+            information = self._differenced(point, modes, score)
+        self._last = point.copy(), score, information
         return modes.value - modes.precision.logdet / 2, score, information
 
-    @np.errstate(all="ignore")
-    def __call__(self, theta: Array, replicates: Array) -> Evaluation:
-        return Evaluation(*map(np.array, zip(*map(self._evaluate, theta), strict=True)))
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def __call__(self, points: Array, replicates: Array) -> Evaluation:
+        values, scores, informations = zip(*map(self._evaluate, points), strict=True)
+        return Evaluation(np.array(values), np.array(scores), np.array(informations))

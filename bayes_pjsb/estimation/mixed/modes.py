@@ -33,16 +33,13 @@ class Modes:
     @cached_property
     def sensitivity(self) -> Array:
         """dv/dθ = H⁻¹ ∂²f/∂v∂θ′: effects by parameters."""
-        columns, found = self.columns, self.derivatives
+        columns = self.columns
+        found = self.derivatives
         cross = np.zeros((columns.size, self.problem.layout.size))
 
         def times_second(name: str) -> Array:
-            return np.array(
-                [
-                    np.ravel(a * found.by_pair(own, name))
-                    for own, a in zip(columns.names, self.loadings, strict=True)
-                ]
-            )
+            pairs = zip(columns.names, self.loadings, strict=True)
+            return np.array([np.ravel(a * found.by_pair(own, name)) for own, a in pairs])
 
         for name, predictor in self.problem.predictors.items():
             cross[:, predictor.where] = dense(columns.scatter(times_second(name)).T @ predictor.columns.T)
@@ -57,21 +54,22 @@ class Modes:
         """The cases' predictors if the effects were v."""
         return self.columns.added(self.predictors, self.loadings * (v - self.v)[self.columns.index])
 
-    @np.errstate(all="ignore")
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
     def draw(self, rng: np.random.Generator) -> Array:
-        """Effects from their distribution given the data.
+        """One draw of the effects from their conditional distribution given the data.
 
         They come from its normal approximation. The groups of a single factor then correct that, each by its own
         Metropolis steps with independent and wider proposals, since a small group's is far from normal.
         """
-        columns, problem = self.columns, self.problem
+        columns = self.columns
+        problem = self.problem
 
         def propose(stretch: float) -> tuple[Array, Array]:
             noise = rng.standard_normal((len(self.v), 1))
             return self.v + stretch * self.precision.correlate(noise)[:, 0], noise[:, 0]
 
         def log_ratio(v: Array, noise: Array) -> Array:
-            """Of the target to the proposal, for each group."""
+            """The log ratio of the target density to the proposal's, for each group."""
             values = problem.log_likelihood_at(self.predictors_at(v))
             values = values if problem.weights is None else values * problem.weights
             own = (noise**2 - v**2).reshape(-1, columns.width).sum(axis=1) / 2
@@ -86,32 +84,35 @@ class Modes:
             trial, noise = propose(stretch)
             found = log_ratio(trial, noise)
             accepted = found - current > -rng.standard_exponential(columns.groups)
-            v, current = (
-                np.where(accepted.repeat(columns.width), trial, v),
-                np.where(accepted, found, current),
-            )
+            v = np.where(accepted.repeat(columns.width), trial, v)
+            current = np.where(accepted, found, current)
         return v
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def find_modes(
     problem: Problem,
-    theta: Whitened,
+    point: Whitened,
     columns: GroupColumns | None = None,
     start: Array | None = None,
     tolerance: float = 1e-16,
 ) -> Modes:
-    """By Newton's method. The groups of a single factor are independent, so each has its own step length."""
+    """The conditional modes of the effects, by Newton's method. Independent groups have their own step lengths."""
     columns = columns or GroupColumns.of(problem.layout, problem.predictors)
-    base, loadings = problem.values(theta[None]), columns.loadings(theta)
+    base = problem.values(point[None])
+    loadings = columns.loadings(point)
     if columns.single:
-        unit_of_case, unit_of_effect = columns.codes, np.arange(columns.size) // columns.width
+        unit_of_case = columns.codes
+        unit_of_effect = np.arange(columns.size) // columns.width
     else:
-        unit_of_case, unit_of_effect = np.zeros(problem.cases, dtype=int), np.zeros(columns.size, dtype=int)
+        unit_of_case = np.zeros(problem.cases, dtype=int)
+        unit_of_effect = np.zeros(columns.size, dtype=int)
     units = unit_of_effect[-1] + 1
 
     v = np.zeros(columns.size) if start is None else start
-    step, length, best = np.zeros(columns.size), np.ones(units), np.full(units, -np.inf)
+    step = np.zeros(columns.size)
+    length = np.ones(units)
+    best = np.full(units, -np.inf)
     for iteration in range(_ITERATIONS):
         trial = v + length[unit_of_effect] * step
         predictors = columns.added(base, loadings * trial[columns.index])
@@ -121,7 +122,9 @@ def find_modes(
         if iteration and fell.any():
             length[fell] *= 0.3
             continue
-        v, best, precision = trial, value, Precision(columns, loadings, found)
+        v = trial
+        best = value
+        precision = Precision(columns, loadings, found)
         score = columns.gather(loadings * np.vstack([found.first[name] for name in columns.names])) - v
         step = precision.solve(score)
         gain = np.bincount(unit_of_effect, step * score).max()

@@ -36,8 +36,10 @@ def _from_blocks(pieces: list[tuple[Array, Array]], size: int) -> Matrix:
 
 def _sparse_inverse_root(matrix: Matrix, components: Array) -> tuple[Matrix, Matrix, float]:
     """A root of the inverse, the inverse and the log determinant, by the blocks that `components` label."""
-    order, sizes = np.argsort(components, kind="stable"), np.bincount(components)
-    roots, logdet = [], 0.0
+    order = np.argsort(components, kind="stable")
+    sizes = np.bincount(components)
+    roots = []
+    logdet = 0.0
     for size in np.unique(sizes):
         places = order[sizes[components[order]] == size].reshape(-1, size)
         blocks = dense(matrix[np.repeat(places, size), np.tile(places, size).ravel()]).reshape(-1, size, size)
@@ -49,7 +51,7 @@ def _sparse_inverse_root(matrix: Matrix, components: Array) -> tuple[Matrix, Mat
 
 
 class Precision:
-    """H at some effects, from each case's loadings and second derivatives.
+    """The precision matrix H at some effects, from each case's loadings and second derivatives.
 
     Attributes
     ----------
@@ -61,24 +63,31 @@ class Precision:
 
     def __init__(self, columns: GroupColumns, loadings: Array, found: Derivatives):
         self._columns = columns
-        names, index, width = columns.names, columns.index, columns.width
-        self._split = split = columns.groups * width
+        names = columns.names
+        index = columns.index
+        width = columns.width
+        split = columns.groups * width
+        self._split = split
 
         def entry(j: int, k: int) -> Array:
             return np.ravel(-loadings[j] * loadings[k] * found.by_pair(names[j], names[k]))
 
+        def places(j: int) -> Array:
+            """The position of each case's effect for column j, within D or within E."""
+            return np.asarray(index[j] if j < width else index[j] - split)
+
         def assembled(rows: range, others: range, shape: tuple[int, int]) -> Matrix:
             pairs = list(product(rows, others))
             values = np.concatenate([entry(j, k) for j, k in pairs])
-            places = (
-                np.concatenate([index[j] - split * (j >= width) for j in side])
-                for side in zip(*pairs, strict=True)
-            )
-            return sparse.csr_array((values, tuple(places)), shape)
+            row_places = np.concatenate([places(j) for j, _ in pairs])
+            column_places = np.concatenate([places(k) for _, k in pairs])
+            return sparse.csr_array((values, (row_places, column_places)), shape)
 
-        blocks, codes = np.empty((columns.groups, width, width)), columns.codes
+        blocks = np.empty((columns.groups, width, width))
+        codes = columns.codes
         for j, k in combinations_with_replacement(range(width), 2):
-            blocks[:, j, k] = blocks[:, k, j] = (j == k) + np.bincount(codes, entry(j, k), columns.groups)
+            blocks[:, j, k] = blocks[:, k, j] = np.bincount(codes, entry(j, k), columns.groups)
+        blocks += np.eye(width)
         self.roots, self.logdets = _inverse_roots(blocks)
         self._inverses = self.roots @ self.roots.mT
         self.logdet = float(self.logdets.sum())
@@ -86,14 +95,16 @@ class Precision:
             return
         from scipy.sparse.csgraph import connected_components
 
-        first, later, rest = range(width), range(width, len(names)), columns.size - split
-        B, E = assembled(first, later, (split, rest)), assembled(later, later, (rest, rest))
+        first = range(width)
+        later = range(width, len(names))
+        rest = columns.size - split
+        B = assembled(first, later, (split, rest))
+        E = assembled(later, later, (rest, rest))
         self._D_inverse = _from_blocks([(self._inverses, np.arange(split).reshape(-1, width))], split)
         self._M = self._D_inverse @ B
         schur = sparse.csr_array(sparse.eye_array(rest) + E - B.T @ self._M)
-        self._S_root, self._S_inverse, logdet = _sparse_inverse_root(
-            schur, connected_components(schur != 0)[1]
-        )
+        _, components = connected_components(schur != 0)
+        self._S_root, self._S_inverse, logdet = _sparse_inverse_root(schur, components)
         self.logdet += logdet
 
     def _blockwise(self, blocks: Array, values: Array) -> Array:
@@ -109,7 +120,7 @@ class Precision:
         return np.concatenate([first - self._M @ rest, rest])
 
     def correlate(self, noise: Array) -> Array:
-        """Columns of standard normal noise, given the covariance H⁻¹."""
+        """Normal draws with covariance H⁻¹, from columns of standard normal noise."""
         first = self._blockwise(self.roots, noise)
         if self._columns.single:
             return first
@@ -118,20 +129,24 @@ class Precision:
 
     def variances(self, rows: Matrix) -> Array:
         """g′H⁻¹g for each row g of a matrix."""
-        rows, places = sparse.csr_array(rows), np.arange(self._split).reshape(self.roots.shape[:2])
+        rows = sparse.csr_array(rows)
+        places = np.arange(self._split).reshape(self.roots.shape[:2])
         first = rows[:, : self._split]
         total = ((first @ _from_blocks([(self.roots, places)], self._split)) ** 2).sum(axis=1)
         if self._columns.single:
             return np.asarray(total)
-        return np.asarray(
-            total + (((rows[:, self._split :] - first @ self._M) @ self._S_root) ** 2).sum(axis=1)
-        )
+        rest = (rows[:, self._split :] - first @ self._M) @ self._S_root
+        return np.asarray(total + (rest**2).sum(axis=1))
 
     def case_covariances(self) -> Array:
         """The entries of H⁻¹ among each case's own effects: columns by columns by cases."""
-        columns, split = self._columns, self._split
-        index, width, count = columns.index, columns.width, len(columns.names)
-        result, blocks = np.empty((count, count, index.shape[1])), self._inverses
+        columns = self._columns
+        split = self._split
+        index = columns.index
+        width = columns.width
+        count = len(columns.names)
+        result = np.empty((count, count, index.shape[1]))
+        blocks = self._inverses
         if not columns.single:
             # H⁻¹ = [[D⁻¹ + M S⁻¹ M′, −M S⁻¹], [·, S⁻¹]] with M = D⁻¹B.
             cross = self._M @ self._S_inverse

@@ -32,7 +32,7 @@ def _integrals(layout: Layout) -> list[Layout]:
 
 
 def node_ladder(layout: Layout) -> tuple[int, ...]:
-    """Ever finer rules; or one node, which is Laplace's approximation, where quadrature cannot be had."""
+    """The numbers of nodes to try in turn; or one, which is Laplace's approximation, if quadrature cannot be had."""
     if len(grouping_factors(layout)) != 1:
         return (1,)
     dimensions = max(sum(block.size for block in each.groups) for each in _integrals(layout))
@@ -40,10 +40,13 @@ def node_ladder(layout: Layout) -> tuple[int, ...]:
 
 
 class _Run:
-    """Some whole groups with their cases in order, and the last modes that were found for them."""
+    """A chunk of whole groups with their cases in order, and the last modes that were found for them."""
 
     def __init__(self, problem: Problem, columns: GroupColumns, nodes: Array, log_weights: Array):
-        self.problem, self.columns, self._nodes, self._log_weights = problem, columns, nodes, log_weights
+        self.problem = problem
+        self.columns = columns
+        self._nodes = nodes
+        self._log_weights = log_weights
         self._sizes = np.bincount(columns.codes, minlength=columns.groups)
         self._starts = np.cumsum(self._sizes) - self._sizes
         self._modes: Array | None = None
@@ -54,14 +57,15 @@ class _Run:
     def _by_case(self, values: Array) -> Array:
         return np.repeat(values, self._sizes, axis=-1)
 
-    def at_nodes(self, theta: Array) -> tuple[Array, Array, Array, Derivatives]:
+    def at_nodes(self, point: Whitened) -> tuple[Array, Array, Array, Derivatives]:
         """Each group's log-likelihood; and at each node its posterior weight, its effects and its cases' terms."""
-        problem, columns = self.problem, self.columns
-        modes = find_modes(problem, Whitened(theta), columns, self._modes, tolerance=1e-7)
+        problem = self.problem
+        columns = self.columns
+        modes = find_modes(problem, point, columns, self._modes, tolerance=1e-7)
         self._modes = modes.v if np.isfinite(modes.value) else None
         # The nodes are moved to each group's mode and scaled by its curvature: columns by nodes by groups.
         v = (modes.v.reshape(-1, columns.width, 1) + modes.precision.roots @ self._nodes).transpose(1, 2, 0)
-        predictors = columns.added(problem.values(theta[None]), modes.loadings[:, None] * self._by_case(v))
+        predictors = columns.added(problem.values(point[None]), modes.loadings[:, None] * self._by_case(v))
         found = problem.derivatives_at(predictors).times(problem.weights)
         joint = self._by_group(found.value) - (v**2).sum(axis=0) / 2 + self._log_weights[:, None]
         peak = np.fmax.reduce(joint, axis=0)
@@ -79,44 +83,42 @@ class _Run:
         # A node so far out that its terms overflow has no weight.
         return scores if np.isfinite(scores.sum()) else np.nan_to_num(scores, posinf=0, neginf=0)
 
-    def group_scores(self, theta: Array) -> Array:
+    def group_scores(self, point: Whitened) -> Array:
         """Each group's marginal score: parameters by groups."""
-        _, share, v, found = self.at_nodes(theta)
+        _, share, v, found = self.at_nodes(point)
         return np.asarray((self.node_scores(v, found) * share).sum(axis=1))
 
-    def evaluate(self, theta: Array) -> Evaluation:
+    def evaluate(self, point: Whitened) -> Evaluation:
         """Louis's identities: the score is E s, and the information E I − Var s, over the effects' posterior."""
-        problem, columns = self.problem, self.columns
-        value, share, v, found = self.at_nodes(theta)
+        problem = self.problem
+        columns = self.columns
+        value, share, v, found = self.at_nodes(point)
         scores = self.node_scores(v, found)
         means = (scores * share).sum(axis=1)
         centred = ((scores - means[:, None]) * np.sqrt(share)).reshape(len(scores), -1)
 
-        case_share, case_v = self._by_case(share), self._by_case(v)
-        weighted = Derivatives(
-            value[None],
-            {},
-            {pair: np.where(case_share > 0, case_share * second, 0) for pair, second in found.second.items()},
-        )
+        case_share = self._by_case(share)
+        case_v = self._by_case(v)
+        seconds = {
+            pair: np.where(case_share > 0, case_share * second, 0) for pair, second in found.second.items()
+        }
+        weighted = Derivatives(value[None], {}, seconds)
         expected = {pair: second.sum(axis=0, keepdims=True) for pair, second in weighted.second.items()}
         information = accumulate(problem, weighted._replace(second=expected)).information[0]
         # Λⱼₖ is the coefficient of a column zⱼ vₖ.
         for position, j, k in columns.entries:
             for name, predictor in problem.predictors.items():
                 second = (weighted.by_pair(columns.names[j], name) * case_v[k]).sum(axis=0) * columns.z[j]
-                information[position, predictor.where] = information[
-                    predictor.where, position
-                ] = -predictor.score(second)
+                cross = -predictor.score(second)
+                information[position, predictor.where] = cross
+                information[predictor.where, position] = cross
             for other, m, n in columns.entries[columns.entries[:, 0] <= position]:
-                second = (weighted.by_pair(columns.names[j], columns.names[m]) * case_v[k] * case_v[n]).sum(
-                    axis=0
-                )
-                information[position, other] = information[other, position] = -second @ (
-                    columns.z[j] * columns.z[m]
-                )
-        return Evaluation(
-            value.sum()[None], means.sum(axis=1)[None], (information - centred @ centred.T)[None]
-        )
+                by_node = weighted.by_pair(columns.names[j], columns.names[m]) * case_v[k] * case_v[n]
+                cross = -by_node.sum(axis=0) @ (columns.z[j] * columns.z[m])
+                information[position, other] = cross
+                information[other, position] = cross
+        information = information - centred @ centred.T
+        return Evaluation(value.sum()[None], means.sum(axis=1)[None], information[None])
 
 
 @cache
@@ -140,16 +142,15 @@ def _runs(problem: Problem, layout: Layout) -> list[_Run]:
     runs = []
     for first, last in pairwise(cuts):
         cases = order[ends[first] : ends[last]]
-        runs.append(
-            _Run(problem.take(cases), columns.of_groups(cases, slice(first, last)), nodes, log_weights)
-        )
+        own = columns.of_groups(cases, slice(first, last))
+        runs.append(_Run(problem.take(cases), own, nodes, log_weights))
     return runs
 
 
 class Quadrature:
-    """The objective of a problem that has one replicate and one grouping factor.
+    """The marginal log-likelihood by adaptive quadrature, for one replicate and one grouping factor.
 
-    Where there are two integrals, each holds the other's factor with its effects at zero. So the log-likelihood is
+    Where there are two integrals, each includes the other's factor with its effects at zero. So the log-likelihood is
     their sum less the log-likelihood without any effects.
     """
 
@@ -157,13 +158,13 @@ class Quadrature:
         self._problem = problem
         self._integrals = [_runs(problem, layout) for layout in _integrals(problem.layout)]
 
-    @np.errstate(all="ignore")
-    def __call__(self, theta: Array, replicates: Array) -> Evaluation:
-        found = (Evaluation.total(run.evaluate(point) for run in chain(*self._integrals)) for point in theta)
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def __call__(self, points: Array, replicates: Array) -> Evaluation:
+        found = (Evaluation.total(run.evaluate(point) for run in chain(*self._integrals)) for point in points)
         total = Evaluation(*map(np.concatenate, zip(*found, strict=True)))
         if len(self._integrals) == 1:
             return total
-        return Evaluation(*map(np.subtract, total, evaluate(self._problem, theta, replicates)))
+        return Evaluation(*map(np.subtract, total, evaluate(self._problem, points, replicates)))
 
     def _by_group(self, values: Array) -> Array:
         """The weighted sums over each group's cases, for each row of `values`."""
@@ -171,18 +172,18 @@ class Quadrature:
         weighted = values if problem.weights is None else values * problem.weights
         return np.array([np.bincount(problem.layout.groups[0].term.codes, row) for row in weighted])
 
-    @np.errstate(all="ignore")
-    def group_values(self, theta: Array) -> Array:
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def group_values(self, point: Whitened) -> Array:
         """Each group's marginal log-likelihood."""
-        values = [np.concatenate([run.at_nodes(theta)[0] for run in runs]) for runs in self._integrals]
+        values = [np.concatenate([run.at_nodes(point)[0] for run in runs]) for runs in self._integrals]
         if len(values) == 2:
-            values.append(-self._by_group(self._problem.derivatives(theta[None]).value)[0])
+            values.append(-self._by_group(self._problem.derivatives(point[None]).value)[0])
         return np.asarray(sum(values))
 
-    @np.errstate(all="ignore")
-    def group_scores(self, theta: Array) -> Array:
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")
+    def group_scores(self, point: Whitened) -> Array:
         """Each group's marginal score: parameters by groups."""
-        scores = [np.hstack([run.group_scores(theta) for run in runs]) for runs in self._integrals]
+        scores = [np.hstack([run.group_scores(point) for run in runs]) for runs in self._integrals]
         if len(scores) == 2:
-            scores.append(-self._by_group(case_scores(self._problem, Whitened(theta))))
+            scores.append(-self._by_group(case_scores(self._problem, point)))
         return np.asarray(sum(scores))

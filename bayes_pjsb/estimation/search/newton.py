@@ -26,7 +26,7 @@ _MOST_STALLS = 3
 
 @dataclass(frozen=True)
 class Rules:
-    """When to stop.
+    """The stopping rules and limits of a search.
 
     Attributes
     ----------
@@ -107,33 +107,31 @@ def _relative_length(step: Array, information: Array, rules: Rules) -> Array:
     its own information, so that its steps would look short beside its standard error.
     """
     length = np.abs(step * rules.unitless).max(axis=1) / rules.tolerance
-    precision = (
-        information.diagonal(axis1=1, axis2=2)[:, rules.in_link_units].max(axis=1, initial=0) / rules.size
-    )
-    in_spreads = np.abs(step[:, rules.in_link_units]).max(axis=1, initial=0) * np.sqrt(
-        np.maximum(precision, rules.least_precision)
-    )
+    diagonal = information.diagonal(axis1=1, axis2=2)
+    precision = diagonal[:, rules.in_link_units].max(axis=1, initial=0) / rules.size
+    longest = np.abs(step[:, rules.in_link_units]).max(axis=1, initial=0)
+    in_spreads = longest * np.sqrt(np.maximum(precision, rules.least_precision))
     return np.asarray(np.maximum(length, in_spreads / min(10 * rules.tolerance, 2e-4)))
 
 
 def _line_search(
-    objective: Objective, theta: Array, here: Evaluation, step: Array, replicates: Array, rules: Rules
+    objective: Objective, points: Array, here: Evaluation, step: Array, replicates: Array, rules: Rules
 ) -> tuple[Array, Evaluation, Array, Array]:
     """Backtracking line search. Returns the new points, the objective there, which moved, and the trials of each."""
     gain = (step * here.score).sum(axis=1)
     noise = 1e-13 * (np.abs(here.value) + rules.size) + rules.slack
     length = _LONGEST_STEP / np.maximum(np.abs(step * rules.unitless).max(axis=1), _LONGEST_STEP)
-    moved = np.zeros(len(theta), dtype=bool)
-    trials = np.zeros(len(theta))
-    trying = np.arange(len(theta))
+    moved = np.zeros(len(points), dtype=bool)
+    trials = np.zeros(len(points))
+    trying = np.arange(len(points))
     for _ in range(_MOST_TRIALS):
         trials[trying] += 1
-        trial = theta[trying] + length[trying, None] * step[trying]
+        trial = points[trying] + length[trying, None] * step[trying]
         found = objective(trial, replicates[trying])
         rose = _is_finite(found) & (found.value >= (here.value + 1e-4 * length * gain - noise)[trying])
-        if len(trying) == len(theta) and rose.all():
+        if len(trying) == len(points) and rose.all():
             return trial, found, rose, trials
-        theta[trying[rose]] = trial[rose]
+        points[trying[rose]] = trial[rose]
         moved[trying[rose]] = True
         for kept, new in zip(here, found, strict=True):
             kept[trying[rose]] = new[rose]
@@ -141,21 +139,21 @@ def _line_search(
         trying = trying[~rose & ((length * gain)[trying] > 1e-16 * rules.size)]
         if not trying.size:
             break
-    return theta, here, moved, trials
+    return points, here, moved, trials
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) -> Search:
     """Maximise from each row of `start`. A point converges only at a verified local maximum."""
-    theta = start.copy()
+    points = start.copy()
     here = objective(start, replicates)
     usable = _is_finite(here)
-    ended = Search(
-        theta, np.where(usable, here.value, -np.inf), here.information, *np.zeros((2, len(theta)), dtype=bool)
-    )
+    converged = np.zeros(len(points), dtype=bool)
+    exhausted = np.zeros(len(points), dtype=bool)
+    ended = Search(points, np.where(usable, here.value, -np.inf), here.information, converged, exhausted)
     live = np.flatnonzero(usable)
-    falls, stalls, evaluations = np.zeros((3, len(theta)))
-    last_length = np.full(len(theta), np.inf)
+    falls, stalls, evaluations = np.zeros((3, len(points)))
+    last_length = np.full(len(points), np.inf)
     here = here if usable.all() else here.take(live)
     for _ in range(ITERATIONS):
         if not live.size:
@@ -165,7 +163,7 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
         # stay long.
         gain = (step * here.score).sum(axis=1)
         level = gain < 0.1 * rules.tolerance**2 * rules.size
-        stopped = ((theta[live] < rules.lower) | (theta[live] > rules.upper)).any(axis=1)
+        stopped = ((points[live] < rules.lower) | (points[live] > rules.upper)).any(axis=1)
         if level.any():
             length = _relative_length(step, here.information, rules)
             stalls[live] += level & (length > 0.8 * last_length[live])
@@ -175,7 +173,7 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
 
             # The last step is too short to need a check, and doubles the digits.
             done = still & definite
-            theta[live[done]] += step[done]
+            points[live[done]] += step[done]
             ended.value[live[done]] += gain[done] / 2
             ended.converged[live[done]] = True
         if stopped.any():
@@ -185,8 +183,8 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
             here = here.take(~stopped)
             step = step[~stopped]
 
-        theta[live], here, moved, trials = _line_search(
-            objective, theta[live], here, step, replicates[live], rules
+        points[live], here, moved, trials = _line_search(
+            objective, points[live], here, step, replicates[live], rules
         )
         evaluations[live] += trials
         spent = evaluations[live] > rules.evaluations

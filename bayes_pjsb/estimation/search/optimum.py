@@ -23,7 +23,7 @@ ONLY = np.zeros(1, dtype=int)
 
 
 class Optimum(NamedTuple):
-    """A row for each replicate. `maxima` counts the different maxima that its starts reached."""
+    """The best point of each replicate, a row each. `maxima` counts the different maxima that its starts reached."""
 
     theta: Whitened
     value: Array
@@ -42,18 +42,25 @@ def objective_of(problem: Problem) -> Objective:
     likelihood: Objective = partial(evaluate, problem)
     if problem.layout.groups:
         likelihood = Quadrature(problem) if problem.nodes > 1 else Laplace(problem)
-    if (penalty := problem.penalty) is None:
+    penalty = problem.penalty
+    if penalty is None:
         return likelihood
-    return lambda theta, replicates: Evaluation.total(
-        [likelihood(theta, replicates), penalty(theta, replicates)]
-    )
+
+    def penalised(points: Array, replicates: Array) -> Evaluation:
+        return Evaluation.total([likelihood(points, replicates), penalty(points, replicates)])
+
+    return penalised
 
 
 def rules_for(problem: Problem) -> Rules:
+    """The stopping rules and limits of Newton's method for this problem."""
     size = problem.layout.size
-    unitless, lower, upper = np.ones(size), np.full(size, -np.inf), np.full(size, np.inf)
+    unitless = np.ones(size)
+    lower = np.full(size, -np.inf)
+    upper = np.full(size, np.inf)
     for predictor in problem.predictors.values():
-        parameter, where = predictor.parameter, predictor.where
+        parameter = predictor.parameter
+        where = predictor.where
         unitless[where] = not parameter.in_link_units
         # A slope may go either way.
         reach = max(map(abs, parameter.limits))
@@ -77,12 +84,12 @@ def rules_for(problem: Problem) -> Rules:
     return replace(rules, tolerance=2e-5, evaluations=300 if problem.family.log_concave else 60)
 
 
-@np.errstate(all="ignore")
-def fits_rounding_error(problem: Problem, theta: Array) -> Array:
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def fits_rounding_error(problem: Problem, points: Array) -> Array:
     """Whether some case's spread is as small as the rounding of its quantile: an exact fit, not a maximum."""
-    exact = np.zeros(len(theta), dtype=bool)
-    for _, chunk in problem.in_chunks(len(theta)):
-        found = chunk.distribution(theta).continuous
+    exact = np.zeros(len(points), dtype=bool)
+    for _, chunk in problem.in_chunks(len(points)):
+        found = chunk.distribution(points).continuous
         if found.log_delta.max() > 15:
             exact |= (found.log_delta + np.log(np.abs(found.eta)) > 28).any(axis=1)
     return exact
@@ -91,7 +98,8 @@ def fits_rounding_error(problem: Problem, theta: Array) -> Array:
 def search(problem: Problem, start: Array, objective: Objective | None = None) -> Search:
     """Newton's method from starts given as replicates by starts by parameters."""
     replicates = np.repeat(np.arange(len(start)), start.shape[1])
-    points, rules = start.reshape(len(replicates), -1), rules_for(problem)
+    points = start.reshape(len(replicates), -1)
+    rules = rules_for(problem)
     if problem.layout.groups:
         found = _search_marginal(problem, points, rules)
     else:
@@ -100,7 +108,7 @@ def search(problem: Problem, start: Array, objective: Objective | None = None) -
 
 
 def _search_marginal(problem: Problem, points: Array, rules: Rules) -> Search:
-    """A marginal likelihood remembers its last point, so each start gets its own."""
+    """Newton's method on the marginal likelihood. That remembers its last point, so each start gets its own."""
     ends = []
     for point in points:
         found = newton(objective_of(problem), point[None], ONLY, rules)
@@ -162,7 +170,7 @@ def without_groups(problem: Problem) -> Problem:
 
 
 def with_small_sds(problem: Problem, coefficients: Array, share: float = 0.02) -> Array:
-    """θ from a fit without groups, with this share of the usual starting SDs. A search cannot leave zero itself."""
+    """A start from a fit without groups, with this share of the usual starting SDs. A search cannot leave zero."""
     return np.concatenate([coefficients, share * starts(problem)[0, 0, len(coefficients) :]])
 
 
@@ -176,8 +184,9 @@ def _from_fits_without_groups(problem: Problem) -> Array:
 
 
 def _in_stages(problem: Problem) -> Array:
-    """A start from the maximum at a level with three times the upper tail, itself reached in this way."""
-    plain, family = starts(problem), problem.family
+    """Starting values by continuation in q: fit a level further from 1 first, then move towards the one asked for."""
+    plain = starts(problem)
+    family = problem.family
     if not family.steep:
         return plain
     milder = replace(problem, layout=replace(problem.layout, family=replace(family, q=3 * family.q - 2)))
@@ -186,7 +195,7 @@ def _in_stages(problem: Problem) -> Array:
 
 
 def cold_starts(problem: Problem) -> Array:
-    """Replicates by starts by parameters, when no nearby optimum is known.
+    """Starting values when no nearby optimum is known: replicates by starts by parameters.
 
     As q nears 1, RPGJSB2's density ends in a wall, with next to no curvature on either side to guide Newton's
     method. A wall that is steepened in stages always has some. But there may be several maxima, and either start
@@ -202,9 +211,8 @@ def cold_starts(problem: Problem) -> Array:
 def _misses_a_level(problem: Problem) -> bool:
     """Whether the mean cross-products of some predictor's columns are far from the identity of the whole data."""
     weights = np.full((1, problem.cases), 1 / problem.cases)
-    return any(
-        np.linalg.eigvalsh(each.gram(each, weights))[0, 0] < 1e-3 for each in problem.predictors.values()
-    )
+    grams = (each.gram(each, weights) for each in problem.predictors.values())
+    return any(np.linalg.eigvalsh(gram)[0, 0] < 1e-3 for gram in grams)
 
 
 def _subsample_starts(problem: Problem) -> Array | None:
@@ -225,9 +233,8 @@ def judge(problem: Problem, found: Search) -> Optimum:
     """The best of each replicate's cold starts, allowing for those that ended higher but at no maximum."""
     optimum = best_of(found, problem.replicates, resolution_of(problem))
     family = problem.family
-    if len(found.value) == problem.replicates or not (
-        problem.layout.groups or (family.log_concave and not family.steep)
-    ):
+    may_have_rivals = problem.layout.groups or (family.log_concave and not family.steep)
+    if len(found.value) == problem.replicates or not may_have_rivals:
         # Heavy tails and walls have spikes, where a few cases are fitted exactly. Those are no rivals.
         return optimum
     value = found.value.reshape(problem.replicates, -1)
@@ -261,7 +268,8 @@ def _maximise_batch(problem: Problem, warm: Array | None) -> Optimum:
         return _maximise_cold(problem)
     shared = np.broadcast_to(warm, (problem.replicates, *warm.shape[1:]))
     optimum = best_of(search(problem, shared), problem.replicates)
-    if (failed := np.flatnonzero(~optimum.converged)).size:
+    failed = np.flatnonzero(~optimum.converged)
+    if failed.size:
         # A warm start saves time, and must not decide whether an estimate exists.
         again = _maximise_cold(problem.take(slice(None), failed))
         for field, values in zip(optimum, again, strict=True):

@@ -47,18 +47,20 @@ def _marginal(data: Array, target: Array, belongs: Array, prior: Array, rho: Arr
     With V = (I + diag λ)⁻¹ and b = V r, it is M = (r′b + log det V + Σ kⱼ ρⱼ) / 2 for k coefficients in a smooth.
     dM/dρⱼ = (edfⱼ − λⱼ bⱼ′bⱼ) / 2, whose root is the Fellner–Schall update's fixed point.
     """
-    smoothness, sizes = np.exp(rho[0]), belongs.sum(axis=1)
+    smoothness = np.exp(rho[0])
+    sizes = belongs.sum(axis=1)
     precision = data + np.diag(smoothness @ belongs)
     covariance = np.linalg.inv(precision)
     b = covariance @ target
     # A half-normal prior on the SD adds −prior / 2λ.
-    shrinkage, own = prior / smoothness, smoothness * (belongs @ (b * b + np.diag(covariance)))
+    shrinkage = prior / smoothness
+    own = smoothness * (belongs @ (b * b + np.diag(covariance)))
     value = target @ b - np.linalg.slogdet(precision)[1] + sizes @ rho[0] - shrinkage.sum()
     scaled = belongs * smoothness[:, None]
     mixed = scaled @ (covariance * (2 * np.outer(b, b) + covariance)) @ scaled.T
-    return Evaluation(
-        value[None] / 2, (sizes - own + shrinkage)[None] / 2, (np.diag(own + shrinkage) - mixed)[None] / 2
-    )
+    score = (sizes - own + shrinkage) / 2
+    information = (np.diag(own + shrinkage) - mixed) / 2
+    return Evaluation(value[None] / 2, score[None], information[None])
 
 
 class _Quadratic:
@@ -77,23 +79,28 @@ class _Quadratic:
         self.smooths = problem.layout.smooths
 
     def _stiff_enough(self, rho: Array, free: Array) -> Array:
-        """Raised where a smooth of log δ could follow a lone case, as in the long tail of a variable.
+        """ρ = log λ, raised where a smooth of log δ could follow a lone case, as in the long tail of a variable.
 
         If the quantile passes through that case, the fit gains without limit as its spread goes to zero. The mode
         of its log δ then lies too high by about that one's variance.
         """
         rho = rho.copy()
-        for j in (j for j, block in enumerate(self.smooths) if block.parameter is NU and free[j]):
-            own, columns = self.belongs[j] > 0, self.smooths[j].term.matrix
+        for j, block in enumerate(self.smooths):
+            if block.parameter is not NU or not free[j]:
+                continue
+            own = self.belongs[j] > 0
+            columns = block.term.matrix
             lone = columns[np.argsort(-(columns**2).sum(axis=1))[:50]]
             for _ in range(20):
                 covariance = np.linalg.inv(self.data + np.diag(np.exp(rho) @ self.belongs))[np.ix_(own, own)]
-                if (excess := (lone @ covariance * lone).sum(axis=1).max() / _LONE_VARIANCE) < 1.01:
+                excess = (lone @ covariance * lone).sum(axis=1).max() / _LONE_VARIANCE
+                if excess < 1.01:
                     break
                 rho[j] += np.log(excess)
         return rho
 
     def edf(self, smoothness: Array) -> Array:
+        """Each smooth's effective degrees of freedom at these λ."""
         penalty = smoothness @ self.belongs
         return np.asarray(self.belongs @ (1 - penalty * np.diag(np.linalg.inv(self.data + np.diag(penalty)))))
 
@@ -105,9 +112,8 @@ class _Quadratic:
         start = np.where(free, np.minimum(rho, ceiling - 5), rho)
         # Along a direction without curvature the quadratic rises for ever as λ falls, so it is trusted only so far.
         floor = np.where(free, start - _REACH, -np.inf)
-        rules = Rules(
-            1.0, np.ones(len(rho)), floor, settle=True, free=np.eye(len(rho))[:, free], tolerance=0.1
-        )
+        directions = np.eye(len(rho))[:, free]
+        rules = Rules(1.0, np.ones(len(rho)), floor, settle=True, free=directions, tolerance=0.1)
         objective = partial(_marginal, self.data, self.target, self.belongs, prior)
         found = np.maximum(newton(objective, start[None], ONLY, rules).theta[0], floor)
         straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
@@ -128,9 +134,9 @@ class _Quadratic:
             targets = precisions * (coefficients[own] @ directions)
             data = np.maximum(precisions - np.exp(rho[j]), 0)
             # Each λ that is tried halves one of the directions.
-            tried = np.append(np.exp(rho[j]), data[(data < np.exp(rho[j])) & (data > 1e-8 * data.max())])[
-                :, None
-            ]
+            current = np.exp(rho[j])
+            smaller = data[(data < current) & (data > 1e-8 * data.max())]
+            tried = np.append(current, smaller)[:, None]
             terms = targets**2 / (data + tried) - np.log1p(data / tried)
             heights = (terms.sum(axis=1) - prior[j] / tried[:, 0]) / 2
             if heights.max() > heights[0] + _PLAINLY_HIGHER:
@@ -175,7 +181,7 @@ def _alternate(
 
 
 def _height(problem: Problem, optimum: Optimum, rho: Array, prior: Array) -> float:
-    """The objective with the basis coefficients integrated out, by which maxima at different λ are compared."""
+    """The Laplace approximation to the log marginal likelihood, by which maxima at different λ are compared."""
     belongs = membership(problem.layout) @ problem.basis
     chosen = belongs.any(axis=0)
     log_determinant = np.linalg.slogdet(optimum.information[0][np.ix_(chosen, chosen)])[1]
@@ -190,10 +196,9 @@ def maximise_with_smooths(
     `guess` has a first λ for each smooth, and `scales` those of half-normal priors on their SDs, if any.
     """
     smooths = problem.layout.smooths
-    free = np.array(
-        [block.term.smoothness is None and bool(block.term.names) for block in smooths], dtype=bool
-    )
-    rho = np.log([block.term.smoothness or first for block, first in zip(smooths, guess, strict=True)])
+    terms = [block.term for block in smooths]
+    free = np.array([term.smoothness is None and bool(term.names) for term in terms], dtype=bool)
+    rho = np.log([term.smoothness or first for term, first in zip(terms, guess, strict=True)])
     for j, block in enumerate(smooths):
         if block.parameter is NU and free[j]:
             # Before the data have spoken, a case's variance is that of the prior.

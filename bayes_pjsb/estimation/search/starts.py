@@ -13,7 +13,8 @@ _TILTED_SLOPES = 3
 
 def _regress(problem: Problem, parameter: Parameter, target: Array, weights: Array | None) -> Array:
     """Least squares of each row of `target`, less the offset, on a parameter's columns."""
-    name, predictor = parameter.name, problem.predictors[parameter.name]
+    name = parameter.name
+    predictor = problem.predictors[parameter.name]
     if predictor.scalar:
         return np.atleast_2d(target)
     target = target if predictor.offset is None else target - predictor.offset
@@ -23,29 +24,27 @@ def _regress(problem: Problem, parameter: Parameter, target: Array, weights: Arr
         for cases, chunk in problem.in_chunks(len(weights))
     )
     # A resample can lose a level, and must still get a start. A smooth starts fairly straight.
-    size, plain = predictor.columns.shape[0], len(problem.layout.names[problem.layout.slices[name]])
+    size = predictor.columns.shape[0]
+    plain = len(problem.layout.names[problem.layout.slices[name]])
     ridge = 1e-13 * np.trace(gram, axis1=1, axis2=2)[:, None] + 1e-300
     if size > plain:
-        ridge = ridge + np.where(
-            np.arange(size) < plain, 0, 10 * weights.sum(axis=1, keepdims=True) / problem.total
-        )
+        stiffness = 10 * weights.sum(axis=1, keepdims=True) / problem.total
+        ridge = ridge + np.where(np.arange(size) < plain, 0, stiffness)
     moment = predictor.score(target * weights)
     return np.asarray(np.linalg.solve(gram + ridge[:, None] * np.eye(size), moment[:, :, None])[:, :, 0])
 
 
 def _fitted(problem: Problem, parameter: Parameter, target: Array, weights: Array | None) -> Array:
     """The fitted values of `_regress`, with the offset."""
-    predictor, coefficients = (
-        problem.predictors[parameter.name],
-        _regress(problem, parameter, target, weights),
-    )
-    theta = np.zeros((len(coefficients), problem.layout.size))
-    theta[:, predictor.where] = coefficients
-    return np.asarray(predictor.value(theta))
+    predictor = problem.predictors[parameter.name]
+    coefficients = _regress(problem, parameter, target, weights)
+    points = np.zeros((len(coefficients), problem.layout.size))
+    points[:, predictor.where] = coefficients
+    return np.asarray(predictor.value(points))
 
 
 def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple[Array, Array]:
-    """A rough fit by reweighted least squares, and a scale for its residuals that outliers barely move."""
+    """A rough quantile regression by reweighted least squares, and a robust scale of its residuals."""
     u, weights = problem.interior()
     for _ in range(12):
         residual = u - fitted
@@ -58,7 +57,8 @@ def _quantile_regression(problem: Problem, fitted: Array, level: float) -> tuple
 
 def _residual_scale(problem: Problem, residual: Array) -> Array:
     """The residuals' SD, by case if there are enough of them to show how it varies."""
-    weights, profile = problem.interior()[1], np.ones((1, 1))
+    weights = problem.interior()[1]
+    profile = np.ones((1, 1))
     if problem.total >= 2000:
         size = np.log(np.abs(residual) + 1e-3 * average(np.abs(residual), weights))
         profile = np.exp(-_fitted(problem, NU, average(size, weights) - size, weights))
@@ -66,7 +66,7 @@ def _residual_scale(problem: Problem, residual: Array) -> Array:
 
 
 def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> Array:
-    """θ for a distribution that has this median and spread."""
+    """Starting values, a row for each replicate, for a distribution that has this median and spread."""
     layout = problem.layout
     response = problem.response
     interior = problem.interior()[1]
@@ -85,15 +85,15 @@ def _start(problem: Problem, fitted: Array, scale: Array, log_alpha: float) -> A
         for limit in layout.family.masses
     }
     guess = Guess(fitted - middle / delta, np.log(delta), np.full((1, 1), log_alpha), log_odds)
-    theta = np.zeros((problem.replicates, layout.size))
+    points = np.zeros((problem.replicates, layout.size))
     for predictor in problem.predictors.values():
         parameter = predictor.parameter
         weights = interior if parameter.mass is None else problem.weights
-        theta[:, predictor.where] = _regress(problem, parameter, parameter.start(guess), weights)
+        points[:, predictor.where] = _regress(problem, parameter, parameter.start(guess), weights)
     for block in layout.groups:
         sd = scale.mean() / np.sqrt(len(shared) * block.size) if block in shared else 0.3
-        theta[:, block.where] = sd * np.eye(block.size)[np.tril_indices(block.size)]
-    return theta
+        points[:, block.where] = sd * np.eye(block.size)[np.tril_indices(block.size)]
+    return points
 
 
 def _shape_tilts(problem: Problem) -> Array:
@@ -112,9 +112,9 @@ def _shape_tilts(problem: Problem) -> Array:
     return np.array(tilts)
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def starts(problem: Problem) -> Array:
-    """Replicates by starts by parameters. There are several where the likelihood may have several maxima."""
+    """Starting values: replicates by starts by parameters. There are several where there may be several maxima."""
     u, weights = problem.interior()
     fitted = _fitted(problem, BETA, u, weights)
     plain = _start(problem, fitted, _residual_scale(problem, u - fitted), 0.0)
