@@ -21,14 +21,16 @@ _COLUMNS = ("q", "observed", "lower", "upper", "cases")
 
 def new_groups(cases: Cases, table: pd.DataFrame) -> Array | None:
     """Each row's code in the coarsest grouping whose effects are unknown, if the table says."""
-    named = (list(term.by) for term in cases.unknown.values() if set(term.by) <= set(table.columns))
-    codes = (
-        table[by].reset_index(drop=True).groupby(by, observed=True, dropna=False).ngroup() for by in named
-    )
-    return min((each.to_numpy() for each in codes), key=np.max, default=None)
+    codes = []
+    for term in cases.unknown.values():
+        if set(term.by) <= set(table.columns):
+            by = list(term.by)
+            grouped = table[by].reset_index(drop=True).groupby(by, observed=True, dropna=False)
+            codes.append(grouped.ngroup().to_numpy())
+    return min(codes, key=np.max, default=None)
 
 
-def _cut(column: pd.Series, edges: Any) -> pd.Series:
+def _cut(column: pd.Series, edges: Sequence[float] | Array) -> pd.Series:
     banded = pd.cut(column, edges, include_lowest=True)
     lowest, *rest = banded.cat.categories
     if not isinstance(lowest.left, float):
@@ -58,29 +60,31 @@ def in_bands(column: pd.Series, weights: Array, bands: Any) -> pd.Series:
     return _cut(column, column[known].iloc[order[places]].unique())
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def shares_below(ensemble: Ensemble, observed: ObservedCases, q: Sequence[float]) -> Array:
-    """Levels by cases. A case that spans a range of F counts by the share of that range which is below the level.
+    """Whether each case is below its predicted quantile: levels by cases.
 
+    A case that spans a range of F counts by the share of that range which is below the level.
     That is the mean of its randomised residual's indicator (Czado, Gneiting and Held, 2009).
     """
     bottom, top = np.exp(case_ranges(ensemble, observed)[[0, 2]])
     levels = np.array(q)[:, None]
-    return np.asarray(
-        np.where(top > bottom, np.clip((levels - bottom) / (top - bottom), 0, 1), top <= levels)
-    )
+    within = np.clip((levels - bottom) / (top - bottom), 0, 1)
+    return np.asarray(np.where(top > bottom, within, top <= levels))
 
 
-def _wilson(below: Array, weights: Array, clusters: Array | None, level: float) -> dict[str, Any]:
+def _wilson(below: Array, weights: Array, clusters: Array | None, level: float) -> dict[str, Array | float]:
     """The share at each level, with Wilson's interval for as many independent cases as would give its variance."""
     cases = weights.sum()
     share = np.clip(below @ weights / cases, 0, 1)
-    gaps, z = below - share[:, None], ndtri(0.5 + level / 2)
+    gaps = below - share[:, None]
+    z = ndtri(0.5 + level / 2)
     squares = gaps**2 @ weights
     if clusters is not None:
         sums = sum_by(gaps * weights, pd.factorize(clusters)[0])
         df = sums.shape[1] - 1 or np.nan
-        squares, z = (sums**2).sum(axis=1) * (df + 1) / df, stdtrit(df, 0.5 + level / 2)
+        squares = (sums**2).sum(axis=1) * (df + 1) / df
+        z = stdtrit(df, 0.5 + level / 2)
     # The halves make it the plain interval where all the cases lie on one side.
     n = cases * (cases * share * (1 - share) + 0.5) / (squares + 0.5)
     reach = z * np.sqrt(n * share * (1 - share) + z**2 / 4)
@@ -101,18 +105,17 @@ def calibration_table(
     by: pd.Series | None,
     level: float,
 ) -> pd.DataFrame:
-    """A row for each level of q, within each category of `by`."""
+    """The calibration table, with a row for each level of q within each category of `by`."""
     if by is None:
         return pd.DataFrame({"q": q, **_wilson(below, weights, clusters, level)})
     if by.name in _COLUMNS:
         raise SpecError(f"The result has a column {by.name!r} of its own. Rename that column of the data.")
     codes, labels = read_groups(by.to_frame(), [by.name])
-    tables = [
-        calibration_table(
-            below[:, rows], q, weights[rows], clusters if clusters is None else clusters[rows], None, level
-        )
-        for rows in (codes == code for code in range(len(labels)))
-    ]
+    tables = []
+    for code in range(len(labels)):
+        rows = codes == code
+        own = None if clusters is None else clusters[rows]
+        tables.append(calibration_table(below[:, rows], q, weights[rows], own, None, level))
     table = pd.concat(tables, ignore_index=True)
     table.insert(0, by.name, labels.remove_unused_categories().repeat(len(q)))
     return table

@@ -25,7 +25,7 @@ EFFECTS = ("fitted", "marginal", "zero", "drawn")
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """Encoded rows.
+    """The design of some rows, with their group terms split into known and new groups.
 
     Attributes
     ----------
@@ -46,9 +46,11 @@ class Cases:
 
     @classmethod
     def of(cls, layout: Layout, parts: Mapping[str, Part], effects: str = "fitted") -> "Cases":
-        predictors, unknown = build_predictors(layout, parts), {}
+        predictors = build_predictors(layout, parts)
+        unknown = {}
         known: dict[str, dict[str, Grouping]] = {name: {} for name in predictors}
-        for block in layout.groups if effects != "zero" else ():
+        blocks = () if effects == "zero" else layout.groups
+        for block in blocks:
             term = predictors[block.parameter.name].groups[block.name]
             codes = block.term.levels.get_indexer(term.levels)[term.codes]
             new = (codes < 0) | (effects == "marginal")
@@ -74,11 +76,8 @@ class Cases:
         if isinstance(rows, slice) and rows == slice(0, len(self)):
             return self
         predictors = {name: predictor.take(rows) for name, predictor in self.predictors.items()}
-        return replace(
-            self,
-            predictors=predictors,
-            unknown={name: term.take(rows) for name, term in self.unknown.items()},
-        )
+        unknown = {name: term.take(rows) for name, term in self.unknown.items()}
+        return replace(self, predictors=predictors, unknown=unknown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +110,10 @@ def _warn_of_new_groups(layout: Layout, parts: Mapping[str, Part]) -> None:
     for block in layout.groups:
         term = next(term for term in parts[block.parameter.part].groups if term.name == block.term.name)
         labels = term.levels[np.unique(term.codes)]
-        if len(new := labels[~labels.isin(block.term.levels)]):
-            named[term.by] = (
-                f"{count(len(new), 'group')} of {':'.join(term.by)!r} (first: {first(map(repr, new))})"
-            )
+        new = labels[~labels.isin(block.term.levels)]
+        if len(new):
+            factor = ":".join(term.by)
+            named[term.by] = f"{count(len(new), 'group')} of {factor!r} (first: {first(map(repr, new))})"
     if named:
         warn(
             f"The model has not seen {' or '.join(named.values())}. Those rows are taken as new cases in new "
@@ -136,7 +135,7 @@ def read_rows(spec: Specification, new: Any = None, effects: str = "fitted", qui
 def read_observed(
     spec: Specification, new: Any = None, effects: str = "fitted"
 ) -> tuple[Rows, ObservedCases]:
-    """As `read_rows`, where only the rows that have a response too are complete."""
+    """The rows and their responses. Only those with a response and every covariate count as complete."""
     design = spec.design
     if new is None:
         rows = read_rows(spec, None, effects)

@@ -68,9 +68,8 @@ class DeltaMethod:
 
     def one_draw(self, rng: np.random.Generator) -> Ensemble:
         """The estimate, with group effects drawn from their distribution given the data."""
-        return self._points(
-            self.estimate.theta[None], None if self.modes is None else self.modes.draw(rng)[None]
-        )
+        v = None if self.modes is None else self.modes.draw(rng)[None]
+        return self._points(self.estimate.theta[None], v)
 
     @cached_property
     def _sensitivity(self) -> Array:
@@ -78,7 +77,7 @@ class DeltaMethod:
         return np.asarray(self.modes.sensitivity @ self.modes.problem.factor)
 
     def _standard_noise(self, size: int) -> Array:
-        """So many steps from the estimate that have its covariance, spread evenly by Sobol's sequence.
+        """Quasi-random normal deviations from the estimate, with its covariance, from Sobol's sequence.
 
         Beside a point mass an interval's end turns on a small tail probability, which random draws give too roughly.
         The sequence is most even in its first dimensions, so those go to the masses' coefficients.
@@ -92,9 +91,8 @@ class DeltaMethod:
         # In whitened coordinates, so that the points do not depend on a variable's origin or unit.
         rotation, triangle = np.linalg.qr((self.problem.factor @ self.approximation.root)[order].T)
         normals = ndtri(qmc.Sobol(rotation.shape[1], bits=52, rng=0).random(size))
-        return np.asarray(
-            normals @ (self.approximation.root @ rotation * np.copysign(1, triangle.diagonal())).T
-        )
+        root = self.approximation.root @ rotation * np.copysign(1, triangle.diagonal())
+        return np.asarray(normals @ root.T)
 
     def draws(self, level: float) -> Ensemble:
         """The estimate, then draws from its normal approximation, stretched to reach as far as t does at `level`."""
@@ -108,9 +106,8 @@ class DeltaMethod:
         theta = mirrored(self.estimate.theta, noise)
         if self.modes is None:
             return self._points(theta, None)
-        own = self.modes.precision.correlate(
-            np.random.default_rng(0).standard_normal((len(self.modes.v), half))
-        ).T
+        normals = np.random.default_rng(0).standard_normal((len(self.modes.v), half))
+        own = self.modes.precision.correlate(normals).T
         return self._points(theta, mirrored(self.modes.v, noise @ self._sensitivity.T + stretch * own))
 
     @cached_property
@@ -119,9 +116,8 @@ class DeltaMethod:
         errors = {}
         for name, predictor in self.own.items():
             some = predictor.columns[:, :: predictor.columns.shape[1] // 500 + 1]
-            errors[name] = float(
-                np.sqrt(((some.T @ self.approximation.root[predictor.where]) ** 2).sum(axis=1).mean())
-            )
+            variances = ((some.T @ self.approximation.root[predictor.where]) ** 2).sum(axis=1)
+            errors[name] = float(np.sqrt(variances.mean()))
         return errors
 
     def _slopes(self, quantity: Quantity, inputs: Inputs) -> tuple[Array, Inputs]:
@@ -131,10 +127,10 @@ class DeltaMethod:
             (field, each) for field in range(2) for each in family.parameters if each.name in inputs[field]
         ]
         # A power of two, so that nearly equal cases get the same step and their errors cancel in a difference.
-        spread = np.fmin(
-            2 ** np.floor(-family.distribution(inputs.means).continuous.log_delta / np.log(2)), 1
-        )
-        batch, steps = Inputs(dict(inputs.means), dict(inputs.sds)), []
+        log_delta = family.distribution(inputs.means).continuous.log_delta
+        spread = np.fmin(2 ** np.floor(-log_delta / np.log(2)), 1)
+        batch = Inputs(dict(inputs.means), dict(inputs.sds))
+        steps = []
         for j, (field, parameter) in enumerate(moved):
             step = _STEP * spread if parameter.in_link_units else _STEP
             if quantity.corners and parameter.mass is not None and field == 0:
@@ -144,7 +140,8 @@ class DeltaMethod:
             signs[1 + 2 * j : 3 + 2 * j, 0] = 1, -1
             batch[field][parameter.name] = inputs[field][parameter.name] + signs * step
             steps.append(step)
-        values, slopes = quantity.of(Mixture.of(family, batch)), Inputs({}, {})
+        values = quantity.of(Mixture.of(family, batch))
+        slopes = Inputs({}, {})
         for j, ((field, parameter), step) in enumerate(zip(moved, steps, strict=True)):
             slope = np.ravel((values[1 + 2 * j] - values[2 + 2 * j]) / (2 * step))
             slopes[field][parameter.name] = np.where(np.isinf(values[0]), 0.0, slope)
@@ -154,8 +151,9 @@ class DeltaMethod:
         return self.centre.runs(cases, cells=max(min(10_000, 4_000_000 // len(self.estimate.theta)), 1))
 
     def measure(self, quantity: Quantity, cases: Cases, weights: Array | None = None) -> Measured:
-        """As for `Ensemble`: the answers, their derivatives by θ and, with groups, by the effects v."""
-        layout, inputs = self.estimate.layout, self.centre.inputs(cases)
+        """The quantity or its weighted sums, with the gradients by θ and, if there are groups, by the effects v."""
+        layout = self.estimate.layout
+        inputs = self.centre.inputs(cases)
         value, slopes = self._slopes(quantity, inputs)
         value = value if weights is None else weights @ value
         by_theta = np.zeros((len(value), layout.size))
@@ -169,19 +167,21 @@ class DeltaMethod:
 
         by_effects = sparse.csr_array((len(value), len(self.modes.v)))
         for block in layout.groups:
-            name, (rows, columns) = block.parameter.name, np.tril_indices(block.size)
+            name = block.parameter.name
+            rows, columns = np.tril_indices(block.size)
             root = self.centre.groups[block.name].root[0]
-            if (term := cases.predictors[name].groups.get(block.name)) is not None:
+            term = cases.predictors[name].groups.get(block.name)
+            if term is not None:
                 # A known group adds z′Λv to the predictor.
                 index = self.modes.columns.places[block.name][term.codes]
                 pseudo = (term.matrix @ block.basis)[:, rows] * self.modes.v[index][:, columns]
                 by_theta[:, block.where] += _weighted(weights, slopes.means[name], pseudo.T)
                 places = np.repeat(np.arange(len(index)), block.size), index.ravel()
-                loadings = sparse.csr_array(
-                    ((term.matrix @ root).ravel(), places), (len(index), len(self.modes.v))
-                )
+                shape = (len(index), len(self.modes.v))
+                loadings = sparse.csr_array(((term.matrix @ root).ravel(), places), shape)
                 by_effects = by_effects + sparse.csr_array(_weighted(weights, slopes.means[name], loadings.T))
-            if (term := cases.unknown.get(block.name)) is not None and name in inputs.sds:
+            term = cases.unknown.get(block.name)
+            if term is not None and name in inputs.sds:
                 # A new one adds |Λ′z|² to its variance.
                 pseudo = (term.matrix @ block.basis)[:, rows] * (term.matrix @ root)[:, columns]
                 slope = slopes.sds[name] / (inputs.sds[name][0] + 1e-300)
@@ -189,12 +189,12 @@ class DeltaMethod:
         return value[:, None], by_theta, by_effects
 
     def measure_coefficients(self, matrix: Array) -> Measured:
-        """As `measure`, for linear combinations of the coefficients."""
+        """Linear combinations of the coefficients, with their gradients, in the form that `measure` gives."""
         by_theta = np.pad(matrix, ((0, 0), (0, self.estimate.layout.size - matrix.shape[1])))
         return by_theta @ self.estimate.theta[:, None], by_theta
 
     def measure_effects(self, block: GroupBlock) -> Measured:
-        """As `measure`, for a group term's effects b = R v."""
+        """A group term's effects b = R v, with their gradients, in the form that `measure` gives."""
         assert self.modes is not None
         places = self.modes.columns.places[block.name]
         group = self.centre.groups[block.name]

@@ -66,13 +66,14 @@ class _Sample:
         return _Change(name, before, after)
 
     def _levels(self, name: str, levels: list[Any], labels: list[str]) -> Iterator[_Change]:
-        design, frame, shares = self.spec.design, self.frame, self._shares()
+        design = self.spec.design
+        frame = self.frame
+        shares = self._shares()
         if design.acts_alone(name):
             # Each level then adds one row of columns to every case, so the cases are encoded once.
             before = Population(self._cases(frame, name, levels[0]), shares)
-            rows = self._cases(
-                frame.iloc[[0] * len(levels)], name, pd.Series(levels, dtype=object).to_numpy()
-            )
+            each_level = pd.Series(levels, dtype=object).to_numpy()
+            rows = self._cases(frame.iloc[[0] * len(levels)], name, each_level)
             columns = {key: dense(predictor.columns) for key, predictor in rows.predictors.items()}
             for j, label in enumerate(labels, start=1):
                 shift = {key: values[:, j] - values[:, 0] for key, values in columns.items()}
@@ -80,9 +81,8 @@ class _Sample:
                 yield _Change(label, before, after, (levels[j], levels[0]))
             return
         for level, label in zip(levels[1:], labels, strict=True):
-            known = np.all(
-                [design.estimable(frame.assign(**{name: each})) for each in (levels[0], level)], axis=0
-            )
+            compared = (levels[0], level)
+            known = np.all([design.estimable(frame.assign(**{name: each})) for each in compared], axis=0)
             if not known.all():
                 warn(
                     f"The effect {label} leaves out {count(int((~known).sum()), 'row')} {name_rows(frame, ~known)}, "
@@ -90,10 +90,9 @@ class _Sample:
                     DataWarning,
                 )
             if known.any():
-                before, after = (
-                    Population(self._cases(frame[known], name, each), self._shares(known))
-                    for each in (levels[0], level)
-                )
+                shares = self._shares(known)
+                before = Population(self._cases(frame[known], name, levels[0]), shares)
+                after = Population(self._cases(frame[known], name, level), shares)
                 yield _Change(label, before, after, (level, levels[0]))
 
     def changes(self, name: str, between: list[float] | None) -> Iterator[_Change]:
@@ -191,15 +190,13 @@ def marginal_effects(
     asked: Sequence[Quantity],
     question: Question,
 ) -> pd.DataFrame:
-    """A row for each variable or contrast, subgroup and quantile, averaged over the rows of `table`."""
+    """Average marginal effects over the rows of `table`: a row for each variable or contrast, subgroup and quantile."""
     design = spec.design
     effects = check_choice("effects", question.effects, EFFECTS)
     at = _read_at(question.at, design.covariates)
-    names = (
-        design.explanatory
-        if question.variables is None
-        else check_choices("variable", question.variables, design.explanatory)
-    )
+    names: Sequence[str] = design.explanatory
+    if question.variables is not None:
+        names = check_choices("variable", question.variables, design.explanatory)
     subgroups, belongs = _subgroups(table, [] if question.by is None else one_or_several("by", question.by))
     settings = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
     cells = _cells(at, settings, subgroups)
@@ -234,10 +231,8 @@ def marginal_effects(
     result = cells.iloc[np.tile(np.arange(len(cells)), len(found))]
     result.index = pd.Index([name for name, _ in found], name="variable").repeat(len(cells))
     values = np.hstack([np.empty((3, 0)), *found.values()])
-    result = result.assign(
-        q=np.repeat([levels[position] for _, position in found], len(cells)),
-        **dict(zip(INTERVAL, values, strict=True)),
-    )
+    q = np.repeat([levels[position] for _, position in found], len(cells))
+    result = result.assign(q=q, **dict(zip(INTERVAL, values, strict=True)))
     # What a plot of the table needs: each difference's variable, level and reference, and which effects are slopes.
     slopes = list(dict.fromkeys(name for name, _ in found if name not in differences))
     result.attrs = {"response": design.response_name, "q": levels, "level": uncertainty.level}

@@ -76,13 +76,16 @@ class GroupDraws:
 
 
 def _percentiles(values: Array, levels: list[float], back: Back) -> Array:
-    """Of each row. Only the two neighbours of each percentile are found and mapped back."""
-    work, found = np.array(values, order="C"), []
+    """The percentiles of each row. Only the two neighbours of each are found and mapped back."""
+    work = np.array(values, order="C")
+    found = []
     for position in np.array(levels) * (work.shape[1] - 1):
         rank = int(position)
         work.partition(rank)
         # A NaN is put last, and so makes the neighbour above NaN.
-        below, above = back(work[:, rank]), back(work[:, min(rank + 1, work.shape[1] - 1) :].min(axis=1))
+        next_rank = min(rank + 1, work.shape[1] - 1)
+        below = back(work[:, rank])
+        above = back(work[:, next_rank:].min(axis=1))
         found.append(below + (position - rank) * (above - below))
     return np.array(found)
 
@@ -98,14 +101,16 @@ def _round_corners(interval: Array, values: Array, stopped: Array, level: float)
     for row in np.flatnonzero(np.ptp(stopped, axis=1) > 0):
         for extreme in {max(stopped[row].max(), 0), min(stopped[row].min(), 0)} - {0}:
             beyond = values[row, np.isclose(stopped[row], extreme, rtol=1e-9, atol=0)]
-            if (d := max(-ndtri(len(beyond) / values.shape[1]), 0)) < z:
+            d = max(-ndtri(len(beyond) / values.shape[1]), 0)
+            if d < z:
                 low, high = np.quantile(beyond, ndtr(np.sqrt(z * z - d * d) * np.array([-1, 1])))
-                interval[:, row] = min(interval[0, row], low), max(interval[1, row], high)
+                interval[0, row] = min(interval[0, row], low)
+                interval[1, row] = max(interval[1, row], high)
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Points, a row of `theta` each.
+    """A set of parameter values, called points, with a row of `theta` for each.
 
     With `centred` the first is the estimate, and any others give its interval. Otherwise they are a posterior's
     draws, whose median is the estimate.
@@ -119,9 +124,10 @@ class Ensemble:
 
     @classmethod
     def of_draws(cls, layout: Layout, draws: Mapping[str, Array], seed: int = 0) -> "Ensemble":
-        """From a sampler's variables, with chain and draw as their first axes."""
+        """The ensemble of a sampler's draws, whose first axes are chain and draw."""
         names = [*layout.slices, *(block.variable for block in layout.smooths if block.term.names)]
-        theta, groups = np.hstack([pooled(draws[name]) for name in names]), {}
+        theta = np.hstack([pooled(draws[name]) for name in names])
+        groups = {}
         for block in layout.groups:
             correlation = np.tile(np.eye(block.size), (len(theta), 1, 1))
             if block.size > 1:
@@ -156,13 +162,15 @@ class Ensemble:
             means[name] = means[name] + (self.theta[:, cases.predictors[name].where] @ row)[:, None]
         variances: dict[str, Array] = {}
         for block in self.layout.groups:
-            name, term = block.parameter.name, cases.unknown.get(block.name)
+            name = block.parameter.name
+            term = cases.unknown.get(block.name)
             if term is None or not term.matrix.any():
                 continue
             if cases.drawn and not integrate:
                 drawn = self.groups[block.name].drawn(term, block.name, self.seed)
-                # At the estimate a new group's effect is at its median.
-                drawn[: self.centred] = 0
+                if self.centred:
+                    # At the estimate a new group's effect is at its median.
+                    drawn[0] = 0
                 means[name] = means[name] + drawn
             else:
                 spread = ((term.matrix @ self.groups[block.name].root) ** 2).sum(axis=-1)
@@ -173,11 +181,11 @@ class Ensemble:
         return Mixture.of(self.layout.family, self.inputs(cases, integrate))
 
     def runs(self, cases: Cases, cells: int = 100_000) -> Iterator[slice]:
-        """Runs of the cases that are short enough to evaluate at every point at once."""
+        """Chunks of the cases that are small enough to evaluate at every point at once."""
         width = len(self.theta)
         if cases.unknown and len(cases):
             rows = np.unique([np.abs(term.matrix).sum(axis=1).argmax() for term in cases.unknown.values()])
-            with np.errstate(all="ignore"):
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
                 width *= node_count(self.layout.family, self.inputs(cases.take(rows), integrate=True))
         return chunks(len(cases), cells // width)
 
@@ -193,23 +201,22 @@ class Ensemble:
         return tuple(part if weights is None else weights @ part for part in parts)
 
     def measure_coefficients(self, matrix: Array) -> Measured:
-        """As `measure`, for linear combinations of the coefficients."""
+        """Linear combinations of the coefficients at each point, in the form that `measure` gives."""
         return (matrix @ self.theta[:, : matrix.shape[1]].T,)
 
     def measure_effects(self, block: GroupBlock) -> Measured:
-        """As `measure`, for a group term's effects."""
+        """A group term's effects at each point, in the form that `measure` gives."""
         return (self.groups[block.name].effects.reshape(len(self.theta), -1).T,)
 
     def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
         """Rows for the estimate and the interval's two ends."""
-        values, ends = measured[0], [0.5 - level / 2, 0.5 + level / 2]
+        values = measured[0]
+        ends = [0.5 - level / 2, 0.5 + level / 2]
         if not self.centred:
             return _percentiles(values, [0.5, *ends], back)
-        interval = (
-            _percentiles(values[:, 1:], ends, back)
-            if len(self.theta) > 1
-            else np.full((2, len(values)), np.nan)
-        )
+        interval = np.full((2, len(values)), np.nan)
+        if len(self.theta) > 1:
+            interval = _percentiles(values[:, 1:], ends, back)
         if len(measured) > 1:
             _round_corners(interval, back(values[:, 1:]), measured[1][:, 1:], level)
         return np.vstack([back(values[:, 0]), interval])

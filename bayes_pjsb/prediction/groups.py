@@ -31,12 +31,13 @@ def _divides_alike(codes: Array, others: Array) -> bool:
 
 
 def group_log_likelihoods(spec: Specification, draws: Ensemble, codes: Array) -> Iterator[Array]:
-    """For each draw in turn, every group's log-likelihood.
+    """Every group's marginal log-likelihood, for each draw in turn.
 
     A group's own effects are integrated out, since leaving it out leaves nothing to tell them. Those of any other
-    factor are held at the draw.
+    factor are fixed at the draw.
     """
-    layout, design = spec.layout, spec.design
+    layout = spec.layout
+    design = spec.design
     own = tuple(block for block in layout.groups if _divides_alike(codes, block.term.codes))
     belongs = sparse.csr_array((design.counts, (np.arange(len(codes)), codes)))
     if not own:
@@ -49,10 +50,10 @@ def group_log_likelihoods(spec: Specification, draws: Ensemble, codes: Array) ->
         theta[:, block.where] = factor[:, *np.tril_indices(block.size)]
     reduced = replace(layout, groups=own)
     ladder = node_ladder(reduced)
-    problem = replace(
-        spec.problem, layout=reduced, nodes=max(ladder[0 if spec.family.log_concave else -1], 3)
-    )
-    quadrature, jacobian = Quadrature(problem), spec.log_jacobian() @ belongs
+    nodes = ladder[0] if spec.family.log_concave else ladder[-1]
+    problem = replace(spec.problem, layout=reduced, nodes=max(nodes, 3))
+    quadrature = Quadrature(problem)
+    jacobian = spec.log_jacobian() @ belongs
     order = own[0].term.codes[np.unique(codes, return_index=True)[1]]
     for j, point in enumerate(theta @ problem.factor.T):
         if len(own) < len(layout.groups):

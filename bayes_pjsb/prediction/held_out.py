@@ -60,7 +60,8 @@ def score_rows(
     _, y, response, observation = read_new_response(spec.design, table, rows.complete)
     mixtures = RowMixtures(spec, ensemble, rows)
     distribution = Predictive(spec, ensemble, rows, lambda: observation)
-    crps = pinball = np.full(len(y), np.nan)
+    crps = np.full(len(y), np.nan)
+    pinball = np.full(len(y), np.nan)
     if spec.design.observation.has_rule:
         y = observation.record(y)
         crps = _recorded_crps(mixtures, distribution, observation, y)

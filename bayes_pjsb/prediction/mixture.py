@@ -30,7 +30,7 @@ class Inputs(NamedTuple):
 
 
 def _typical(values: Array) -> float:
-    """The most that any case has at its median point. A rule for that loses a few digits at the extreme ones."""
+    """The largest value of any case. Of many points only the median counts, so extreme ones lose a few digits."""
     return float(np.nanmax(np.nanmedian(values, axis=0) if len(values) > 100 else values))
 
 
@@ -68,19 +68,18 @@ class Mixture:
 
     @classmethod
     def of(cls, family: Family, inputs: Inputs) -> "Mixture":
-        """With the new group effects integrated out. Those of different parameters are independent."""
+        """The mixture over new groups' effects. Those of different parameters are independent."""
         if not inputs.sds:
             return cls(family, inputs.means)
         rules = {
             each.name: _rule(family, each, inputs) for each in family.parameters if each.name in inputs.sds
         }
         places = np.indices([len(nodes) for nodes, _ in rules.values()]).reshape(len(rules), -1, 1, 1)
-        predictors, weights = {name: mean[None] for name, mean in inputs.means.items()}, np.ones((1, 1, 1))
+        predictors = {name: mean[None] for name, mean in inputs.means.items()}
+        weights = np.ones((1, 1, 1))
         for (name, (nodes, own)), place in zip(rules.items(), places, strict=True):
-            predictors[name], weights = (
-                predictors[name] + inputs.sds[name] * nodes[place],
-                weights * own[place],
-            )
+            predictors[name] = predictors[name] + inputs.sds[name] * nodes[place]
+            weights = weights * own[place]
         return cls(family, predictors, weights)
 
     def pooled(self) -> "Mixture":
@@ -113,7 +112,7 @@ class Mixture:
         return self._log_mean_of(observation.log_likelihood(self.components, response))
 
     def log_tails(self, u: Array) -> tuple[Array, Array]:
-        """As for `Distribution`."""
+        """The logs of the probabilities below and above u, as `Distribution.log_tails` defines them."""
         below, above = self.components.log_tails(u)
         return self._log_mean_of(below), self._log_mean_of(above)
 
@@ -140,7 +139,8 @@ class Mixture:
         weights = self.weights * np.exp(found.log_interior)
         weights = weights / weights.sum(axis=0)
         upper = np.asarray(log_p > -np.log(2))
-        sign, target = np.where(upper, -1, 1), np.where(upper, np.log(-np.expm1(log_p)), log_p)
+        sign = np.where(upper, -1, 1)
+        target = np.where(upper, np.log(-np.expm1(log_p)), log_p)
         continuous = found.continuous
 
         def gap(u: Array) -> tuple[Array, Array]:
@@ -154,15 +154,21 @@ class Mixture:
         return _root(gap, (weights * own).sum(axis=0), own.min(axis=0), own.max(axis=0))
 
     def ppf_of_log(self, log_p: Tensor) -> Array:
-        """The root of the averaged cdf, which is not an average of quantiles."""
+        """The quantile at the level exp(log_p): the root of the averaged cdf, which is not an average of quantiles."""
         if self.weights is None:
             return self.components.ppf_of_log(log_p)
         if not self.family.masses:
             return self.interior_ppf_of_log(log_p)
-        zero, one = self.mass(LOWER), self.mass(UPPER)
+        zero = self.mass(LOWER)
+        one = self.mass(UPPER)
         within = (np.exp(log_p) - zero) / (1 - zero - one)
         inner = self.interior_ppf_of_log(np.log(np.where((within > 0) & (within < 1), within, 0.5)))
         return np.where(within <= 0, -np.inf, np.where(within >= 1, np.inf, inner))
+
+
+def _all_close(arrays: list[Array], others: list[Array]) -> bool:
+    pairs = zip(arrays, others, strict=True)
+    return all(a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=0) for a, b in pairs)
 
 
 class Quantile:
@@ -184,19 +190,17 @@ class Quantile:
         first, last = mixture.predictors[location][[0, -1]]
         centre = (first + last) / 2
         rest = [last - first, *(values for name, values in mixture.predictors.items() if name != location)]
-        if self._last is None or not all(
-            a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=0)
-            for a, b in zip(rest, self._last[0], strict=True)
-        ):
+        if self._last is None or not _all_close(rest, self._last[0]):
             self._last = rest, mixture.ppf_of_log(self._log_p) - centre
         return np.asarray(centre + self._last[1])
 
 
 def _root(function: Callable[[Array], tuple[Array, Array]], u: Array, low: Array, high: Array) -> Array:
-    """Of increasing functions that come with their slopes, by Newton steps that are kept within a bracket."""
+    """The roots of increasing functions that come with their slopes, by Newton steps within a bracket."""
     for _ in range(200):
         value, slope = function(u)
-        low, high = np.where(value < 0, u, low), np.where(value > 0, u, high)
+        low = np.where(value < 0, u, low)
+        high = np.where(value > 0, u, high)
         moved = u - value / slope
         settled = ~(np.abs(value) > 1e-7) | (high - low <= 1e-14 * np.abs(u))
         # Halving on the asinh scale closes in quickly on a bracket that spans many orders.

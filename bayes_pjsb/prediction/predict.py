@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from bayes_pjsb.arrays import Array
@@ -24,7 +25,7 @@ _WIDEST_LINEAR = 1.5
 
 
 def to_response(spec: Specification, u: Array) -> Array:
-    """From the link scale to the user's."""
+    """Values on the link scale, mapped back to the response's own."""
     return spec.design.observation.from_unit(spec.family.from_link(u))
 
 
@@ -51,9 +52,10 @@ def levels_of(asked: Sequence[Quantity]) -> list[float]:
 def _table(
     rows: Rows, values: Array, level: float | None, levels: Sequence[float] | None = None
 ) -> pd.DataFrame:
-    """From values that are (estimate, lower, upper) by cases, for each of any levels."""
+    """The table of predictions, from an array of (estimate, lower, upper) by cases for each of any levels."""
     filled = np.moveaxis(rows.filled(values), -1, 0).reshape(-1, 3)
-    table = pd.DataFrame(filled, index=rows.index.repeat(len(levels or [0])), columns=INTERVAL)
+    index = rows.index.repeat(len(levels) if levels else 1)
+    table = pd.DataFrame(filled, index=index, columns=INTERVAL)
     if levels:
         table.insert(0, "q", np.tile(levels, len(rows.index)))
     return table if level else table.drop(columns=INTERVAL[1:])
@@ -83,14 +85,17 @@ def _log_odds_above(mixture: Mixture, u: Array) -> Array:
 
 
 @waiting("Predicting")
-def exceedance(spec: Specification, uncertainty: Uncertainty, rows: Rows, threshold: Any) -> pd.DataFrame:
-    """P(Y > threshold). Its interval is formed on the logit scale or, if it is wide there, comes from draws."""
+def exceedance(
+    spec: Specification, uncertainty: Uncertainty, rows: Rows, threshold: ArrayLike
+) -> pd.DataFrame:
+    """The exceedance probability P(Y > threshold), with an interval on the logit scale or, if wide, from draws."""
     low, high = spec.design.bounds
     try:
         limits = np.broadcast_to(np.asarray(threshold, dtype=float), len(rows.index))[rows.complete]
     except (TypeError, ValueError):
         raise SpecError("threshold must be one number, or one number for each row.") from None
-    if (outside := ~((limits >= low) & (limits <= high))).any():
+    outside = ~((limits >= low) & (limits <= high))
+    if outside.any():
         raise SpecError(
             f"threshold must lie on the response's scale, {low:g} to {high:g}, not {limits[outside][0]:g}."
         )
@@ -139,7 +144,7 @@ def contrast(
     weights: Array | None,
     listed: bool,
 ) -> pd.DataFrame:
-    """a − b for two sides, and (a − b) − (c − d) for four. With `listed`, the table has a column for q.
+    """The contrast a − b of two sides, or (a − b) − (c − d) of four. With `listed`, the table has a column for q.
 
     Given `weights` for the pairs, it has one row: their weighted mean.
     """

@@ -80,9 +80,8 @@ class Predictive(ScipyLike):
 
         def of(mixture: Mixture, y: Array, _: slice) -> Array:
             inside, y = self._within(y)
-            return np.where(
-                inside, self._mixtures.log_likelihood(mixture, self._exact, self._exact.observe(y)), -np.inf
-            )
+            log_density = self._mixtures.log_likelihood(mixture, self._exact, self._exact.observe(y))
+            return np.where(inside, log_density, -np.inf)
 
         return self._mixtures.apply(of, y)
 
@@ -193,6 +192,5 @@ class Predictive(ScipyLike):
             ]
             columns += [np.exp(found.log_mass(limit)) for limit in masses.values()]
             values[:, run] = np.median(np.broadcast_arrays(*columns), axis=1)
-        return pd.DataFrame(
-            self._rows.filled(values).T, index=self.index, columns=["psi", "delta", "alpha", *masses]
-        )
+        names = ["psi", "delta", "alpha", *masses]
+        return pd.DataFrame(self._rows.filled(values).T, index=self.index, columns=names)

@@ -12,9 +12,9 @@ from bayes_pjsb.prediction.cases import Cases, ObservedCases
 from bayes_pjsb.prediction.ensemble import Ensemble
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def pointwise_log_likelihood(spec: Specification, ensemble: Ensemble, rows: slice = slice(None)) -> Array:
-    """Of one copy of each of these rows of the model, given any group effects: points by cases."""
+    """The unweighted log-likelihood of each of these rows, given any group effects: points by cases."""
     cases = Cases.of(spec.layout, {name: part.take(rows) for name, part in spec.design.parts.items()})
     response = spec.design.response.take(rows).on_link(spec.family)
     observation = spec.design.observation.take(rows)
@@ -32,7 +32,7 @@ def log_predictive_density(log_likelihoods: Array) -> float:
 
 
 def chunked_log_likelihood(spec: Specification, ensemble: Ensemble) -> Iterator[tuple[slice, Array]]:
-    """The same for all rows, a few at a time."""
+    """The pointwise log-likelihood of all rows, a chunk at a time."""
     for rows in chunks(len(spec.design.y), 4_000_000 // len(ensemble.theta)):
         yield rows, pointwise_log_likelihood(spec, ensemble, rows)
 
@@ -48,15 +48,14 @@ def simulate_response(
         means, sds = ensemble.inputs(cases.take(run), integrate=True)
         predictors = means | {name: rng.normal(means[name], sd) for name, sd in sds.items()}
         own = observation.take(run)
-        values[:, run] = own.values(
-            own.draw(family.distribution(predictors), rng, values[:, run].shape), family
-        )
+        drawn = own.draw(family.distribution(predictors), rng, values[:, run].shape)
+        values[:, run] = own.values(drawn, family)
     return values
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def case_ranges(ensemble: Ensemble, observed: ObservedCases) -> Array:
-    """`ObservationModel.cdf_range` of each case, with F averaged over the points of the ensemble."""
+    """The range of F that each case spans, as in `ObservationModel.cdf_range`, with F averaged over the points."""
     cases, response, observation = observed
     response = response.on_link(ensemble.layout.family)
     ranges = np.empty((4, len(cases)))
@@ -66,26 +65,27 @@ def case_ranges(ensemble: Ensemble, observed: ObservedCases) -> Array:
     return ranges
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", invalid="ignore")
 def normal_scores(ranges: Array, spans: Array, rng: np.random.Generator) -> Array:
-    """Φ⁻¹(F), from the log of the nearer tail. Where a case `spans` a range of F, it gets a random place in it."""
-    below, above = ranges[0].copy(), ranges[1].copy()
-    if (spans := np.broadcast_to(spans, below.shape)).any():
+    """Normal scores Φ⁻¹(F), from the nearer tail. A case that `spans` a range of F gets a random place in it."""
+    below = ranges[0].copy()
+    above = ranges[1].copy()
+    spans = np.broadcast_to(spans, below.shape)
+    if spans.any():
         log_share = -rng.standard_exponential(np.count_nonzero(spans))
-        log_rest, (F_a, S_a, F_b, S_b) = np.log(-np.expm1(log_share)), ranges[:, spans]
+        log_rest = np.log(-np.expm1(log_share))
+        F_a, S_a, F_b, S_b = ranges[:, spans]
         # The share is measured from the end of the probabilities that the range is open to.
         log_a, log_b = np.where(S_b == -np.inf, [log_share, log_rest], [log_rest, log_share])
-        below[spans], above[spans] = (
-            np.logaddexp(log_a + F_a, log_b + F_b),
-            np.logaddexp(log_a + S_a, log_b + S_b),
-        )
+        below[spans] = np.logaddexp(log_a + F_a, log_b + F_b)
+        above[spans] = np.logaddexp(log_a + S_a, log_b + S_b)
     return np.asarray(np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above)))
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def quantile_residuals(
     ensemble: Ensemble, observed: ObservedCases, rng: np.random.Generator, rows: Array | slice = slice(None)
 ) -> Array:
-    """For the cases at the positions `rows`, with F averaged over the points of the ensemble."""
+    """Randomised quantile residuals of the cases at the positions `rows`, with F averaged over the points."""
     spans = ~observed.response.on_link(ensemble.layout.family).exact
     return normal_scores(case_ranges(ensemble, observed)[:, rows], spans[rows], rng)

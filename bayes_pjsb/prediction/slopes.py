@@ -20,11 +20,12 @@ def _columns(parts: Mapping[str, Part], name: str) -> Array:
     """The computed columns that may depend on a variable: cases by columns."""
     pieces = []
     for part in parts.values():
-        pieces += [
-            dense(part.matrix[:, where]) for term, where in part.terms.items() if name in part.variables[term]
-        ]
+        for term, where in part.terms.items():
+            if name in part.variables[term]:
+                pieces.append(dense(part.matrix[:, where]))
         pieces += [term.matrix for term in (*part.smooths, *part.groups)]
-        pieces += [] if part.offset is None else [part.offset[:, None]]
+        if part.offset is not None:
+            pieces.append(part.offset[:, None])
     return np.hstack(pieces)
 
 
@@ -37,15 +38,18 @@ def _at_step(signature: Callable[[Array], Array], x: Array, here: Array, ends: A
     return np.where(unused, 0, sides * np.abs(ends - x)).sum(axis=0) / (ends[1] - ends[0]), ends
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def slope_ends(design: Design, frame: pd.DataFrame, name: str, wide: bool) -> Array:
-    """A value below and one above each row's, within the data's range: two rows.
+    """The ends of each row's finite difference, one below its value and one above, within the data's range.
 
     They are close enough for the exact slope. A term such as log1p(x) bends on a scale of its own, so each row's
     step shrinks until two in a row agree. With `wide` they are a stated distance apart instead.
     """
-    x, known = frame[name].to_numpy(dtype=float), design.frame[name].to_numpy(dtype=float)
-    low, high, sd = min(x.min(), known.min()), max(x.max(), known.max()), known.std()
+    x = frame[name].to_numpy(dtype=float)
+    known = design.frame[name].to_numpy(dtype=float)
+    low = min(x.min(), known.min())
+    high = max(x.max(), known.max())
+    sd = known.std()
 
     def around(step: Array | float) -> Array:
         return np.asarray(np.clip([x - step, x + step], low, high))
@@ -59,17 +63,21 @@ def slope_ends(design: Design, frame: pd.DataFrame, name: str, wide: bool) -> Ar
     # One number a row stands for all the columns. The weights only keep them from cancelling.
     scale = np.ptp(_columns(design.parts, name), axis=0)
     weights = np.sqrt(np.arange(2, len(scale) + 2)) / np.where(scale > 0, scale, np.inf)
-    here, slope = columns(x) @ weights, np.full(len(x), np.nan)
-    chosen, disagreement = around(1e-6 * sd), np.full(len(x), np.inf)
+    here = columns(x) @ weights
+    slope = np.full(len(x), np.nan)
+    chosen = around(1e-6 * sd)
+    disagreement = np.full(len(x), np.inf)
     for step in sd * 0.01 ** np.arange(2, 14):
         previous = slope
         slope, ends = _at_step(lambda values: columns(values) @ weights, x, here, around(step))
         gap = np.abs(slope - previous) / (np.abs(slope) + 1e-3 / sd)
         better = (gap < disagreement) & (disagreement > _AGREEMENT) & (step > 1e-12 * np.abs(x))
-        chosen[:, better], disagreement[better] = ends[:, better], gap[better]
+        chosen[:, better] = ends[:, better]
+        disagreement[better] = gap[better]
         if np.all((disagreement <= _AGREEMENT) | (step < 1e-10 * np.abs(x))) and not np.isnan(previous).all():
             break
-    if (steep := (disagreement > 0.5) & (step > 1e-10 * np.abs(x))).any():
+    steep = (disagreement > 0.5) & (step > 1e-10 * np.abs(x))
+    if steep.any():
         raise DataError(
             f"The slope in {name!r} is infinite in {count(int(steep.sum()), 'row')} {name_rows(frame, steep)}, as that "
             "of sqrt(x) is at 0."

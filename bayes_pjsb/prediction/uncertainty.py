@@ -1,4 +1,4 @@
-"""The giver of every interval for a prediction. It alone chooses between the delta method and draws.
+"""Confidence and credible intervals for predictions. Only this module chooses between the delta method and draws.
 
 The choice is made for each answer by itself, so no answer depends on what else was asked with it.
 """
@@ -54,9 +54,8 @@ def _added(total: Measured, part: Measured) -> Measured:
 def _sums(method: Method, quantity: Quantity, population: Population) -> Measured:
     total: Measured = ()
     for run in method.runs(population.cases):
-        total = _added(
-            total, method.measure(quantity, population.cases.take(run), population.weights[:, run])
-        )
+        measured = method.measure(quantity, population.cases.take(run), population.weights[:, run])
+        total = _added(total, measured)
     return total
 
 
@@ -112,14 +111,14 @@ class Uncertainty:
             quantity = quantity.take(rows)
             sides = [(sign, cases.take(np.flatnonzero(rows))) for sign, cases in sides]
         table = np.empty((3, rows.sum()))
-        for run in method.runs(max((cases for _, cases in sides), key=lambda cases: len(cases.unknown))):
+        widest = max((cases for _, cases in sides), key=lambda cases: len(cases.unknown))
+        back = np.asarray if method is self._delta else quantity.back
+        for run in method.runs(widest):
             total: Measured = ()
             for sign, cases in sides:
                 measured = method.measure(quantity.take(run), cases.take(run))
                 total = _added(total, measured if sign == 1 else tuple(-part for part in measured))
-            table[:, run] = self._summarise(
-                method, total, np.asarray if method is self._delta else quantity.back
-            )
+            table[:, run] = self._summarise(method, total, back)
         return table
 
     @np.errstate(divide="ignore", over="ignore", invalid="ignore")
@@ -158,12 +157,11 @@ class Uncertainty:
         q = quantity.q
 
         def at_an_edge(mixture: Mixture) -> Array:
-            gaps = [
-                (logit(mixture.mass(each.mass)) - logit(q if each.mass == LOWER else 1 - q))
-                / delta.typical_errors[each.name]
-                for each in mixture.family.parameters
-                if each.mass is not None
-            ]
+            gaps = []
+            for each in mixture.family.parameters:
+                if each.mass is not None:
+                    edge = logit(q if each.mass == LOWER else 1 - q)
+                    gaps.append((logit(mixture.mass(each.mass)) - edge) / delta.typical_errors[each.name])
             return np.asarray((np.abs(gaps) < _EDGE).any(axis=0))
 
         at_edges = _sums(delta.centre, Quantity(at_an_edge), population)[0][:, 0]
@@ -210,12 +208,13 @@ class Uncertainty:
 
         answers = {}
         for key in drawn or sampled:
-            if key not in linear:
-                answers[key] = (
-                    self._summarise(self._draws, sampled[key]) if key in sampled else np.empty((3, 0))
-                )
-                continue
-            answers[key] = self._summarise(self.source, linear[key])
-            if key in sampled:
-                answers[key] = np.where(drawn[key], self._summarise(self._draws, sampled[key]), answers[key])
+            if key in linear:
+                answers[key] = self._summarise(self.source, linear[key])
+                if key in sampled:
+                    from_draws = self._summarise(self._draws, sampled[key])
+                    answers[key] = np.where(drawn[key], from_draws, answers[key])
+            elif key in sampled:
+                answers[key] = self._summarise(self._draws, sampled[key])
+            else:
+                answers[key] = np.empty((3, 0))
         return answers
