@@ -15,11 +15,7 @@ from bayes_pjsb.arrays import Array, read_only
 from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.smooths import smooth_table
-from bayes_pjsb.errors import (
-    SpecError,
-    by_method,
-    count,
-)
+from bayes_pjsb.errors import SpecError, by_method, count
 from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.profile import profile_intervals
 
@@ -93,7 +89,7 @@ class Fit(Hypotheses, Influence, Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the summary says first."""
+        """Warnings about convergence, the data and the priors, which the summary prints first."""
         return (*self.state.doubts, *self.state.data_warnings, *self.state.prior_warnings)
 
     @property
@@ -112,7 +108,7 @@ class Fit(Hypotheses, Influence, Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Of two-sided Wald tests that each coefficient is zero. For a group SD, use `lr_test`."""
+        """The p-values of two-sided Wald tests that each coefficient is zero. For a group SD, use `lr_test`."""
         return self.state.estimate.approximation.table()["pvalue"]
 
     @property
@@ -132,7 +128,7 @@ class Fit(Hypotheses, Influence, Result):
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """A row for each smooth, with its straight part.
+        """The effective degrees of freedom and the test of each smooth, including its linear part.
 
         `edf` is 1 for a straight line. `pvalue` is that of an approximate test that the variable has no effect.
         `smoothness` and `k` are the λ and the size of the basis that ``s(x, smoothness=…, k=…)`` would fix.
@@ -147,11 +143,12 @@ class Fit(Hypotheses, Influence, Result):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        names, root = self.state.spec.layout.reported_names, self.state.estimate.approximation.reported()[1]
+        names = self.state.spec.layout.reported_names
+        root = self.state.estimate.approximation.reported()[1]
         return pd.DataFrame(root @ root.T, index=names, columns=names)
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
-        """Intervals for the parameters: columns `lower` and `upper`.
+        """Confidence intervals for the parameters: columns `lower` and `upper`.
 
         Parameters
         ----------
@@ -165,9 +162,8 @@ class Fit(Hypotheses, Influence, Result):
                 raise SpecError(
                     f'A profile trusts the likelihood, which cov="{self.cov}" does not. Use method="wald".'
                 )
-            ends[: len(self.state.spec.layout.names)] = profile_intervals(
-                self.state.problem, self.state.estimate, level
-            )
+            coefficients = len(self.state.spec.layout.names)
+            ends[:coefficients] = profile_intervals(self.state.problem, self.state.estimate, level)
         return pd.DataFrame(ends, index=self.state.spec.layout.reported_names, columns=["lower", "upper"])
 
     def _method_in_words(self) -> str:
@@ -181,10 +177,11 @@ class Fit(Hypotheses, Influence, Result):
         return "; ".join([*pieces, f"standard errors {_ERRORS[self.cov]}{clusters}"])
 
     def _notes(self, level: float) -> list[str]:
-        spec, estimate = self.state.spec, self.state.estimate
-        reference = (
-            "" if np.isinf(estimate.df) else f", from t with {count(int(estimate.df), 'degree')} of freedom"
-        )
+        spec = self.state.spec
+        estimate = self.state.estimate
+        reference = ""
+        if not np.isinf(estimate.df):
+            reference = f", from t with {count(int(estimate.df), 'degree')} of freedom"
         notes = [f"lower and upper bound a {100 * level:g}% interval{reference}.", *reading_notes(spec)]
         if self.nobs < 5 * self.edf:
             notes.append(
@@ -204,16 +201,10 @@ class Fit(Hypotheses, Influence, Result):
         table = pd.concat([self.params, self.bse, statistics, self.pvalues, self.conf_int(level)], axis=1)
         facts = model_facts(self.state.spec) | {"Method": self._method_in_words()}
         if self.failure:
-            return Summary(
-                self.warnings,
-                facts,
-                table,
-                ("These values are where the optimiser stopped. They are not estimates.",),
-            )
+            note = "These values are where the optimiser stopped. They are not estimates."
+            return Summary(self.warnings, facts, table, (note,))
         facts["Fit"] = f"log-likelihood {self.llf:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        extra = (
-            {"Smooths": self.smooths[["edf", "pvalue"]].rename_axis(None)}
-            if self.state.spec.layout.smooths
-            else {}
-        )
+        extra = {}
+        if self.state.spec.layout.smooths:
+            extra["Smooths"] = self.smooths[["edf", "pvalue"]].rename_axis(None)
         return Summary(self.warnings, facts, table, tuple(self._notes(level)), extra)

@@ -1,4 +1,4 @@
-"""A fit's tests of its coefficients, and its profiles."""
+"""Wald tests and profile likelihoods of a fit's coefficients."""
 
 from typing import Any
 
@@ -11,12 +11,7 @@ from bayes_pjsb.checks import check_choice
 from bayes_pjsb.diagnostics.combinations import restrictions
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, wald
 from bayes_pjsb.diagnostics.terms import term_tests
-from bayes_pjsb.errors import (
-    SpecError,
-    count,
-    first,
-    warn,
-)
+from bayes_pjsb.errors import SpecError, count, first, warn
 from bayes_pjsb.estimation.profile import Profile
 
 _SINGULAR = (
@@ -33,7 +28,8 @@ class Hypotheses:
     def _require_coefficients(self, matrix: Array) -> Array:
         """The columns of a matrix over `params` that concern coefficients, which must be all that it uses."""
         plain = len(self.state.spec.layout.names)
-        if (used := matrix[:, plain:].any(axis=0)).any():
+        used = matrix[:, plain:].any(axis=0)
+        if used.any():
             names = np.array(self.state.spec.layout.reported_names[plain:])
             raise SpecError(
                 f"The estimate of {first(names[used])} is far from normal near its limits. Use "
@@ -73,12 +69,13 @@ class Hypotheses:
         """
         self.state.require_maximum("Wald's test")
         matrix, constants = restrictions(hypothesis, self.state.spec.layout.reported_names)
-        matrix, estimate = self._require_coefficients(matrix), self.state.estimate
-        theta, root, model_root = (
-            matrix @ each[: matrix.shape[1]]
-            for each in (estimate.theta, estimate.approximation.root, estimate.root)
-        )
-        test = wald(theta + constants, root, model_root, estimate.df)
+        matrix = self._require_coefficients(matrix)
+        estimate = self.state.estimate
+        size = matrix.shape[1]
+        values = matrix @ estimate.theta[:size] + constants
+        root = matrix @ estimate.approximation.root[:size]
+        model_root = matrix @ estimate.root[:size]
+        test = wald(values, root, model_root, estimate.df)
         if np.isnan(test.statistic):
             raise SpecError(f"Cannot test {count(test.df, 'equation')}, because {_SINGULAR}")
         return test
@@ -98,12 +95,13 @@ class Hypotheses:
         """
         self.state.require_maximum("Wald's test")
         table = term_tests(self.state.spec, self.state.estimate)
-        if (singular := table["statistic"].isna()).any():
+        singular = table["statistic"].isna()
+        if singular.any():
             warn(f"There is no test for {first(table.index[singular])}, because {_SINGULAR}", UserWarning)
         return table
 
     def profile(self, values: Any, parameter: str = "log_alpha") -> pd.Series:
-        """The highest log-likelihood (for a MAP, log posterior) with a parameter held at each value.
+        """The profile log-likelihood (for a MAP, log posterior), with a parameter fixed at each value.
 
         It is given as a difference from the fit's, and works on a fit that did not converge too. If that is because
         δ diverges, the likelihood has no highest value, and the profile is NaN.
@@ -121,6 +119,5 @@ class Hypotheses:
         if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():
             raise SpecError(f"values must be finite numbers, not {values!r}. Name a parameter by parameter=.")
         profile = Profile(self.state.problem, self.state.estimate.theta, position)
-        return pd.Series(
-            profile.along(grid) - profile.peak, index=pd.Index(grid, name=parameter), name="profile"
-        )
+        differences = profile.along(grid) - profile.peak
+        return pd.Series(differences, index=pd.Index(grid, name=parameter), name="profile")

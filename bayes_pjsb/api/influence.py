@@ -1,4 +1,4 @@
-"""How much each case moves a fit."""
+"""Local influence and case-deletion diagnostics of a fit."""
 
 from typing import Any
 
@@ -9,12 +9,7 @@ from bayes_pjsb.api.state.fit import FitState
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
 from bayes_pjsb.diagnostics.influence import SCHEMES
-from bayes_pjsb.errors import (
-    ConvergenceWarning,
-    DataError,
-    first,
-    warn,
-)
+from bayes_pjsb.errors import ConvergenceWarning, DataError, first, warn
 from bayes_pjsb.estimation.covariance import weighted_scores
 from bayes_pjsb.tables import find_rows
 
@@ -26,7 +21,7 @@ class Influence:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """Each row's gradient of the log-likelihood, times its weight."""
+        """The score contributions: each row's gradient of the log-likelihood, times its weight."""
         self.state.require_independent_cases("A score for each row")
         scores = weighted_scores(self.state.problem, self.state.estimate.theta)
         return self.state.by_case(dict(zip(self.state.spec.layout.names, scores, strict=False)))
@@ -87,7 +82,7 @@ class Influence:
         return table
 
     def case_deletion(self, method: str = "exact") -> pd.DataFrame:
-        """How far the estimate moves without one copy of each case.
+        """Cook's distance and the likelihood displacement from deleting one copy of each case.
 
         Parameters
         ----------
@@ -103,10 +98,10 @@ class Influence:
         deletion = DELETIONS[check_choice("method", method, DELETIONS)]
         self.state.require_maximum("Case deletion")
         self.state.require_independent_cases("Deleting each row")
-        table = self.state.by_case(
-            deletion(self.state.problem, self.state.estimate.theta, self.state.estimate.root)
-        )
-        if (failed := table["cook"].isna()).any():
+        estimate = self.state.estimate
+        table = self.state.by_case(deletion(self.state.problem, estimate.theta, estimate.root))
+        failed = table["cook"].isna()
+        if failed.any():
             warn(
                 f"Without some cases there is no estimate (first: {first(table.index[failed])}); their rows are NaN.",
                 ConvergenceWarning,

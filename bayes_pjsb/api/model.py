@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ from bayes_pjsb.options import OPTIONS, ModelOptions
 from bayes_pjsb.priors.chosen import check_choice_of_priors
 from bayes_pjsb.priors.priors import PriorChoice, Priors
 from bayes_pjsb.tables import as_frame, snapshot
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,9 +106,8 @@ class Model(ModelOptions):
             missing=check_choice("missing", self.missing, MISSING),
         )
         design = build_design(self.formula, self.data, self, bases)
-        self._set(
-            bounds=design.bounds, censor=None if self.censor is None else design.response_encoder.censor
-        )
+        censor = None if self.censor is None else design.response_encoder.censor
+        self._set(bounds=design.bounds, censor=censor)
         if not isinstance(self.weights, str | None):
             self._set(weights=pd.Series(self.weights).to_numpy(copy=True))
         return design
@@ -140,14 +142,17 @@ class Model(ModelOptions):
         """The model with the bases that its smooths grow to under the default priors, for PyMC to use."""
         if not self.spec.layout.smooths:
             return self
-        spec = routes.estimate_with_bases(replace(self.spec, chosen_priors=None, saved_priors=None), "map")[0]
+        with_defaults = replace(self.spec, chosen_priors=None, saved_priors=None)
+        spec, _ = routes.estimate_with_bases(with_defaults, "map")
         return self if spec.design is self.spec.design else self._with_design(spec.design)
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """All that it was built from, by name."""
+        """The arguments that the model was built from, by name."""
         arguments = {name: getattr(self, name) for name in ("formula", "data", *OPTIONS)}
-        return arguments | {"priors": dict(self.priors) if isinstance(self.priors, Mapping) else self.priors}
+        if isinstance(self.priors, Mapping):
+            arguments["priors"] = dict(self.priors)
+        return arguments
 
     @property
     def nobs(self) -> float:
@@ -196,7 +201,7 @@ class Model(ModelOptions):
     def find_MAP(self, priors: PriorChoice = None, cov: str = "observed", groups: Any = None) -> Fit:
         """Estimate by `pm.find_MAP`, with standard errors from PyTensor's Hessian.
 
-        It holds the smoothness of any smooths at the value that `fit` finds, and refuses group effects.
+        It fixes the smoothness of any smooths at the value that `fit` finds, and refuses group effects.
 
         Parameters
         ----------
@@ -205,7 +210,8 @@ class Model(ModelOptions):
         cov, groups
             As for `fit`.
         """
-        return (self if priors is None else self.replace(priors=priors))._fit("find_map", cov, groups)
+        model = self if priors is None else self.replace(priors=priors)
+        return model._fit("find_map", cov, groups)
 
     def sample(
         self, draws: int = 1000, tune: int = 1000, chains: int = 4, random_seed: Any = None, **kwargs: Any
@@ -232,7 +238,7 @@ class Model(ModelOptions):
         posterior.state.warn()
         return posterior
 
-    def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> Any:
+    def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> "pm.Model":
         """The `pm.Model`, to extend or to predict from.
 
         It observes the variable "y", and names the linear predictors "beta_predictor", "nu_predictor" and so on.
@@ -280,9 +286,8 @@ class Model(ModelOptions):
         `effects` is as for `Fit.predict`.
         """
         level = check_probability("q", self.q if q is None else q)
-        return prior_quantiles(
-            self.spec, new, effects, level, check_count("draws", draws), check_seed(random_seed)
-        )
+        draws = check_count("draws", draws)
+        return prior_quantiles(self.spec, new, effects, level, draws, check_seed(random_seed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The encoders cannot be pickled, so a copy encodes its data again.
@@ -313,7 +318,7 @@ def _unbuilt(arguments: Mapping[str, Any]) -> Model:
 
 
 def restore(arguments: dict[str, Any], dropped: int, saved_priors: Priors | None, bases: Bases) -> Model:
-    """A model that was built before, with what its data no longer tell. It is not warned of or refused again."""
+    """A saved or pickled model, rebuilt with its own priors and bases, and without repeating its warnings."""
     model = _unbuilt(vars(ModelOptions()) | arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)

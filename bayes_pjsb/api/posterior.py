@@ -21,10 +21,7 @@ from bayes_pjsb.diagnostics.sampler import check_chains, check_pareto
 from bayes_pjsb.diagnostics.smooths import posterior_smooth_table
 from bayes_pjsb.errors import SpecError, in_python, warn
 from bayes_pjsb.prediction.chains import pooled
-from bayes_pjsb.prediction.scores import (
-    log_predictive_density,
-    pointwise_log_likelihood,
-)
+from bayes_pjsb.prediction.scores import log_predictive_density, pointwise_log_likelihood
 from bayes_pjsb.progress import track
 
 
@@ -53,13 +50,10 @@ class Posterior(Result):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A row for each draw and a column for each parameter."""
-        values = np.hstack(
-            [pooled(self.state.chains.draws[name]) for name in self.state.spec.layout.reported]
-        )
-        return pd.DataFrame(
-            values, columns=[name for names in self.state.spec.layout.reported.values() for name in names]
-        )
+        """The posterior draws: a row for each draw and a column for each parameter."""
+        reported = self.state.spec.layout.reported
+        values = np.hstack([pooled(self.state.chains.draws[name]) for name in reported])
+        return pd.DataFrame(values, columns=[name for names in reported.values() for name in names])
 
     @property
     def params(self) -> pd.Series:
@@ -91,7 +85,7 @@ class Posterior(Result):
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """A row for each smooth: the posterior median of its `smoothness`, and its `edf` there (1 for a line)."""
+        """The posterior median of each smooth's `smoothness`, and its `edf` there (1 for a line)."""
         return posterior_smooth_table(self.state.spec, self.state.chains.draws)
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -100,22 +94,21 @@ class Posterior(Result):
         table = pd.concat([self.params, self.bse, self.conf_int(level)], axis=1)
         table[["r_hat", "ess_bulk", "ess_tail"]] = mixing
         warnings, passed = check_chains(self.state.chains)
-        facts = model_facts(self.state.spec) | {
-            "Method": "NUTS, {} chains of {:,} draws".format(*self.state.chains.shape)
-        }
+        chains, draws = self.state.chains.shape
+        facts = model_facts(self.state.spec) | {"Method": f"NUTS, {chains} chains of {draws:,} draws"}
         if self.state.is_small or self.state.saved_loo:
             cases = self.state.by_case(self.state.pointwise_loo)
             totals = self.state.spec.design.counts @ cases[["elpd_loo", "p_loo"]]
             facts["Fit"] = f"elpd_loo {totals['elpd_loo']:.1f}, p_loo {totals['p_loo']:.1f}"
-            high, low = check_pareto(
+            loo_warnings, loo_passed = check_pareto(
                 cases["pareto_k"], self.state.chains.good_k, frame=self.state.spec.design.frame
             )
             # LOO is no better than the draws.
-            warnings, passed = warnings + high, () if warnings else passed + low
+            passed = () if warnings else passed + loo_passed
+            warnings += loo_warnings
         else:
-            passed += (
-                f"Pareto k is not checked, since the data are large{in_python('; loo() and influence() compute it')}.",
-            )
+            remedy = in_python("; loo() and influence() compute it")
+            passed += (f"Pareto k is not checked, since the data are large{remedy}.",)
         interval = f"lower and upper bound a {100 * level:g}% credible interval."
         warnings += (*self.state.data_warnings, *self.state.prior_warnings)
         extra = {"Smooths": self.smooths[["edf"]].rename_axis(None)} if self.state.spec.layout.smooths else {}
@@ -138,9 +131,8 @@ class Posterior(Result):
         if not 0 <= position < len(index):
             raise SpecError(f"position must be from 0 to {len(index) - 1}, not {position!r}.")
         draws = self.state.refitted_without(np.arange(len(index)) == position, index[position], position)
-        return log_predictive_density(
-            pointwise_log_likelihood(self.state.spec, draws, slice(position, position + 1))
-        )
+        case = slice(position, position + 1)
+        return log_predictive_density(pointwise_log_likelihood(self.state.spec, draws, case))
 
     def loo(self, refit: bool = False, threshold: float | None = None, *, by: Any = None) -> Any:
         """ArviZ's pointwise PSIS-LOO result. With weights, a row's values concern one copy; totals count all.
@@ -157,10 +149,8 @@ class Posterior(Result):
         from bayes_pjsb.bayes import loo
 
         if by is None:
-            table, weights = (
-                self.state.by_case(self.state.pointwise_loo).copy(),
-                self.state.spec.design.counts,
-            )
+            table = self.state.by_case(self.state.pointwise_loo).copy()
+            weights = self.state.spec.design.counts
             values = pointwise_log_likelihood(self.state.spec, self.state.draws)
         else:
             table, values, codes = self.state.by_group(by)
@@ -169,15 +159,14 @@ class Posterior(Result):
         high = np.flatnonzero(table["pareto_k"] > limit).tolist() if refit else []
         for position in track(high, "Refitting", len(high)):
             before = table.iloc[position]
-            elpd = (
-                self.exact_elpd(position)
-                if by is None
-                else self.state.exact_group_elpd(codes, position, before.name)
-            )
+            if by is None:
+                elpd = self.exact_elpd(position)
+            else:
+                elpd = self.state.exact_group_elpd(codes, position, before.name)
             table.iloc[position] = 0.0, elpd, before["p_loo"] + before["elpd_loo"] - elpd
-        for message in check_pareto(
-            table["pareto_k"], self.state.chains.good_k, "case" if by is None else "group"
-        )[0]:
+        unit = "case" if by is None else "group"
+        messages, _ = check_pareto(table["pareto_k"], self.state.chains.good_k, unit)
+        for message in messages:
             warn(message, UserWarning)
         return loo.result(values, weights, self.state.chains, table)
 
@@ -201,5 +190,6 @@ class Posterior(Result):
         groups = ["log_prior"]
         if self.state.is_small:
             groups += ["log_likelihood", "posterior_predictive"]
-            groups += [] if self.state.spec.priors.improper else ["prior_predictive"]
+            if not self.state.spec.priors.improper:
+                groups.append("prior_predictive")
         return self.to_idata(groups)

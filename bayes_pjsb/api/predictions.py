@@ -8,10 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.api.state.base import State
-from bayes_pjsb.checks import (
-    check_choice,
-    check_probabilities,
-)
+from bayes_pjsb.checks import check_choice, check_probabilities
 from bayes_pjsb.design.rows import weights_of, with_columns
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.prediction import predict
@@ -72,9 +69,10 @@ class Predictions:
         0  0.1      0.54   0.52   0.55
         0  0.9      0.76   0.74   0.78
         """
-        spec, uncertainty = self.state.spec, self.state.uncertainty(level, random_seed)
+        spec = self.state.spec
+        uncertainty = self.state.uncertainty(level, random_seed)
         levels = check_probabilities("q", spec.family.q if q is None else q)
-        return predict.quantiles(spec, uncertainty, read_rows(self.state.spec, new, effects), levels)
+        return predict.quantiles(spec, uncertainty, read_rows(spec, new, effects), levels)
 
     def predict_mean(
         self, new: Any = None, level: float | None = 0.95, *, effects: str = "fitted", random_seed: Any = 0
@@ -89,11 +87,9 @@ class Predictions:
            estimate  lower  upper
         0      0.65   0.63   0.66
         """
-        return predict.means(
-            self.state.spec,
-            self.state.uncertainty(level, random_seed),
-            read_rows(self.state.spec, new, effects),
-        )
+        spec = self.state.spec
+        uncertainty = self.state.uncertainty(level, random_seed)
+        return predict.means(spec, uncertainty, read_rows(spec, new, effects))
 
     def distribution(self, new: Any = None, *, effects: str = "fitted") -> Predictive:
         """The distribution of each row's response: at the estimate for a fit, averaged over a posterior's draws.
@@ -107,12 +103,11 @@ class Predictions:
         >>> print(fit.distribution({"income": [500, 2000]}).cdf(0.7).round(2))
         [0.48 0.88]
         """
-        spec, table = self.state.spec, None if new is None else as_frame(new)
-        rows = read_rows(self.state.spec, table, effects)
-        observation = partial(
-            spec.design.response_encoder.observation,
-            spec.design.frame if table is None else table[rows.complete],
-        )
+        spec = self.state.spec
+        table = None if new is None else as_frame(new)
+        rows = read_rows(spec, table, effects)
+        complete = spec.design.frame if table is None else table[rows.complete]
+        observation = partial(spec.design.response_encoder.observation, complete)
         return Predictive(spec, self.state.centre, rows, observation)
 
     def exceedance(
@@ -137,9 +132,8 @@ class Predictions:
         0      0.52   0.43   0.61
         """
         uncertainty = self.state.uncertainty(level, random_seed)
-        return predict.exceedance(
-            self.state.spec, uncertainty, read_rows(self.state.spec, new, effects), threshold
-        )
+        rows = read_rows(self.state.spec, new, effects)
+        return predict.exceedance(self.state.spec, uncertainty, rows, threshold)
 
     def contrast(
         self,
@@ -186,9 +180,8 @@ class Predictions:
         weights = None
         if average:
             pairs = max(map(len, sides))
-            weights = weights_of(
-                self.state.spec.design, self.model.weights, *(side for side in sides if len(side) == pairs)
-            )
+            full_sides = [side for side in sides if len(side) == pairs]
+            weights = weights_of(self.state.spec.design, self.model.weights, *full_sides)
             sides = [side[weights > 0] if len(side) == pairs else side for side in sides]
             weights = weights[weights > 0]
         return predict.contrast(
@@ -209,7 +202,7 @@ class Predictions:
         effects: str = "fitted",
         random_seed: Any = 0,
     ) -> pd.DataFrame:
-        """The effect of each variable on the q-quantile, on the response's scale, averaged over the cases.
+        """The average marginal effect of each variable on the q-quantile, on the response's scale.
 
         A number gets a slope, through all the terms that it is in. A 0/1 variable gets the change from 0
         to 1, and a factor a contrast of each level with its reference. A quantile has no stable slope beside a point
@@ -241,10 +234,11 @@ class Predictions:
         >>> list(fit.marginal_effects().index)
         ['income']
         """
-        spec, uncertainty = self.state.spec, self.state.uncertainty(level, random_seed)
+        spec = self.state.spec
+        uncertainty = self.state.uncertainty(level, random_seed)
         if new is not None:
             table = as_frame(new)
-            counts = weights_of(self.state.spec.design, self.model.weights, table)
+            counts = weights_of(spec.design, self.model.weights, table)
             table = table[counts > 0]
             counts = counts[counts > 0]
         else:

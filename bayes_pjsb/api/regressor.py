@@ -13,6 +13,7 @@ from bayes_pjsb.design.response.encoder import check_censor
 from bayes_pjsb.errors import DataError, SpecError, count
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.predictive import Predictive
+from bayes_pjsb.priors.priors import PriorChoice
 from bayes_pjsb.tables import in_formula, is_label
 
 try:
@@ -28,9 +29,11 @@ except ImportError as error:
 def _check_complete(features: pd.DataFrame) -> None:
     """Refuse a missing or infinite value, which would hide whether a column adds anything to the others."""
     for name, column in features.items():
-        unusable = (
-            column.isna() if is_label(column) else ~np.isfinite(column.to_numpy(float, na_value=np.nan))
-        )
+        if is_label(column):
+            unusable = column.isna()
+        else:
+            values = column.to_numpy(float, na_value=np.nan)
+            unusable = ~np.isfinite(values)
         if unusable.any():
             raise DataError(
                 f"{name!r} is missing (NaN) or infinite in {count(int(unusable.sum()), 'row')} of {len(column):,}. "
@@ -94,7 +97,7 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         family: str = "rpgjsb1",
         kernel: str = "logistic",
         link: str = "logit",
-        priors: Any = None,
+        priors: PriorChoice = None,
         bounds: tuple[float, float] = (0, 1),
         boundary: str = "error",
         alpha_formula: str | None = None,

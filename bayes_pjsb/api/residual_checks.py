@@ -1,4 +1,4 @@
-"""How a result is checked by its residuals."""
+"""Quantile residuals, calibration and normality tests of a result."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,12 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.api.state.base import State
-from bayes_pjsb.checks import (
-    check_count,
-    check_probabilities,
-    check_probability,
-    check_seed,
-)
+from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed
 from bayes_pjsb.design.rows import weights_of
 from bayes_pjsb.diagnostics import residuals
 from bayes_pjsb.errors import DataError, SpecError
@@ -27,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class ResidualChecks:
-    """The methods of a result that set the responses against their distributions."""
+    """The methods of a result that check its goodness of fit."""
 
     model: "Model"
     state: State
@@ -76,7 +71,7 @@ class ResidualChecks:
         bands
             How many bands of equal size a number is cut into, if it has more values than that; or their edges.
         level
-            Of Wilson's interval for the share. It allows for the likeness of cases in one new group, and for the
+            Of Wilson's interval for the share. It allows for the correlation of cases in one new group, and for the
             clusters of a fit's own rows, but not for the uncertainty of the parameters.
         effects
             As for `predict`.
@@ -95,23 +90,27 @@ class ResidualChecks:
         0  0.1      0.11   0.08   0.16    235
         1  0.9      0.91   0.86   0.94    235
         """
-        levels, level = check_probabilities("q", q), check_probability("level", level)
+        levels = check_probabilities("q", q)
+        level = check_probability("level", level)
         if not isinstance(by, str | None):
             raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
-        table = self.model.data[self.state.spec.design.kept] if new is None else as_frame(new)
-        rows, observed = read_observed(self.state.spec, None if new is None else table, effects)
-        weights = (
-            self.state.spec.design.counts
-            if new is None
-            else weights_of(self.state.spec.design, self.model.weights, table)[rows.complete]
-        )
+        spec = self.state.spec
+        if new is None:
+            table = self.model.data[spec.design.kept]
+            rows, observed = read_observed(spec, None, effects)
+            weights = spec.design.counts
+        else:
+            table = as_frame(new)
+            rows, observed = read_observed(spec, table, effects)
+            weights = weights_of(spec.design, self.model.weights, table)[rows.complete]
         used = weights > 0
         if not used.any():
             raise DataError(
                 "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
             )
         below = calibration.shares_below(self.state.centre, observed, levels)[:, used]
-        table, weights = table[rows.complete][used], weights[used]
+        table = table[rows.complete][used]
+        weights = weights[used]
         clusters = self.state.clusters if new is None else None
         if clusters is None:
             clusters = calibration.new_groups(rows.cases, table)
@@ -138,20 +137,19 @@ class ResidualChecks:
         """
         from bayes_pjsb.diagnostics.normality import normality_tests
 
-        design, rng = self.state.spec.design, np.random.default_rng(check_seed(random_seed))
+        design = self.state.spec.design
+        rng = np.random.default_rng(check_seed(random_seed))
         observed = self.state.residuals_at(copies(design.weights, len(design.y)), rng)
-        simulated = (
-            self.state.mode.refitted_residuals(bootstrap, rng)
-            if check_count("bootstrap", bootstrap, 0)
-            else None
-        )
+        simulated = None
+        if check_count("bootstrap", bootstrap, 0):
+            simulated = self.state.mode.refitted_residuals(bootstrap, rng)
         return normality_tests(observed, simulated)
 
     @waiting("Finding the band")
     def residual_envelope(
         self, samples: int = 199, level: float = 0.95, random_seed: Any = 0
     ) -> pd.DataFrame:
-        """The sorted residuals with the band that a right model would give: the numbers of a QQ plot.
+        """The simulated envelope of the sorted residuals: the numbers of a QQ plot.
 
         The band comes from `samples` simulated and refitted data sets. With ``samples=0`` it is the exact
         band of a normal sample, which is wider since it does not allow for the fit. Group effects are drawn, as in

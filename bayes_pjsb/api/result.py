@@ -1,4 +1,4 @@
-"""What a fit and a posterior have in common."""
+"""The base class of a fit and of a posterior."""
 
 import os
 from abc import ABC, abstractmethod
@@ -12,9 +12,7 @@ from bayes_pjsb.api.residual_checks import ResidualChecks
 from bayes_pjsb.api.state.base import State
 from bayes_pjsb.api.summary import Summary
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import (
-    check_probability,
-)
+from bayes_pjsb.checks import check_probability
 from bayes_pjsb.diagnostics.combinations import combinations
 from bayes_pjsb.diagnostics.smooths import smooth_curves
 from bayes_pjsb.prediction.groups import group_effects
@@ -49,7 +47,7 @@ class Result(Predictions, ResidualChecks, ABC):
     @property
     @abstractmethod
     def warnings(self) -> tuple[str, ...]:
-        """What to know before trusting the result."""
+        """Warnings to read before trusting the result."""
 
     @abstractmethod
     def _combined(self, matrix: Array, constants: Array, level: float) -> dict[str, Array]:
@@ -70,7 +68,7 @@ class Result(Predictions, ResidualChecks, ABC):
     @property
     @abstractmethod
     def smooths(self) -> pd.DataFrame:
-        """A row for each smooth."""
+        """The effective degrees of freedom and the smoothing parameter of each smooth."""
 
     @property
     def nobs(self) -> float:
@@ -121,7 +119,6 @@ class Result(Predictions, ResidualChecks, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads back. It holds the model's columns of the data."""
-
         save(path, self.model.arguments, self.state.spec, self.state.record())
 
     def __repr__(self) -> str:

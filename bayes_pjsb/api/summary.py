@@ -7,17 +7,31 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+if TYPE_CHECKING:
+    from pylatexenc.latexencode import UnicodeToLatexEncoder
+
 # In LaTeX's default font these print as other signs.
 _LATEX = {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _PLAIN = {
-    "−": "-", "–": "-", "—": "-", "∞": "inf", "≤": "<=", "≥": ">=", "≈": "~", "±": "+/-", "×": "x", "²": "^2",
-    "…": "...", "’": "'", "′": "'",
-}  # fmt: skip
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "∞": "inf",
+    "≤": "<=",
+    "≥": ">=",
+    "≈": "~",
+    "±": "+/-",
+    "×": "x",
+    "²": "^2",
+    "…": "...",
+    "’": "'",
+    "′": "'",
+}
 _DECIMALS = {"z": 2, "t": 2, "edf": 2, "r_hat": 3, "ess_bulk": 0, "ess_tail": 0}
 
 
@@ -55,7 +69,7 @@ def _spelt(char: str) -> str:
 
 
 @cache
-def _latex_encoder() -> Any:
+def _latex_encoder() -> "UnicodeToLatexEncoder":
     from pylatexenc import latexencode
 
     commands = {ord(sign): command for sign, command in _LATEX.items()}

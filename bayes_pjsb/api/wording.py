@@ -26,7 +26,9 @@ def _response(design: Design) -> str:
 
 
 def model_facts(spec: Specification) -> dict[str, str]:
-    design, family = spec.design, spec.family
+    """The lines that describe a model at the top of a summary, by their headings."""
+    design = spec.design
+    family = spec.family
     cases = f"{design.total:,.10g}"
     if design.weights is not None:
         cases += f" in {count(len(design.y), 'weighted row')}"
@@ -45,11 +47,12 @@ def model_facts(spec: Specification) -> dict[str, str]:
 
 
 def reading_notes(spec: Specification) -> list[str]:
-    """How to read the table of coefficients."""
+    """Notes on how to read the table of coefficients."""
     notes = [
         f"beta acts on the {spec.family.link} of the quantile, and nu on log δ: a larger δ means less spread."
     ]
-    if masses := [each.name for each in spec.family.parameters if each.mass is not None]:
+    masses = [each.name for each in spec.family.parameters if each.mass is not None]
+    if masses:
         notes.append(
             f"beta and nu describe the values between the limits; {' and '.join(masses)} "
             "gives the log odds of a limit against them."
@@ -76,16 +79,18 @@ def integration(estimate: Estimate) -> str:
 
 
 def group_notes(spec: Specification, estimate: Estimate) -> list[str]:
-    """What to know of a fit's SDs and of the approximation behind them."""
-    notes, layout = [], spec.layout
+    """Notes on group SDs of zero, correlations of ±1, and Laplace's approximation in small groups."""
+    notes = []
+    layout = spec.layout
     values = dict(zip(layout.reported_names, estimate.approximation.reported()[0], strict=True))
-    if zero := [name for block in layout.groups for name in block.sd_names if values[name] == 0]:
+    zero = [name for block in layout.groups for name in block.sd_names if values[name] == 0]
+    if zero:
         notes.append(
             f"{first(zero, 9)} is estimated at zero: the groups differ no more than chance would make them."
         )
-    if tied := [
-        name for block in layout.groups for name in block.correlation_names if abs(values[name]) > TIED
-    ]:
+    correlations = [name for block in layout.groups for name in block.correlation_names]
+    tied = [name for name in correlations if abs(values[name]) > TIED]
+    if tied:
         notes.append(f"{first(tied, 9)} is estimated at ±1: the data cannot tell those effects apart.")
     sizes = [np.median(np.bincount(block.term.codes, spec.design.weights)) for block in layout.groups]
     if estimate.nodes == 1 and min(sizes, default=np.inf) < _SMALL_GROUP:

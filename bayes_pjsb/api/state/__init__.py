@@ -1,1 +1,1 @@
-"""What a result holds, as the typed interface that its own methods, studies, plots and the report read."""
+"""The state of a result: the typed interface that its own methods, studies, plots and the report read."""

@@ -1,4 +1,4 @@
-"""What the states of a fit and of a posterior have in common."""
+"""The base class of the states of a fit and of a posterior."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,11 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.checks import (
-    check_count,
-    check_probability,
-    check_seed,
-)
+from bayes_pjsb.checks import check_count, check_probability, check_seed
 from bayes_pjsb.errors import ConvergenceWarning, DataWarning, warn
 from bayes_pjsb.estimation.resampling import copies, is_countable
 from bayes_pjsb.estimation.specification import Specification
@@ -29,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class State(ABC):
-    """A specification with what was learnt of its parameters. `clusters` are those of a cluster sandwich."""
+    """A specification with its estimate or its draws. `clusters` are those of a cluster sandwich."""
 
     spec: Specification
     clusters: Array | None = field(default=None, kw_only=True)
@@ -37,7 +33,7 @@ class State(ABC):
     @property
     @abstractmethod
     def source(self) -> Method:
-        """What stands for the estimate and its uncertainty."""
+        """The source of estimates and intervals: the delta method, or draws."""
 
     @property
     @abstractmethod
@@ -52,12 +48,12 @@ class State(ABC):
     @cached_property
     @abstractmethod
     def data_warnings(self) -> list[str]:
-        """What the result shows to be amiss with the data or the formula."""
+        """Warnings about the data or the formula that only the result can show."""
 
     @cached_property
     @abstractmethod
     def prior_warnings(self) -> list[str]:
-        """Priors that conflict with the data."""
+        """Warnings about priors that conflict with the data."""
 
     @abstractmethod
     def influence(self, scheme: str, by: Any) -> pd.DataFrame:
@@ -65,7 +61,7 @@ class State(ABC):
 
     @abstractmethod
     def record(self) -> FitRecord | PosteriorRecord:
-        """What a saved file holds of the result, besides its model."""
+        """The record of the result in a saved file, besides its model."""
 
     def warn(self) -> None:
         kinds = {
@@ -82,7 +78,7 @@ class State(ABC):
         return pd.DataFrame(columns, index=self.spec.design.frame.index, copy=False)
 
     def uncertainty(self, level: float | None, random_seed: Any = 0) -> Uncertainty:
-        """The giver of intervals at this level."""
+        """The object that computes estimates and their intervals at this level."""
         checked = None if level is None else check_probability("level", level)
         return Uncertainty(self.source, checked, check_seed(random_seed))
 
@@ -92,7 +88,7 @@ class State(ABC):
         return self.source.centre
 
     def residuals_at(self, rows: Array, rng: np.random.Generator) -> Array:
-        """Residuals whose distribution can be tested.
+        """Quantile residuals of these rows, for tests of normality.
 
         Estimated group effects take up some of each residual. Given a draw of them instead, the residuals of a
         right model are independent and standard normal (Waagepetersen, 2006).
@@ -102,8 +98,10 @@ class State(ABC):
 
     def residual_samples(self, samples: int, random_seed: Any) -> tuple[Array, Array, Array]:
         """Each case's row and its residual, and a row of residuals for each simulated sample that had a fit."""
-        design, rng = self.spec.design, np.random.default_rng(check_seed(random_seed))
-        once = not check_count("samples", samples, 0) and not is_countable(design.weights)
+        design = self.spec.design
+        rng = np.random.default_rng(check_seed(random_seed))
+        check_count("samples", samples, 0)
+        once = samples == 0 and not is_countable(design.weights)
         rows = copies(None if once else design.weights, len(design.y))
         observed = self.residuals_at(rows, rng)
         simulated = list(self.mode.refitted_residuals(samples, rng)) if samples else []

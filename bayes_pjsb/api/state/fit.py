@@ -16,13 +16,7 @@ from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.basis_size import small_bases
 from bayes_pjsb.diagnostics.influence import group_influence, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
-from bayes_pjsb.errors import (
-    ConvergenceWarning,
-    SpecError,
-    by_method,
-    count,
-    warn,
-)
+from bayes_pjsb.errors import ConvergenceWarning, SpecError, by_method, count, warn
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import maximised_problem
 from bayes_pjsb.estimation.problem import Problem, Whitened
@@ -79,12 +73,11 @@ class FitState(State):
 
     @cached_property
     def problem(self) -> Problem:
-        """What was maximised."""
+        """The likelihood, with any priors and penalties, that was maximised."""
         return maximised_problem(routes.problem_for(self.spec, self.method), self.estimate)
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        """About the optimum itself."""
         if self.estimate.failure:
             return (f"The fit did not converge. {self.estimate.failure}",)
         if self.estimate.maxima > 1:
@@ -92,7 +85,8 @@ class FitState(State):
                 f"The starts disagree: they reached {self.estimate.maxima} different maxima, and this is the highest. "
                 "A higher one may exist. Compare with a simpler model, or with a posterior.",
             )
-        if (error := self.estimate.quadrature_error) > 0.1:
+        error = self.estimate.quadrature_error
+        if error > 0.1:
             return (
                 f"The integral over the group effects is rough: its last refinement moved the estimates by {error:.1f} "
                 f"standard errors. Check them with {by_method('nuts')}.",
@@ -117,10 +111,12 @@ class FitState(State):
             )
 
     def require_independent_cases(self, purpose: str) -> None:
-        for block in self.spec.layout.groups:
+        groups = self.spec.layout.groups
+        if groups:
+            grouping = ":".join(groups[0].term.by)
             raise SpecError(
                 f"{purpose} needs independent rows, and those of a group are not. Use "
-                f"influence(by={':'.join(block.term.by)!r}) for whole groups, or drop_cases() for chosen rows."
+                f"influence(by={grouping!r}) for whole groups, or drop_cases() for chosen rows."
             )
 
     def refitted_residuals(self, samples: int, rng: np.random.Generator) -> Iterator[Array]:

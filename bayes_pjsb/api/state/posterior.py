@@ -15,17 +15,11 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.rows import groups_by
 from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.sampler import check_chains
-from bayes_pjsb.errors import (
-    ConvergenceWarning,
-    warn,
-)
+from bayes_pjsb.errors import ConvergenceWarning, warn
 from bayes_pjsb.prediction.chains import Chains
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.groups import group_log_likelihoods
-from bayes_pjsb.prediction.scores import (
-    chunked_log_likelihood,
-    log_predictive_density,
-)
+from bayes_pjsb.prediction.scores import chunked_log_likelihood, log_predictive_density
 from bayes_pjsb.progress import track
 from bayes_pjsb.storage.schema import SAMPLER_OPTIONS, PosteriorRecord
 
@@ -59,7 +53,7 @@ class PosteriorState(State):
         return check_chains(self.chains)[0]
 
     def thinned(self, size: int) -> "PosteriorState":
-        """With about so many of the draws, evenly spaced."""
+        """The state thinned to about `size` evenly spaced draws."""
         step = max(self.chains.size // size, 1)
         draws = {name: values[:, ::step] for name, values in self.chains.draws.items()}
         return replace(self, chains=replace(self.chains, draws=draws))
@@ -99,13 +93,12 @@ class PosteriorState(State):
             return self.saved_loo
         from bayes_pjsb.bayes import loo
 
-        return loo.pointwise(
-            (values for _, values in chunked_log_likelihood(self.spec, self.draws)), self.chains
-        )
+        chunks = (values for _, values in chunked_log_likelihood(self.spec, self.draws))
+        return loo.pointwise(chunks, self.chains)
 
     @cached_property
     def _group_likelihoods(self) -> dict[bytes, Array]:
-        """For each way of grouping that was asked for, since they take a quadrature for every draw."""
+        """A cache of the groups' log-likelihoods for each grouping, since they take a quadrature for every draw."""
         return {}
 
     def by_group(self, by: Any) -> tuple[pd.DataFrame, Array, Array]:
@@ -113,7 +106,8 @@ class PosteriorState(State):
         from bayes_pjsb.bayes import loo
 
         codes, labels = groups_by(self.spec.design, by)
-        if (key := codes.tobytes()) not in self._group_likelihoods:
+        key = codes.tobytes()
+        if key not in self._group_likelihoods:
             rows = group_log_likelihoods(self.spec, self.draws, codes)
             self._group_likelihoods[key] = np.array(list(track(rows, "Leaving out groups", self.chains.size)))
         values = self._group_likelihoods[key]
@@ -134,10 +128,11 @@ class PosteriorState(State):
         return Ensemble.of_draws(spec.layout, chains.draws)
 
     def exact_group_elpd(self, codes: Array, position: int, label: object) -> float:
-        draws = self.refitted_without(self.spec.design.counts * (codes == position), label, position)
-        return log_predictive_density(
-            np.array([row[position] for row in group_log_likelihoods(self.spec, draws, codes)])
-        )
+        """The log predictive density of the group at this position, by sampling again without it."""
+        left_out = np.where(codes == position, self.spec.design.counts, 0)
+        draws = self.refitted_without(left_out, label, position)
+        values = [row[position] for row in group_log_likelihoods(self.spec, draws, codes)]
+        return log_predictive_density(np.array(values))
 
     @cached_property
     def _group_loo(self) -> dict[str, pd.DataFrame]:
@@ -145,9 +140,13 @@ class PosteriorState(State):
         return {}
 
     def influence(self, scheme: str, by: Any) -> pd.DataFrame:
-        if by is not None and repr(by) not in self._group_loo:
-            self._group_loo[repr(by)] = self.by_group(by)[0]
-        table = (self.by_case(self.pointwise_loo) if by is None else self._group_loo[repr(by)]).copy()
+        if by is None:
+            table = self.by_case(self.pointwise_loo).copy()
+        else:
+            key = repr(by)
+            if key not in self._group_loo:
+                self._group_loo[key] = self.by_group(by)[0]
+            table = self._group_loo[key].copy()
         groups = self.spec.layout.groups
         if by is None and groups:
             grouping = ":".join(groups[0].term.by)

@@ -41,7 +41,7 @@ def problem_for(spec: Specification, method: str) -> Problem:
 @waiting("Fitting")
 @one_blas_thread()
 def estimate(spec: Specification, method: str, warm: Array | None = None) -> Estimate:
-    """By "ml", "map" or "find_map", with no warning. `warm` is a nearby θ."""
+    """The estimate by "ml", "map" or "find_map", with no warning. `warm` is a θ to start from."""
     layout = spec.layout
     if layout.groups and method == "find_map":
         raise SpecError(
@@ -49,8 +49,9 @@ def estimate(spec: Specification, method: str, warm: Array | None = None) -> Est
             f"{by_method('ml')} or {by_method('map')}, which integrate them out, or {by_method('nuts')}."
         )
     problem = problem_for(spec, method)
-    other = problem.penalty is not None and problem.penalty.other is not None
-    if layout.groups or not (method == "find_map" or other):
+    has_other_priors = problem.penalty is not None and problem.penalty.other is not None
+    needs_pymc = method == "find_map" or has_other_priors
+    if layout.groups or not needs_pymc:
         return find_estimate(spec, problem, warm)
     from bayes_pjsb.bayes.mode import find_mode
 
@@ -79,8 +80,10 @@ def clusters_for(spec: Specification, cov: str, groups: Any) -> Array | None:
             f"{option('cov', 'cluster')} and {option('groups')} go together. Pass both, with the column "
             "of clusters as groups."
         )
+    if cov == "observed":
+        return None
     clusters = None if groups is None else read_clusters(groups, spec.design)
-    for block in spec.layout.groups if cov != "observed" else ():
+    for block in spec.layout.groups:
         if clusters is None or pd.Series(clusters).groupby(block.term.codes).nunique().max() > 1:
             raise SpecError(
                 f"The rows of a group of {block.term.name!r} are not independent, so a sandwich needs clusters that "
@@ -97,6 +100,5 @@ def regression(spec: Specification) -> "Regression":
 
     plain = not (spec.layout.groups or spec.layout.smooths)
     rough = rough_posterior(spec, problem_for(spec, "map") if plain else None)
-    return Regression(
-        spec, spec.priors, within_support(spec.priors.terms, rough.centre), rough.root, rough.evidence
-    )
+    centre = within_support(spec.priors.terms, rough.centre)
+    return Regression(spec, spec.priors, centre, rough.root, rough.evidence)

@@ -63,9 +63,8 @@ def sample(spec: Specification, seed: int, **options: Any) -> PosteriorState:
     _check_proper(spec)
     from bayes_pjsb.bayes.sampler import sampling
 
-    return PosteriorState(
-        spec, sampling.sample(routes.regression(spec), random_seed=seed, **options), seed, options
-    )
+    chains = sampling.sample(routes.regression(spec), random_seed=seed, **options)
+    return PosteriorState(spec, chains, seed, options)
 
 
 # A wide prior gives draws whose precision or shape overflows.
