@@ -17,7 +17,7 @@ from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
 
 _LARGEST = SMOOTH_BASIS[1]
-# A smooth that uses this share of its basis's degrees of freedom is held back more by the basis than by its penalty.
+# A smooth that uses this share of its basis's degrees of freedom is limited more by the basis than by its penalty.
 _SATURATED = 0.75
 
 
@@ -48,7 +48,7 @@ def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
 def _pattern(
     block: SmoothBlock, estimate: Estimate, scores: Array, units: Array, counts: Array, bands: int
 ) -> _Pattern:
-    """The cases' scores are summed in bands of the variable. If the curve is right, each sum is normal about zero."""
+    """A score test of lack of fit: if the curve is right, the scores in each band of the variable sum to about 0."""
     rows = np.flatnonzero(block.term.multiplier)
     x = block.term.x[rows]
     weights = counts[rows]
@@ -80,10 +80,8 @@ def _patterns(
         if len(np.unique(block.term.x[block.term.multiplier != 0])) > block.term.k:
             own = scores[block.parameter.name][0]
             units = _units(spec, block.term.x, clusters)
-            wide, narrow = (
-                _pattern(block, estimate, own, units, spec.design.counts, each * block.term.k)
-                for each in (2, 4)
-            )
+            wide = _pattern(block, estimate, own, units, spec.design.counts, 2 * block.term.k)
+            narrow = _pattern(block, estimate, own, units, spec.design.counts, 4 * block.term.k)
             yield block, wide, narrow
 
 
@@ -110,15 +108,17 @@ def grow_bases(
     refit: Callable[[Specification], Estimate],
 ) -> tuple[Specification, Estimate]:
     """The best fit by AIC of those that double the suspect bases again and again, starting from this one."""
-    best = spec, estimate
+    best_spec = spec
+    best = estimate
     bases = _doubled(spec, estimate, clusters)
     while bases:
         spec = replace(spec, design=spec.design.with_bases(bases))
         estimate = refit(spec)
-        if not estimate.failure and estimate.llf - estimate.edf > best[1].llf - best[1].edf:
-            best = spec, estimate
+        if not estimate.failure and estimate.llf - estimate.edf > best.llf - best.edf:
+            best_spec = spec
+            best = estimate
         bases = _doubled(spec, estimate, clusters)
-    return best
+    return best_spec, best
 
 
 def small_bases(spec: Specification, estimate: Estimate, clusters: Array | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""What an estimate says of its data and priors: a coarse grid, a shape left to its prior, a prior in conflict."""
+"""Warnings from an estimate: a coarsely rounded response, a shape set by its prior, and prior-data conflict."""
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by
 
 _SAMPLE = 2000
+_LOCATION_SCALE = ("Normal", "StudentT", "Laplace", "Logistic", "Cauchy")
 
 
-@np.errstate(all="ignore")
 def coarse_grid(spec: Specification, theta: Array) -> list[str]:
     """A warning if a response that is fitted as exact lies on a grid that is coarse beside its fitted spread."""
     design = spec.design
@@ -26,10 +26,12 @@ def coarse_grid(spec: Specification, theta: Array) -> list[str]:
     if grid_step(design.y[rows][~response.ranged], design.bounds) is None:
         return []
     point = spec.problem.factor[:, : len(theta)] @ theta
-    quartiles = (
-        spec.problem.take(rows).distribution(point[None]).continuous.ppf_of_log(np.log([[0.25], [0.75]]))
-    )
-    sd = np.median(np.diff(spec.family.from_link(quartiles), axis=0)) * np.ptp(design.bounds) / 1.349
+    # The quartiles of an extreme fit overflow or reach a limit.
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        continuous = spec.problem.take(rows).distribution(point[None]).continuous
+        quartiles = spec.family.from_link(continuous.ppf_of_log(np.log([[0.25], [0.75]])))
+        # A normal distribution's interquartile range is 1.349 SDs.
+        sd = np.median(np.diff(quartiles, axis=0)) * np.ptp(design.bounds) / 1.349
     # The advice must hold for all rows, of which the first look took a sample.
     y = design.y[~design.response.ranged]
     step = grid_step(y, design.bounds)
@@ -58,38 +60,48 @@ def shape_is_the_priors(spec: Specification, estimate: Estimate) -> bool:
     prior = next(prior for where, prior in spec.priors.terms if position in where)
     if not prior.is_normal:
         return False
-    row, (mu, sigma) = spec.priors.centring[position], prior.normal
-    value, se = row @ estimate.theta[: len(row)], standard_errors(row @ estimate.root[: len(row)])
+    mu, sigma = prior.normal
+    row = spec.priors.centring[position]
+    value = row @ estimate.theta[: len(row)]
+    se = standard_errors(row @ estimate.root[: len(row)])
     share = (se / sigma) ** 2
     return bool(share > 0.5 or se * abs(value - mu) / sigma**2 / (1 - share) > 0.5)
 
 
 def intercept_conflicts(spec: Specification) -> list[str]:
     """A warning for each prior on a whole parameter that plainly does not suit its intercept."""
-    layout, design = spec.layout, spec.design
+    layout = spec.layout
+    design = spec.design
     chosen = check_choice_of_priors(spec.chosen_priors, layout, design)
-    stated, suspects = stated_by(chosen, prior_targets(layout, design)) if chosen else {}, {}
+    if not chosen:
+        return []
+    stated = stated_by(chosen, prior_targets(layout, design))
+    suspects = {}
     for parameter in layout.family.parameters:
-        part, prior = design.parts.get(parameter.part), chosen.get(parameter.name)
+        part = design.parts.get(parameter.part)
+        prior = chosen.get(parameter.name)
         if part and prior and len(part.names) > 1 and part.intercept is not None:
-            position, values = layout.slices[parameter.name].start + part.intercept, prior.parameters
-            scale = next((values[key] for key in ("sigma", "b", "s", "beta") if key in values), 1.0)
-            centred = prior.name in ("Normal", "StudentT", "Laplace", "Logistic", "Cauchy")
+            position = layout.slices[parameter.name].start + part.intercept
+            is_scalar = not any(map(np.ndim, prior.parameters.values()))
             if (
-                centred
+                prior.name in _LOCATION_SCALE
+                and is_scalar
                 and stated[layout.names[position]] == parameter.name
-                and not any(map(np.ndim, values.values()))
             ):
-                suspects[position] = parameter.name, values.get("mu", values.get("alpha", 0.0)), scale
+                suspects[position] = parameter.name
     if not suspects:
         return []
     estimate = default_fit(spec)
-    theta = estimate.theta
-    root = estimate.root
-    return [
-        f"The prior {chosen[name]} on {name!r} also applies to {layout.names[j]}, the value where all covariates are "
-        f"0, which the data put near {theta[j]:.3g}. That conflict bends the slopes too. For the slopes alone, name "
-        f'"{name}_slopes".'
-        for j, (name, centre, scale) in suspects.items()
-        if abs(theta[j] - centre) > 3 * np.hypot(scale, standard_errors(root[j]))
-    ]
+    messages = []
+    for position, name in suspects.items():
+        values = chosen[name].parameters
+        centre = values.get("mu", values.get("alpha", 0.0))
+        scale = next((values[key] for key in ("sigma", "b", "s", "beta") if key in values), 1.0)
+        intercept = estimate.theta[position]
+        if abs(intercept - centre) > 3 * np.hypot(scale, standard_errors(estimate.root[position])):
+            messages.append(
+                f"The prior {chosen[name]} on {name!r} also applies to {layout.names[position]}, the value where all "
+                f"covariates are 0, which the data put near {intercept:.3g}. That conflict bends the slopes too. For "
+                f'the slopes alone, name "{name}_slopes".'
+            )
+    return messages

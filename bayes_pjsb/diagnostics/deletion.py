@@ -1,4 +1,4 @@
-"""How far the estimate moves when a case is left out."""
+"""Case-deletion diagnostics: Cook's distance and the likelihood displacement."""
 
 from dataclasses import replace
 
@@ -20,8 +20,10 @@ def without_cases(
     spec: Specification, problem: Problem, estimate: Estimate, kept: Array, clusters: Array | None
 ) -> Estimate:
     """The estimate from the `kept` cases, with the same kind of covariance. It is NaN if there is none."""
-    problem = replace(problem, weights=kept[None] * (1.0 if problem.weights is None else problem.weights))
-    reduced = conclude(spec, problem, maximise(problem, problem.whiten(estimate.theta)), estimate.smoothness)
+    counts = 1.0 if problem.weights is None else problem.weights
+    problem = replace(problem, weights=np.where(kept[None], counts, 0.0))
+    optimum = maximise(problem, problem.whiten(estimate.theta))
+    reduced = conclude(spec, problem, optimum, estimate.smoothness)
     if reduced.failure:
         return replace(reduced, theta=np.full_like(reduced.theta, np.nan))
     if estimate.sandwich is None:
@@ -34,20 +36,22 @@ def without_cases(
 
 
 def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Array]:
-    """By refitting without one copy of each case. NaN where that leaves no estimate."""
+    """Cook's distance and the displacement, by refitting without one copy of each case. NaN if that fails."""
     n = problem.cases
     if n > MOST_REFITS:
         raise SpecError(
             f'Exact case deletion refits {n:,} times, and its limit is {MOST_REFITS:,}. Pass method="one-step".'
         )
-    point, root = problem.whiten(theta), problem.factor @ root
+    point = problem.whiten(theta)
+    root = problem.factor @ root
+    counts = 1.0 if problem.weights is None else problem.weights
     objective = objective_of(problem)
     peak = objective(point[None], ONLY).value
     cook, displacement = np.empty((2, n))
     runs = list(chunks(n, 2 * CHUNK // n))
     for cases in track(runs, "Deleting cases", len(runs)):
         left_out = np.eye(cases.stop - cases.start, n, cases.start)
-        weights = np.maximum((1.0 if problem.weights is None else problem.weights) - left_out, 0)
+        weights = np.maximum(counts - left_out, 0)
         optimum = maximise(replace(problem, weights=weights), point)
         moved = np.where(optimum.converged[:, None], optimum.theta, np.nan)
         cook[cases] = np.sum(((moved - point) @ np.linalg.inv(root).T) ** 2, axis=1)
@@ -56,13 +60,13 @@ def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Arr
 
 
 def one_step_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Array]:
-    """By one Newton step of each refit. To that order the two measures agree."""
-    point, root = problem.whiten(theta), problem.factor @ root
+    """Cook's distance by one Newton step of each refit. To that order it equals the displacement."""
+    point = problem.whiten(theta)
+    root = problem.factor @ root
     cook = np.empty(problem.cases)
     for cases, chunk in problem.in_chunks(len(root)):
-        found = chunk.derivatives(point[None]).times(
-            None if chunk.weights is None else np.minimum(chunk.weights, 1)
-        )
+        one_copy = None if chunk.weights is None else np.minimum(chunk.weights, 1)
+        found = chunk.derivatives(point[None]).times(one_copy)
         # In these coordinates the full information is the identity.
         rows = {name: each.columns.T @ root[each.where] for name, each in chunk.predictors.items()}
         information = np.tile(np.eye(len(root)), (chunk.cases, 1, 1))

@@ -68,7 +68,10 @@ def wald(values: Array, root: Array, model_root: Array, residual_df: float) -> W
     """
     sds = standard_errors(model_root)
     factor = np.linalg.qr(model_root.T / sds).R.T * sds[:, None]
+    size = len(values)
     test = on_leading_directions(
-        np.linalg.solve(factor, values), np.linalg.solve(factor, root), len(values), residual_df
+        np.linalg.solve(factor, values), np.linalg.solve(factor, root), size, residual_df
     )
-    return test if test.df == len(values) <= residual_df else WaldTest(np.nan, np.nan, len(values))
+    if test.df == size and size <= residual_df:
+        return test
+    return WaldTest(np.nan, np.nan, size)

@@ -1,6 +1,6 @@
 """Cook's local influence: how sharply the likelihood displacement bends when one case or group is perturbed."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -48,12 +48,14 @@ def curvature(scaled: Array) -> Array:
 
 def threshold(values: Array, weights: Array | None = None) -> float:
     """The value above which a unit is flagged: twice the mean of those that are defined."""
-    if not (defined := ~np.isnan(values)).any():
+    defined = ~np.isnan(values)
+    if not defined.any():
         return np.nan
     return 2 * float(np.average(values[defined], weights=None if weights is None else weights[defined]))
 
 
-@np.errstate(all="ignore")
+# The chunks are computed in here, with derivatives in far tails. Where no case can be perturbed, d_max is 0 / 0.
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")
 def _table(
     problem: Problem,
     estimate: Estimate,
@@ -66,14 +68,17 @@ def _table(
     # The curvature for some parameters keeps the part of S′∇ that lies in the span of their rows of S.
     spans = {each.name: np.linalg.qr(root[problem.predictors[each.name].where].T)[0].T for each in BLOCKS}
     table: dict[str, Array] = {name: np.empty(units) for name in ("theta", *spans)}
-    scaled, gram = np.empty((len(root), units)), np.zeros(root.shape)
+    scaled = np.empty((len(root), units))
+    gram = np.zeros(root.shape)
     for some, perturbation in chunks:
-        scaled[:, some] = piece = root.T @ perturbation
+        piece = root.T @ perturbation
+        scaled[:, some] = piece
         table["theta"][some] = curvature(piece)
         for name, span in spans.items():
             table[name][some] = curvature(span @ piece)
         piece[:, np.isnan(table["theta"][some])] = 0
-        gram += (piece if weights is None else piece * weights[some]) @ piece.T
+        weighted = piece if weights is None else piece * weights[some]
+        gram += weighted @ piece.T
     # The leading eigenvector of the n × n matrix, from that of the k × k one with the same eigenvalues.
     values, vectors = np.linalg.eigh(gram)
     table["d_max"] = np.abs(vectors[:, -1] @ scaled) / np.sqrt(values[-1])
@@ -82,18 +87,19 @@ def _table(
 
 
 def local_influence(problem: Problem, estimate: Estimate, y: Array, scheme: str) -> dict[str, Array]:
-    """Of one copy of each case."""
+    """The local influence of one copy of each case, under a perturbation scheme."""
     point = problem.whiten(estimate.theta)[None]
-    chunks = (
-        (cases, chunk.by_coefficients(SCHEMES[scheme](chunk, chunk.derivatives(point), point, y[cases])))
-        for cases, chunk in problem.in_chunks()
-    )
-    return _table(
-        problem, estimate, chunks, problem.cases, None if problem.weights is None else problem.weights[0]
-    )
+
+    def perturbations() -> Iterator[tuple[slice, Array]]:
+        for cases, chunk in problem.in_chunks():
+            by_predictor = SCHEMES[scheme](chunk, chunk.derivatives(point), point, y[cases])
+            yield cases, chunk.by_coefficients(by_predictor)
+
+    weights = None if problem.weights is None else problem.weights[0]
+    return _table(problem, estimate, perturbations(), problem.cases, weights)
 
 
 def group_influence(problem: Problem, estimate: Estimate, codes: Array) -> dict[str, Array]:
-    """Of the weight of each group of cases, whose column of ∇ is its score."""
+    """The local influence of the weight of each group of cases, whose column of ∇ is its score."""
     scores = cluster_scores(problem, problem.whiten(estimate.theta), codes)
     return _table(problem, estimate, [(slice(None), scores)], scores.shape[1], None)

@@ -16,15 +16,15 @@ FEWEST = 8
 
 
 def _cramer_von_mises_pvalue(statistic: float, n: int) -> float:
-    """For an estimated mean and variance: table 4.9 of D'Agostino and Stephens (1986)."""
+    """The p-value when the mean and variance are estimated: table 4.9 of D'Agostino and Stephens (1986)."""
     w = min(statistic * (1 + 0.5 / n), 1.1)
     if w < 0.0275:
         return float(1 - np.exp(-13.953 + 775.5 * w - 12542.61 * w**2))
     if w < 0.051:
         return float(1 - np.exp(-5.903 + 179.546 * w - 1515.29 * w**2))
-    return float(
-        np.exp(0.886 - 31.62 * w + 10.897 * w**2 if w < 0.092 else 1.111 - 34.242 * w + 12.832 * w**2)
-    )
+    if w < 0.092:
+        return float(np.exp(0.886 - 31.62 * w + 10.897 * w**2))
+    return float(np.exp(1.111 - 34.242 * w + 12.832 * w**2))
 
 
 def _tests(residuals: Array) -> Array:
@@ -34,7 +34,8 @@ def _tests(residuals: Array) -> Array:
     # From logs, so that the statistic stays finite for an extreme residual.
     anderson = -n - np.mean((2 * np.arange(n) + 1) * (stats.norm.logcdf(z) + stats.norm.logsf(z[::-1])))
     cramer = stats.cramervonmises(z, "norm").statistic
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    # For an extreme residual statsmodels takes the log of zero, and an infinite one gives NaN.
+    with warnings.catch_warnings(), np.errstate(divide="ignore", invalid="ignore"):
         warnings.filterwarnings("ignore", ".*N > 5000")
         return np.array(
             [
@@ -47,7 +48,7 @@ def _tests(residuals: Array) -> Array:
 
 
 def normality_tests(residuals: Array, simulated: Iterable[Array] | None = None) -> pd.DataFrame:
-    """With `simulated` residuals, a p-value is the share of them whose statistic is as extreme."""
+    """The statistic and p-value of each test. Given `simulated` residuals, the p-values are Monte Carlo ones."""
     if len(residuals) < FEWEST:
         raise DataError(
             f"The normality tests need at least {FEWEST} cases, not {len(residuals)}. Use more rows."

@@ -1,4 +1,4 @@
-"""What quantile residuals would look like if the model were right."""
+"""Simulated envelopes for quantile residuals."""
 
 from collections.abc import Iterator
 
@@ -18,21 +18,23 @@ def refitted_residuals(
     problem: Problem, theta: Whitened, samples: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """The residuals of samples drawn at `theta`, each under its own fit. Samples with no fit are left out."""
-    for batch in chunks(samples, 1 if problem.layout.groups else int(200_000 // problem.total)):
+    batch_size = 1 if problem.layout.groups else int(200_000 // problem.total)
+    for batch in chunks(samples, batch_size):
         simulated = simulate(problem, theta, rng, batch.stop - batch.start)
         optimum = maximise(simulated, theta)
         if not optimum.converged.any():
             continue
-        fitted, points = simulated.take(slice(None), optimum.converged), optimum.theta[optimum.converged]
+        fitted = simulated.take(slice(None), optimum.converged)
+        points = optimum.theta[optimum.converged]
         if problem.layout.groups:
             modes = find_modes(fitted, points[0])
             predictors = modes.predictors_at(modes.draw(rng))
         else:
             predictors = fitted.values(points)
-        with np.errstate(all="ignore"):
-            ranges = fitted.observation.cdf_range(
-                problem.family.distribution(predictors).log_tails, fitted.response
-            )
+        # A simulated response may lie at a limit or in a far tail.
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            distribution = problem.family.distribution(predictors)
+            ranges = fitted.observation.cdf_range(distribution.log_tails, fitted.response)
         yield from normal_scores(ranges, ~fitted.response.exact, rng)
 
 
@@ -43,14 +45,18 @@ def envelope(observed: Array, simulated: Array, level: float, ranks: Array | Non
     """
     from scipy.special import betaincinv
 
-    size, tail = len(observed), (1 - level) / 2
+    size = len(observed)
+    tail = (1 - level) / 2
     ranks = np.arange(size) if ranks is None else ranks
     if len(simulated):
         lower, upper = np.quantile(np.sort(simulated)[:, ranks], [tail, 1 - tail], axis=0, method="weibull")
     else:
         # Φ of the k-th of n is Beta(k, n + 1 − k). Its upper end mirrors the lower end of the k-th from the top.
         needed, where = np.unique([ranks, size - 1 - ranks], return_inverse=True)
-        lower, upper = ndtri(betaincinv(needed + 1, size - needed, tail))[where.reshape(2, -1)] * [[1], [-1]]
+        lower_ends = ndtri(betaincinv(needed + 1, size - needed, tail))
+        from_bottom, from_top = where.reshape(2, -1)
+        lower = lower_ends[from_bottom]
+        upper = -lower_ends[from_top]
     order = observed.argsort()[ranks]
     # Blom's approximation to the expected order statistics.
     expected = ndtri((ranks + 0.625) / (size + 0.25))

@@ -14,7 +14,9 @@ Verdict = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 def check_chains(chains: Chains) -> Verdict:
-    failed, passed = [], []
+    """The verdict on divergences, R-hat and the effective sample size."""
+    failed = []
+    passed = []
     if chains.divergences:
         failed.append(
             f"{chains.divergences:,} of {chains.size:,} draws ended in a divergence: the sampler could not follow "
@@ -45,12 +47,15 @@ def check_chains(chains: Chains) -> Verdict:
         )
     else:
         passed.append(f"the draws are worth at least {ess[worst]:,.0f} independent ones (ESS)")
-    return tuple(failed), () if failed else (f"Sampler checks passed: {'; '.join(passed)}.",)
+    if failed:
+        return tuple(failed), ()
+    return (), (f"Sampler checks passed: {'; '.join(passed)}.",)
 
 
 def check_pareto(
     k: pd.Series, limit: float, unit: str = "case", frame: pd.DataFrame | None = None
 ) -> Verdict:
+    """The verdict on the Pareto k values of PSIS-LOO."""
     high = k[k > limit].sort_values(ascending=False)
     if high.empty:
         return (), (f"Pareto k is at most {k.max():.2f}, within {limit:.2g}, so LOO can be trusted.",)

@@ -22,8 +22,9 @@ def _slope(part: Part, term: Smooth) -> Array:
     slope = np.zeros(len(part.names))
     # Each straight column is a multiple of x × by, in the rows where the smooth acts.
     line = term.x * term.by
-    for label in term.written.linear if line.any() else ():
-        slope[part.terms[label]] = line @ part.matrix[:, part.terms[label]] / (line @ line)
+    if line.any():
+        for label in term.written.linear:
+            slope[part.terms[label]] = line @ part.matrix[:, part.terms[label]] / (line @ line)
     if term.written.by is None:
         # s(x) is the curve at the value of `by` where a deviation from it vanishes.
         for other in part.smooths:
@@ -46,11 +47,11 @@ class Curve:
     """
 
     def __init__(self, spec: Specification, block: SmoothBlock):
-        self._term = term = block.term
+        term = block.term
+        self._term = term
+        part = spec.design.parts[block.parameter.part]
         self.coefficients = np.zeros((1 + term.basis.size, spec.layout.coefficients))
-        self.coefficients[0, spec.layout.slices[block.parameter.name]] = _slope(
-            spec.design.parts[block.parameter.part], term
-        )
+        self.coefficients[0, spec.layout.slices[block.parameter.name]] = _slope(part, term)
         self.coefficients[1:, block.where] = np.eye(term.basis.size)
         self.rows = np.flatnonzero(term.multiplier)
         self.weights = (spec.design.counts * term.multiplier**2)[self.rows]
@@ -79,23 +80,21 @@ def smooth_test(spec: Specification, estimate: Estimate, block: SmoothBlock) -> 
     rank = int(np.ceil(int(curve.sloped) + np.sum(2 * own - own**2) - 0.05))
     factor = np.linalg.qr(curve.columns() * np.sqrt(curve.weights)[:, None], mode="r") @ curve.coefficients
     size = spec.layout.coefficients
-    return on_leading_directions(
-        factor @ estimate.theta[:size], factor @ estimate.approximation.root[:size], max(rank, 1), estimate.df
-    )
+    values = factor @ estimate.theta[:size]
+    root = factor @ estimate.approximation.root[:size]
+    return on_leading_directions(values, root, max(rank, 1), estimate.df)
 
 
 def smooth_table(spec: Specification, estimate: Estimate) -> pd.DataFrame:
     """A row for each smooth: `edf`, which is 1 for a straight line; `pvalue`; `smoothness`, its λ; and `k`."""
     values = np.full((len(spec.layout.smooths), 3), np.nan)
-    for row, block, smoothness in zip(values, spec.layout.smooths, estimate.smoothness, strict=True):
-        if estimate.failure:
-            break
-        edf = int(Curve(spec, block).sloped) + estimate.basis_edf[block.where].sum()
-        row[:] = edf, smooth_test(spec, estimate, block).pvalue, smoothness
+    if not estimate.failure:
+        for row, block, smoothness in zip(values, spec.layout.smooths, estimate.smoothness, strict=True):
+            edf = int(Curve(spec, block).sloped) + estimate.basis_edf[block.where].sum()
+            row[:] = edf, smooth_test(spec, estimate, block).pvalue, smoothness
     index = pd.Index([block.name for block in spec.layout.smooths], name="smooth", dtype=object)
-    return pd.DataFrame(values, index=index, columns=["edf", "pvalue", "smoothness"]).assign(
-        k=[block.term.k for block in spec.layout.smooths]
-    )
+    table = pd.DataFrame(values, index=index, columns=["edf", "pvalue", "smoothness"])
+    return table.assign(k=[block.term.k for block in spec.layout.smooths])
 
 
 def posterior_smooth_table(spec: Specification, draws: Mapping[str, Array]) -> pd.DataFrame:
@@ -110,14 +109,13 @@ _GRID = 100
 
 
 def smooth_curves(spec: Specification, uncertainty: Uncertainty) -> pd.DataFrame:
-    """A row for each smooth and point of its grid."""
+    """Each smooth with its pointwise interval, at the points of a grid."""
     tables = [np.empty((4, 0))]
     for block in spec.layout.smooths:
         grid = block.term.basis.axis.grid(_GRID)
         curve = Curve(spec, block)
-        tables.append(
-            np.vstack([grid, uncertainty.of_coefficients(curve.columns(grid) @ curve.coefficients)])
-        )
+        intervals = uncertainty.of_coefficients(curve.columns(grid) @ curve.coefficients)
+        tables.append(np.vstack([grid, intervals]))
     table = pd.DataFrame(np.hstack(tables).T, columns=["x", *INTERVAL])
     table.insert(0, "smooth", np.repeat([block.name for block in spec.layout.smooths], _GRID))
     return table

@@ -9,14 +9,19 @@ from bayes_pjsb.estimation.specification import Specification
 
 
 def term_tests(spec: Specification, estimate: Estimate) -> pd.DataFrame:
-    """A row for each term of each parameter that has a part of the formula."""
-    layout, tests = spec.layout, dict[str, WaldTest]()
-    for parameter in (each for each in layout.family.parameters if each.name not in layout.scalars):
+    """Wald's test of each term, for every parameter that has a part of the formula."""
+    layout = spec.layout
+    tests: dict[str, WaldTest] = {}
+    for parameter in layout.family.parameters:
+        if parameter.name in layout.scalars:
+            continue
         smooths = [block for block in layout.smooths if block.parameter is parameter]
         # A smooth's straight part is tested with it.
         straight = {label for block in smooths for label in block.term.written.linear}
         own = layout.slices[parameter.name]
-        theta, root, model_root = estimate.theta[own], estimate.approximation.root[own], estimate.root[own]
+        theta = estimate.theta[own]
+        root = estimate.approximation.root[own]
+        model_root = estimate.root[own]
         for label, columns in spec.design.parts[parameter.part].terms.items():
             if label not in straight and columns.stop > columns.start:
                 name = f"{parameter.name}[{label}]"
