@@ -1,9 +1,7 @@
 """A saved file as a result."""
 
 import os
-from typing import Any
 
-import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
@@ -18,14 +16,31 @@ from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.formula.parsing import check_listed
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.chains import Chains
-from bayes_pjsb.priors.priors import Prior, Priors
-from bayes_pjsb.storage import archive, schema
+from bayes_pjsb.priors.priors import Prior, PriorChoice, Priors
+from bayes_pjsb.storage import archive, consistency, schema
 from bayes_pjsb.storage.frames import frame_from_record
 from bayes_pjsb.storage.migrations import migrated
 
+# What a value of the wrong kind raises, on its way through pandas, NumPy and the model's own checks.
+_MALFORMED = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    pd.errors.InvalidIndexError,
+)
 
-def _prior(record: str | schema.PriorRecord) -> Any:
-    return record if isinstance(record, str) else Prior(record.name, **record.parameters)
+
+def _prior(record: schema.PriorRecord) -> Prior:
+    return Prior(record.name, **record.parameters)
+
+
+def _chosen_priors(record: schema.ModelRecord) -> PriorChoice:
+    if not isinstance(record.priors, dict):
+        return record.priors
+    return {name: each if isinstance(each, str) else _prior(each) for name, each in record.priors.items()}
 
 
 def _priors(record: schema.PriorsRecord) -> Priors:
@@ -35,52 +50,37 @@ def _priors(record: schema.PriorsRecord) -> Priors:
 
 
 def _model(record: schema.ModelRecord) -> Model:
-    if unknown := record.options.keys() - OPTIONS.keys():
+    unknown = record.options.keys() - OPTIONS.keys()
+    if unknown:
         raise DataError(f"it has an unknown option, {unknown.pop()!r}")
     check_listed(record.formula, record.options.get("alpha_formula"))
-    chosen = record.priors
-    arguments = (
-        {"weights": record.weights}
-        | record.options
-        | {
-            "formula": record.formula,
-            "data": frame_from_record(record.data),
-            "priors": {name: _prior(prior) for name, prior in chosen.items()}
-            if isinstance(chosen, dict)
-            else chosen,
-        }
-    )
+    arguments = {
+        "weights": record.weights,
+        **record.options,
+        "formula": record.formula,
+        "data": frame_from_record(record.data),
+        "priors": _chosen_priors(record),
+    }
     bases = {
         part: {name: Basis(**dict(basis)) for name, basis in own.items()}
         for part, own in record.bases.items()
     }
-    model = restore(
-        arguments, record.dropped, _priors(record.resolved_priors) if record.resolved_priors else None, bases
-    )
-    now, then = model.spec.design.fingerprint(), record.fingerprint
-    if model.spec.layout.names != record.names or not np.all(np.abs(now - then) <= 1e-8 * then[:, 1:]):
-        raise DataError("its formula no longer encodes its data as it did when it was saved")
+    priors = _priors(record.resolved_priors) if record.resolved_priors else None
+    model = restore(arguments, record.dropped, priors, bases)
+    consistency.check_model(record, model.spec)
     return model
 
 
 def _fit(model: Model, record: schema.FitRecord) -> Fit:
-    layout = model.spec.layout
-    shapes = record.theta.shape, record.root.shape, record.smoothness.shape
-    if shapes != ((layout.size,), (layout.size,) * 2, (len(layout.smooths),)) or not 1 <= record.nodes <= 100:
-        raise DataError("its estimates do not match its model")
-    estimate = Estimate(
-        layout, **{name: getattr(record, name) for name in schema.EstimateRecord.model_fields}
-    )
-    return Fit(
-        model, FitState(model.spec, record.method, estimate).with_covariance(record.cov, record.clusters)
-    )
+    consistency.check_fit(record, model.spec)
+    fields = {name: getattr(record, name) for name in schema.EstimateRecord.model_fields}
+    state = FitState(model.spec, record.method, Estimate(model.spec.layout, **fields))
+    return Fit(model, state.with_covariance(record.cov, record.clusters))
 
 
 def _posterior(model: Model, record: schema.PosteriorRecord) -> Posterior:
+    consistency.check_posterior(record, model.spec)
     chains = Chains(**dict(record.chains))
-    for name, names in model.spec.layout.reported.items():
-        if chains.draws[name].size != chains.size * len(names):
-            raise DataError("its draws do not match its model")
     options = {str(name): value for name, value in record.options.items()}
     return Posterior(model, PosteriorState(model.spec, chains, record.seed, options, record.loo))
 
@@ -110,5 +110,5 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
         where = problem["loc"][-1]
         cause = KeyError(where) if problem["type"] == "missing" else f"{where}: {problem['msg'].lower()}"
         raise archive.damaged(path, cause) from None
-    except (AttributeError, LookupError, TypeError, ValueError, pd.errors.InvalidIndexError) as error:
+    except _MALFORMED as error:
         raise archive.damaged(path, error) from None

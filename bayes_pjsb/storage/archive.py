@@ -1,5 +1,6 @@
 """A saved file's container: a zip archive of one JSON record and the NumPy arrays that it refers to."""
 
+import hashlib
 import io
 import json
 import math
@@ -20,7 +21,16 @@ FORMAT = "bayes-pjsb"
 _RECORD = "result.json"
 
 
+def _checksum(record: dict[str, Any], archive: zipfile.ZipFile) -> str:
+    """The SHA-256 hash of the record's values and the arrays' CRCs. It shows an edit, and is no signature."""
+    arrays = sorted(
+        (each.filename, each.CRC) for each in archive.infolist() if each.filename.endswith(".npy")
+    )
+    return hashlib.sha256(json.dumps([record, arrays]).encode()).hexdigest()
+
+
 def write(path: str | os.PathLike[str], version: int, record: dict[str, Any]) -> None:
+    """Write the record as JSON, with each of its arrays as a member of its own."""
     # Stored, not deflated: draws barely shrink, and a constant column would pass for a zip bomb.
     with atomic(path) as partial:
         with zipfile.ZipFile(partial, "w") as archive:
@@ -33,8 +43,10 @@ def write(path: str | os.PathLike[str], version: int, record: dict[str, Any]) ->
                     np.lib.format.write_array(member, value, allow_pickle=False)
                 return {"$array": name}
 
-            text = json.dumps({"format": FORMAT, "version": version, **record}, default=store, indent=1)
-            archive.writestr(zipfile.ZipInfo(_RECORD), text, zipfile.ZIP_STORED)
+            text = json.dumps({"format": FORMAT, "version": version, **record}, default=store)
+            plain = json.loads(text)
+            plain["checksum"] = _checksum(plain, archive)
+            archive.writestr(zipfile.ZipInfo(_RECORD), json.dumps(plain, indent=1), zipfile.ZIP_STORED)
         with zipfile.ZipFile(partial) as archive:
             # What is saved must load.
             check_unpacked_size(archive, str(path))
@@ -82,14 +94,20 @@ def read(path: str | os.PathLike[str], newest: int) -> tuple[int, Any]:
         with zipfile.ZipFile(file) as archive:
             check_unpacked_size(archive, str(path))
             record = json.loads(archive.read(_RECORD))
-            if record.pop("format") != FORMAT:
+            if not isinstance(record, dict) or record["format"] != FORMAT:
                 raise ValueError("it is another program's")
-            version = record.pop("version")
+            version = record["version"]
+            if type(version) is not int or version < 1:
+                raise ValueError("its version is not a positive whole number")
             if version > newest:
                 raise DataError(
                     f"'{path}' has format version {version}, which is newer than the {newest} that "
                     "this release reads. Upgrade bayes-pjsb."
                 )
+            # Formats 1 and 2 have no checksum.
+            if "checksum" in record and record.pop("checksum") != _checksum(record, archive):
+                raise ValueError("it was changed after it was saved")
+            del record["format"], record["version"]
             return version, _resolve(record, archive, set(archive.namelist()))
     except DataError:
         raise

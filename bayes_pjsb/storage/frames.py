@@ -24,11 +24,9 @@ def _label_to_record(label: Any) -> Any:
 def _label_from_record(record: Any) -> Any:
     if not isinstance(record, dict):
         return record
-    return (
-        tuple(map(_label_from_record, record["tuple"]))
-        if "tuple" in record
-        else datetime.date.fromisoformat(record["date"])
-    )
+    if "tuple" in record:
+        return tuple(map(_label_from_record, record["tuple"]))
+    return datetime.date.fromisoformat(record["date"])
 
 
 def _zone(text: str) -> str:
@@ -55,7 +53,8 @@ def _to_record(values: pd.Series | pd.Index) -> dict[str, Any]:
         return {"values": pd.DatetimeIndex(values).tz_convert(None).to_numpy(), "zone": zone}
     if isinstance(dtype, pd.PeriodDtype):
         return {"values": pd.PeriodIndex(values).asi8, "period": str(dtype)}
-    if (array := np.asarray(values)).dtype.kind in "biufMm":
+    array = np.asarray(values)
+    if array.dtype.kind in "biufMm":
         return {"values": array}
     codes, labels = pd.factorize(array)
     return {"codes": codes.astype(np.int32), "labels": list(map(_label_to_record, labels))}
@@ -65,15 +64,18 @@ def _from_record(record: dict[str, Any]) -> Any:
     if "categories" in record:
         # Two categories become one if they were saved as the same text.
         merged, categories = pd.factorize(_from_record(record["categories"]))
-        return pd.Categorical.from_codes(
-            np.append(merged, -1)[record["codes"]], categories, record["ordered"]
-        )
+        codes = np.append(merged, -1)[record["codes"]]
+        return pd.Categorical.from_codes(codes, categories, record["ordered"])
     if "labels" in record:
-        return np.fromiter([*map(_label_from_record, record["labels"]), None], dtype=object)[record["codes"]]
+        # The code of a missing value is −1, which takes the None.
+        labels = np.fromiter([*map(_label_from_record, record["labels"]), None], dtype=object)
+        return labels[record["codes"]]
     if "zone" in record:
         return pd.DatetimeIndex(record["values"], tz="UTC").tz_convert(_zone(record["zone"]))
     if "period" in record:
         return pd.arrays.PeriodArray(record["values"], dtype=pd.api.types.pandas_dtype(record["period"]))
+    if not isinstance(record["values"], np.ndarray):
+        raise TypeError("a column of its data is not an array")
     return record["values"]
 
 

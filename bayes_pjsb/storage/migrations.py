@@ -40,7 +40,8 @@ def _spelt_out(terms: Any) -> str:
 
 
 def _part(text: str, rest: Sequence[str]) -> str:
-    fixed, others = list[str](), []
+    fixed: list[str] = []
+    others = []
     for piece in filter(None, split(text, r"(?=[+-])")):
         term = piece.lstrip("+-").strip()
         if re.fullmatch(r"offset *\(_*\)", masked(term)):

@@ -4,18 +4,26 @@ These classes are the one list of what is saved: saving reads their fields from 
 loading hands them back. They describe files that users hold, so they change only with `VERSION` and a migration.
 """
 
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, InstanceOf
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, InstanceOf, NonNegativeInt, model_validator
 
+from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.splines import Axis
 
 VERSION = 3
 SamplerOption = Literal["tune", "target_accept", "max_treedepth"]
 SAMPLER_OPTIONS = get_args(SamplerOption)
 
-Numbers = InstanceOf[np.ndarray]
+
+def _numeric(values: Array) -> Array:
+    if values.dtype.kind not in "biuf":
+        raise ValueError("an array does not hold numbers")
+    return values
+
+
+Numbers = Annotated[InstanceOf[np.ndarray], AfterValidator(_numeric)]
 
 
 class _Record(BaseModel):
@@ -43,6 +51,17 @@ class BasisRecord(_Record):
     by_origin: float
     by_scale: float
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        axis = self.axis
+        splines, curves = self.coefficients.shape
+        scales = [self.by_scale, 1.0 if axis.scale is None else axis.scale]
+        numbers = [axis.low, axis.high, axis.origin, self.by_origin, *scales]
+        valid = self.slopes.shape == (curves,) and np.isfinite(numbers).all() and min(scales) > 0
+        if not valid or (curves and not (axis.low < axis.high and curves < splines)):
+            raise ValueError("it is not the basis of a smooth")
+        return self
+
 
 class ModelRecord(_Record):
     """`options` are the keyword arguments of `Model`, but for the priors and any weights that are no column.
@@ -55,7 +74,7 @@ class ModelRecord(_Record):
     priors: str | dict[str, str | PriorRecord] | None
     weights: Numbers | None
     data: dict[str, Any]
-    dropped: int
+    dropped: NonNegativeInt
     names: list[str]
     fingerprint: Numbers
     bases: dict[str, dict[str, BasisRecord]]
@@ -67,9 +86,9 @@ class EstimateRecord(_Record):
     root: Numbers
     llf: float
     failure: str
-    maxima: int
+    maxima: NonNegativeInt
     smoothness: Numbers
-    nodes: int
+    nodes: int = Field(ge=1, le=100)
     quadrature_error: float
 
 
@@ -87,7 +106,7 @@ class ChainsRecord(_Record):
 
 class PosteriorRecord(_Record):
     chains: ChainsRecord
-    seed: int
+    seed: NonNegativeInt
     options: dict[SamplerOption, int | float]
     loo: dict[str, Numbers] | None
 

@@ -1,4 +1,6 @@
 import datetime
+import io
+import json
 import zipfile
 
 import numpy as np
@@ -121,6 +123,13 @@ def rewrite(path, change, name="result.json"):
             archive.writestr(member, change(content) if member == name else content)
 
 
+def without_checksum(text):
+    """As in the formats that have none, so that only the checks of the contents are left."""
+    record = json.loads(text)
+    del record["checksum"]
+    return json.dumps(record).encode()
+
+
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
@@ -129,6 +138,13 @@ def rewrite(path, change, name="result.json"):
         ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ I(open('made', 'w'))"), "cannot use"),
         ("result.json", lambda text: text.replace(b"y ~ x", b"y ~ scale(x)"), "no longer encodes"),
         ("result.json", lambda text: b"[" * 100_000, "damaged"),
+        ("result.json", lambda text: b"3", "another program's"),
+        ("result.json", lambda text: text.replace(b'"version": 3', b'"version": "3"'), "whole number"),
+        (
+            "result.json",
+            lambda text: text.replace(b'"version": 3', b'"version": -99999999999'),
+            "whole number",
+        ),
         (
             "0.npy",
             lambda array: array.replace(b"(200,), }    ", b"(9999999,), }"),
@@ -138,25 +154,150 @@ def rewrite(path, change, name="result.json"):
     ],
 )
 def test_a_changed_file_is_refused(saved, name, change, message):
+    rewrite(saved, without_checksum)
     rewrite(saved, change, name)
     with pytest.raises(pj.DataError, match=message):
         pj.load(saved)
 
 
-def test_damage_anywhere_is_an_error_or_harmless(saved):
-    content, params = saved.read_bytes(), pj.load(saved).params
-    refused = 0
+def test_a_truncated_file_is_refused(saved):
+    content = saved.read_bytes()
+    for length in range(0, len(content), 37):
+        saved.write_bytes(content[:length])
+        with pytest.raises(pj.DataError):
+            pj.load(saved)
+
+
+def test_a_flipped_bit_is_refused_in_any_member_and_harmless_elsewhere(saved):
+    content = saved.read_bytes()
+    summary = str(pj.load(saved).summary())
+    in_member = np.zeros(len(content), dtype=bool)
+    with zipfile.ZipFile(saved) as archive:
+        for member in archive.infolist():
+            start = content.index(archive.read(member), member.header_offset)
+            in_member[start : start + member.file_size] = True
     for position in range(0, len(content), 37):
-        for damaged in (
-            content[:position],
-            content[:position] + bytes([content[position] ^ 0x55]) + content[position + 1 :],
-        ):
-            saved.write_bytes(damaged)
-            try:
-                assert pj.load(saved).params.equals(params)
-            except pj.DataError:
-                refused += 1
-    assert refused > len(content) / 37
+        damaged = bytearray(content)
+        damaged[position] ^= 1
+        saved.write_bytes(damaged)
+        try:
+            loaded = pj.load(saved)
+        except pj.DataError:
+            continue
+        assert not in_member[position]
+        assert str(loaded.summary()) == summary
+
+
+@pytest.fixture(scope="module")
+def full_fit():
+    data = grouped(30).eval("w = 1 + h % 2")
+    return pj.Model("y ~ s(x, k=5) + (1 | g)", data, weights="w").fit("map", cov="cluster", groups="g")
+
+
+@pytest.fixture
+def result(request):
+    return request.getfixturevalue(request.param)
+
+
+def places(node, path=()):
+    """The path to every value in a record."""
+    if isinstance(node, dict | list):
+        for key in node if isinstance(node, dict) else range(len(node)):
+            yield (*path, key)
+            yield from places(node[key], (*path, key))
+
+
+def value_at(record, path):
+    for key in path:
+        record = record[key]
+    return record
+
+
+def edited(text, path, value):
+    record = json.loads(text)
+    value_at(record, path[:-1])[path[-1]] = value
+    return json.dumps(record).encode()
+
+
+def saved_text(result, file):
+    result.save(file)
+    with zipfile.ZipFile(file) as archive:
+        return archive.read("result.json")
+
+
+@pytest.mark.parametrize("result", ["full_fit", "engel_posterior"], indirect=True)
+def test_an_edit_of_any_field_is_refused(result, tmp_path):
+    file = tmp_path / "result.pjsb"
+    text = saved_text(result, file)
+    rewrite(file, lambda _: json.dumps(json.loads(text)).encode())
+    assert str(pj.load(file).summary()) == str(result.summary())
+    for path in places(json.loads(text)):
+        old = value_at(json.loads(text), path)
+        new = old + 1 if isinstance(old, int | float) else "other"
+        changed = edited(text, path, new)
+        rewrite(file, lambda _, changed=changed: changed)
+        with pytest.raises(pj.DataError, match=r"changed after it was saved|another program|newer"):
+            pj.load(file)
+
+
+def replace_array(file, name, change):
+    def changed(content):
+        stream = io.BytesIO()
+        np.save(stream, change(np.load(io.BytesIO(content))))
+        return stream.getvalue()
+
+    rewrite(file, changed, name)
+
+
+def test_a_replaced_array_is_refused(full_fit, tmp_path):
+    file = tmp_path / "result.pjsb"
+    record = json.loads(saved_text(full_fit, file))
+    replace_array(file, record["fit"]["theta"]["$array"], lambda theta: theta * 1.01)
+    with pytest.raises(pj.DataError, match="changed after it was saved"):
+        pj.load(file)
+
+
+@pytest.mark.parametrize("result", ["full_fit", "engel_posterior"], indirect=True)
+def test_an_array_of_another_shape_is_refused_without_a_checksum(result, tmp_path):
+    file = tmp_path / "result.pjsb"
+    record = json.loads(saved_text(result, file))
+    rewrite(file, without_checksum)
+    content = file.read_bytes()
+    arrays = [value_at(record, path) for path in places(record) if path[-1] == "$array"]
+    assert len(arrays) > 10
+    for name in arrays:
+        file.write_bytes(content)
+        replace_array(file, name, lambda values: values[:-1])
+        with pytest.raises(pj.DataError, match="damaged"):
+            pj.load(file)
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (("model", "resolved_priors", "terms", 0, 0), [99]),
+        (("model", "resolved_priors", "terms", 0, 0), [-1]),
+        (("model", "resolved_priors", "terms", 0, 0), [1]),
+        (("model", "resolved_priors", "terms", 0, 1, "parameters", "mu"), [1, 2]),
+        (("model", "resolved_priors", "sd_priors"), {}),
+        (("model", "resolved_priors", "group_centring"), {}),
+        (("model", "bases", "quantile", "s(x)", "by_scale"), 0),
+        (("model", "bases", "quantile", "s(x)", "axis", "high"), -99),
+        (("model", "bases", "quantile", "s(x)", "axis", "high"), 99),
+        (("model", "options", "bounds"), [0, 10**400]),
+        (("model", "dropped"), -1),
+        (("fit", "clusters"), None),
+        (("fit", "cov"), "robust"),
+        (("fit", "llf"), float("nan")),
+        (("fit", "nodes"), 10**9),
+    ],
+)
+def test_an_impossible_value_is_refused_without_a_checksum(full_fit, tmp_path, path, value):
+    file = tmp_path / "result.pjsb"
+    saved_text(full_fit, file)
+    rewrite(file, lambda text: edited(without_checksum(text), path, value))
+    with pytest.raises(pj.DataError, match="damaged"):
+        pj.load(file)
 
 
 def test_what_would_not_load_is_not_saved_and_a_failed_save_keeps_the_old_file(saved, monkeypatch):
