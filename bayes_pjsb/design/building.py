@@ -31,7 +31,8 @@ _FEWEST_FOR_CURVES = 20
 def _check_enough_rows(parts: dict[str, Part], response: Response, inflated: bool) -> None:
     interior = response.middle[~response.at_a_limit] if inflated else response.lower
     sizes = {name: len(part.names) for name, part in parts.items()}
-    needed, rows = sum(sizes.values()) - sizes.get("boundary", 0), len(interior)
+    needed = sum(sizes.values()) - sizes.get("boundary", 0)
+    rows = len(interior)
     if rows < needed or len(response.lower) < sizes.get("boundary", 0):
         raise DataError(
             f"The model has {count(needed if rows < needed else sum(sizes.values()), 'coefficient')}, but the data "
@@ -58,7 +59,7 @@ def rows_behind(response: Response, mass: int, weights: Array | None) -> float:
     return float(min(counts[response.at(mass)].sum(), counts[~response.at_a_limit].sum()))
 
 
-def _following(quantile: FormulaPart, encoded: Part, fewest: float) -> FormulaPart:
+def _implied_boundary_part(quantile: FormulaPart, encoded: Part, fewest: float) -> FormulaPart:
     """The boundary part of a formula that has none: the quantile part without its offsets and groups."""
     terms = quantile.terms
     if not constant_coefficients(encoded)[1]:
@@ -91,7 +92,8 @@ def build_design(
     dropped = int(len(kept) - np.count_nonzero(kept))
     if w is not None:
         kept &= w > 0
-        if not (w := w[kept]).size:
+        w = w[kept]
+        if not w.size:
             raise DataError("All the weights are zero. Give some rows a positive weight.")
     frame = assemble(columns, table, kept)
 
@@ -110,7 +112,7 @@ def build_design(
     implied_masses = bool(masses) and "boundary" not in written
     if implied_masses:
         fewest = min(rows_behind(response, mass, w) for mass in masses)
-        implied = _following(written["quantile"], encoders["quantile"].part, fewest)
+        implied = _implied_boundary_part(written["quantile"], encoders["quantile"].part, fewest)
         formula = replace(formula, parts={**formula.parts, "boundary": implied})
         encoders["boundary"] = PartEncoder(implied, frame, w, bases.get("boundary", {}))
     parts = {name: encoder.part for name, encoder in encoders.items()}

@@ -222,7 +222,7 @@ def _matching(found: pd.Index, levels: pd.Index, name: object) -> list[Any]:
             )
         keys = [value, label_text(value), str(value), *alike]
         if levels.dtype.kind == "f":
-            # A model holds a column of Decimal as floats.
+            # A model stores a column of Decimal as floats.
             keys.append(float(value) if isinstance(value, Decimal) else _value(value))
         elif levels.dtype.kind in "iu":
             keys.append(_value(value))

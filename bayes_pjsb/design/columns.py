@@ -62,11 +62,13 @@ def _parse(text: str, columns: Collection[str], alpha_formula: str | None) -> Fo
     for name in sorted(written - read):
         # Only a subtraction names a column without reading it. A saved model lacks such columns, so there the
         # name could fall on another one.
-        if (column := find_column(name, columns, written)) != name and column in read:
+        column = find_column(name, columns, written)
+        if column != name and column in read:
             warn(f"The data have no column {name!r} to leave out. Write {in_formula(column)}.", DataWarning)
 
     def respell(match: re.Match[str]) -> str:
-        if (column := spelling.get(match[1] or match[2])) is None:
+        column = spelling.get(match[1] or match[2])
+        if column is None:
             return match[0]
         return f"`{column}`" if match[1] else in_formula(column)
 

@@ -37,8 +37,7 @@ class Encoded:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The rows that a model uses.
-
+    """A model's design: its response, weights and design matrices, with the encoders for new rows.
     Attributes
     ----------
     table
@@ -87,7 +86,7 @@ class Design:
 
     @property
     def counts(self) -> Array:
-        """The weights, or ones."""
+        """The frequency weights, which are all 1 in an unweighted model."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
     @property
@@ -145,12 +144,12 @@ class Design:
 
     def model_columns(self, new: Any, groups: bool = True) -> pd.DataFrame:
         """The covariates of new rows. Without `groups`, those that only name groups need not be there."""
-        table, needed = as_frame(new), self.covariates if groups else self.explanatory
+        table = as_frame(new)
+        needed = self.covariates if groups else self.explanatory
         frame = pd.DataFrame(select(table, needed), index=table.index)
         frame.attrs.update(table.attrs)
-        return frame.assign(
-            **{name: self.frame[name].iloc[0] for name in self.covariates if name not in needed}
-        )
+        placeholders = {name: self.frame[name].iloc[0] for name in self.covariates if name not in needed}
+        return frame.assign(**placeholders)
 
     @cached_property
     def _outside_c(self) -> set[str]:
@@ -192,10 +191,9 @@ class Design:
         return list(column[rows[np.argsort(~reference[rows], kind="stable")]].tolist())
 
     def fingerprint(self) -> Array:
-        """Sums that change if the formula no longer encodes the data as it did."""
-        columns = chain(
-            [self.response.middle], (column for part in self.parts.values() for _, column in part.columns())
-        )
+        """A checksum of each column: weighted sums that change if the formula encodes the data differently."""
+        encoded = (column for part in self.parts.values() for _, column in part.columns())
+        columns = chain([self.response.middle], encoded)
         ramp = np.linspace(1, 2, len(self.y))
         return np.array([[column @ ramp, np.abs(column) @ ramp] for column in columns])
 
@@ -216,7 +214,8 @@ class Design:
         for name, part in self.parts.items():
             if all(expression.column for expression in self.formula.parts.get(name, CONSTANT).expressions()):
                 continue
-            probes, sizes = dict[int, None](), []
+            probes: dict[int, None] = {}
+            sizes = []
             for label, column in part.columns():
                 sizes.append(np.abs(column).max())
                 if label not in self.covariates:
@@ -233,7 +232,7 @@ class Design:
         return None
 
     def encode(self, new: Any = None, groups: bool = True) -> Encoded:
-        """New rows as the model's were encoded; without any, the model's own. See `model_columns`."""
+        """The design matrices of new rows or, by default, of the model's own. For `groups`, see `model_columns`."""
         if new is None:
             return Encoded(self.frame.index, np.ones(len(self.y), dtype=bool), self.parts)
         if self._unrepeatable:

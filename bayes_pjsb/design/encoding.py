@@ -71,21 +71,22 @@ def _pieces(terms: tuple[Product, ...], spanning: frozenset[str]) -> tuple[_Piec
 
 
 def _dense_product(left: Array, right: Array) -> Array:
-    """Each row of `left` times each of `right`, with `left` varying fastest."""
+    """The interaction of two transposed matrices: each row of `left` times each of `right`, `left` varying fastest."""
     return np.asarray(right[:, None] * left).reshape(-1, left.shape[1])
 
 
 def _sparse_product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
-    """Each column of `left` times each of `right`, with `left` varying fastest."""
+    """The interaction of two matrices: each column of `left` times each of `right`, `left` varying fastest."""
     a = left.tocoo()
     b = right[a.row].tocoo()
-    where = a.row[b.row], b.col * left.shape[1] + a.col[b.row]
-    shape = left.shape[0], left.shape[1] * right.shape[1]
-    return sparse.csr_array((a.data[b.row] * b.data, where), shape=shape)
+    rows = a.row[b.row]
+    columns = b.col * left.shape[1] + a.col[b.row]
+    shape = (left.shape[0], left.shape[1] * right.shape[1])
+    return sparse.csr_array((a.data[b.row] * b.data, (rows, columns)), shape=shape)
 
 
 class Encoder:
-    """Learns levels, knots and centres from the model's rows, and keeps to them on any others.
+    """A design matrix encoder: it learns levels, knots and centres from the model's rows, and reuses them on others.
 
     `matrix` is that of the model's rows. A group term's effects are not `fixed`: their prior defines them in an
     empty cell too, and they stay dense.
@@ -105,8 +106,9 @@ class Encoder:
         # For each term with an empty cell, combinations of columns that are zero in all cells but the empty ones.
         self._nulls: dict[Product, sparse.csr_array] = {}
         self._kept = np.ones(len(self._columns), dtype=bool)
-        for term in terms.products if fixed else ():
-            self._omit_empty_cells(term, values)
+        if fixed:
+            for term in terms.products:
+                self._omit_empty_cells(term, values)
         kept = list(itertools.compress(self._columns, self._kept))
         self.names = tuple(name for _, name in kept)
         monomials = (each for piece in self._pieces for each in self._monomials(piece, frame))
@@ -120,12 +122,12 @@ class Encoder:
             term.label: frozenset(n for f in term.factors for n in terms.factors[f].columns(frame.columns))
             for term in terms.products
         }
-        self.remedies = {
-            name: remedy
-            for piece, name in kept
-            for label in piece.reduced
-            if (remedy := terms.factors[label].spline_remedy)
-        }
+        self.remedies: dict[str, str] = {}
+        for piece, name in kept:
+            for label in piece.reduced:
+                remedy = terms.factors[label].spline_remedy
+                if remedy:
+                    self.remedies[name] = remedy
         self.matrix = self._encode(values, frame)
 
     def _values(self, frame: pd.DataFrame) -> Values:
@@ -149,10 +151,13 @@ class Encoder:
         positions = iter(np.where(self._kept, np.cumsum(self._kept) - 1, -1))
         for piece in self._pieces:
             coded = [self.factors[label].meanings(reduced) for label, reduced in piece.reduced.items()]
-            for reference in coded[0][1] if len(coded) == 1 else ():
-                yield piece.term.label, (reference,), None
+            if len(coded) == 1:
+                _, references = coded[0]
+                for reference in references:
+                    yield piece.term.label, (reference,), None
             for each in itertools.product(*(columns for columns, _ in reversed(coded))):
-                if (position := next(positions)) >= 0:
+                position = next(positions)
+                if position >= 0:
                     yield piece.term.label, each[::-1], int(position)
 
     def _is_sparse(self, values: Values, rows: int) -> bool:
@@ -171,7 +176,8 @@ class Encoder:
 
     def _dense(self, values: Values, rows: int) -> Array:
         # Column-major, because the likelihood reads whole columns.
-        columns, start = np.empty((len(self._columns), rows)), 0
+        columns = np.empty((len(self._columns), rows))
+        start = 0
         for piece in self._pieces:
             coded = [self.factors[f].dense(values[f], reduced) for f, reduced in piece.reduced.items()]
             product = functools.reduce(_dense_product, coded or [np.ones((1, 1))])
@@ -182,7 +188,8 @@ class Encoder:
     def _classes(self, term: Product, values: Values) -> Iterator[tuple[str, list[Any], Array]]:
         """The factors whose levels make up a term's cells, with their codes. A column of 0 and 1 is one too."""
         for label in term.factors:
-            value, levels = values[label], self.factors[label].levels
+            value = values[label]
+            levels = self.factors[label].levels
             if levels:
                 yield label, levels, value
             elif len(value) == 1 and np.isin(value, (0, 1)).all() and np.ptp(value):
@@ -227,12 +234,14 @@ class Encoder:
         )
 
     def _whole(self, values: Values, rows: int) -> Matrix:
-        with np.errstate(all="ignore"):
+        # A product may overflow or be 0 × ∞, which `_encode` reports with its rows.
+        with np.errstate(over="ignore", invalid="ignore"):
             return self._compressed(self._pieces, values, rows) if self._sparse else self._dense(values, rows)
 
     def _in_empty_cells(self, whole: Matrix) -> Iterator[tuple[Product, Array]]:
         for term, null in self._nulls.items():
-            departure, size = abs(whole @ null).sum(axis=1), (abs(whole) @ abs(null)).sum(axis=1)
+            departure = abs(whole @ null).sum(axis=1)
+            size = (abs(whole) @ abs(null)).sum(axis=1)
             yield term, departure > 1e-7 * size
 
     def estimable(self, frame: pd.DataFrame) -> Array:
@@ -257,9 +266,8 @@ class Encoder:
         for term, rows in self._in_empty_cells(whole):
             if rows.any():
                 row = frame.iloc[[rows.argmax()]]
-                cell = ", ".join(
-                    f"{n} = {label_text(row[n].item())}" for n in sorted(self.variables[term.label])
-                )
+                names = sorted(self.variables[term.label])
+                cell = ", ".join(f"{name} = {label_text(row[name].item())}" for name in names)
                 raise DataError(
                     f"Cannot predict at {cell}: that cell of {term.label!r} is empty in the model's data. Drop the "
                     f"{count(int(rows.sum()), 'row')} in empty cells {name_rows(frame, rows)}, or leave out the "

@@ -40,7 +40,7 @@ def _selection(columns: int, kept: tuple[int, ...]) -> sparse.csr_array:
 
 @dataclass
 class Factor:
-    """Learns its levels or columns from the first rows that it is called on.
+    """One factor of a term. It learns its levels or columns from the first rows that it is called on.
 
     Its value is each row's position in `levels`, or, if it has none, an array with a row for each of its columns.
     `codings[True]` leaves out what an intercept spans, and `codings[False]` is whole.
@@ -54,7 +54,8 @@ class Factor:
     _state: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, frame: pd.DataFrame) -> Array:
-        if name := self.expression.column:
+        name = self.expression.column
+        if name:
             return self._of_column(frame[name], frame)
         value = self.expression.evaluate(frame, self._state)
         if not isinstance(value, dict) and np.shape(value)[:1] != (len(frame),):
@@ -78,17 +79,20 @@ class Factor:
     def _of_column(self, column: pd.Series, frame: pd.DataFrame) -> Array:
         """A column alone is a number or has treatment contrasts, which formulaic takes milliseconds to set up."""
         if not self.codings and is_label(column):
-            self.levels, self.spans_intercept = list(pd.Categorical(self._distinct(column)).categories), True
+            self.levels = list(pd.Categorical(self._distinct(column)).categories)
+            self.spans_intercept = True
             size = len(self.levels)
-            for reduced, prefix in ((False, ""), (True, "T.")):
-                names = [f"{self.label}[{prefix}{level}]" for level in self.levels[reduced:]]
-                self.codings[reduced] = Coding(names, _selection(size, tuple(range(reduced, size))))
+            indicators = [f"{self.label}[{level}]" for level in self.levels]
+            contrasts = [f"{self.label}[T.{level}]" for level in self.levels[1:]]
+            self.codings[False] = Coding(indicators, _selection(size, tuple(range(size))))
+            self.codings[True] = Coding(contrasts, _selection(size, tuple(range(1, size))))
         elif not self.codings:
             self.codings[False] = Coding([self.label], _selection(1, (0,)))
         return self._codes(column, frame) if self.levels else column.to_numpy(dtype=float)[None]
 
     def _numbers(self, value: Any, rows: int) -> Array:
-        columns, about = as_columns(value), value.__formulaic_metadata__
+        columns = as_columns(value)
+        about = value.__formulaic_metadata__
         several = isinstance(columns, dict)
         if not self.codings:
             self.spans_intercept = about.spans_intercept
@@ -108,7 +112,8 @@ class Factor:
         codes, found = pd.factorize(column, use_na_sentinel=False)
         position = {level: j for j, level in enumerate(self.levels)}
         codes = np.array([position.get(level, -1) for level in found], dtype=np.intp)[codes]
-        if (unseen := codes < 0).any():
+        unseen = codes < 0
+        if unseen.any():
             raise unknown_level(self.label, column, unseen, self.levels, frame)
         return np.asarray(codes)
 
@@ -126,7 +131,8 @@ class Factor:
             # A value outside C()'s `levels` is an error of ours, which names its rows.
             warnings.simplefilter("ignore")
             about.encoder(found, reduced_rank=False, **options)
-        self.levels, self.spans_intercept = state["categories"], about.spans_intercept
+        self.levels = state["categories"]
+        self.spans_intercept = about.spans_intercept
         for reduced in {False, self.spans_intercept}:
             coded = about.encoder(pd.Series(self.levels), reduced_rank=reduced, **options)
             form = coded.__formulaic_metadata__
@@ -134,8 +140,9 @@ class Factor:
             self.codings[reduced] = Coding(names, sparse.csr_array(coded.__wrapped__, dtype=float))
 
     def meanings(self, reduced: bool) -> tuple[list[Meaning], list[Meaning]]:
-        """Those of its coded columns; and the reference level, if the columns indicate all the others."""
-        coding, column = self.codings[reduced], self.expression.column
+        """The meaning of each coded column, and the reference level if the columns indicate all the others."""
+        coding = self.codings[reduced]
+        column = self.expression.column
         rows, columns = coding.matrix.nonzero()
         if not (self.levels and np.array_equal(coding.matrix[rows, columns], np.ones(len(coding.names)))):
             return [Meaning(column if column and not self.levels else name) for name in coding.names], []
@@ -149,21 +156,19 @@ class Factor:
         size = len(self.codings[reduced].names)
         if self.levels:
             return [1] * size
-        return (
-            list(range(1, size + 1))
-            if "poly" in self.expression.functions
-            else [self.expression.degree] * size
-        )
+        if "poly" in self.expression.functions:
+            return list(range(1, size + 1))
+        return [self.expression.degree] * size
 
     def dense(self, value: Array, reduced: bool) -> Array:
-        """Its coded columns, transposed."""
+        """The coded columns as a dense array, transposed."""
         coding = self.codings[reduced].matrix
         if self.levels:
             return np.asarray(coding.T.toarray().take(value, axis=1))
         return np.asarray(coding.T @ value) if reduced else value
 
     def compressed(self, value: Array, reduced: bool) -> sparse.csr_array:
-        """Its coded columns."""
+        """The coded columns as a sparse matrix."""
         if self.levels:
             return self.codings[reduced].matrix[value]
         return sparse.csr_array(self.dense(value, reduced).T)

@@ -128,7 +128,7 @@ def _covariance_products(terms: Sequence[Grouping], columns: Sequence[Array]) ->
     return np.block(blocks)
 
 
-def _tangled(products: Array, scale: Array) -> Array:
+def _confounded(products: Array, scale: Array) -> Array:
     """A mask of the variances that are in a linear dependence."""
     values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
     return np.asarray((np.abs(vectors[:, values < 1e-10]) > 1e-4).any(axis=1))
@@ -138,7 +138,8 @@ def _check_variances(terms: Sequence[Grouping], spread: Matrix) -> None:
     """Refuse variances that give the rows the same covariance as others do, or as the columns of their own `spread`."""
     columns = []
     for term in terms:
-        vectors, sizes, _ = np.linalg.svd(term.matrix / (np.abs(term.matrix).max(axis=0) + 1e-300), False)
+        scaled = term.matrix / (np.abs(term.matrix).max(axis=0) + 1e-300)
+        vectors, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
         columns.append(vectors * (sizes > 1e-10 * sizes[0]))
     products = _covariance_products(terms, columns)
     scale = np.sqrt(products.diagonal()) + 1e-100
@@ -147,25 +148,29 @@ def _check_variances(terms: Sequence[Grouping], spread: Matrix) -> None:
     def named(mask: Array) -> str:
         return first((_written(terms[j]) for j in np.unique(owners[mask])), len(terms))
 
-    tangled = _tangled(products, scale)
-    if len(np.unique(owners[tangled])) > 1:
+    confounded = _confounded(products, scale)
+    if len(np.unique(owners[confounded])) > 1:
         raise DataError(
-            f"The data cannot tell the variances of {named(tangled)} apart, as when each group of one is a single "
+            f"The data cannot tell the variances of {named(confounded)} apart, as when each group of one is a single "
             "group of the other. Keep one of these terms."
         )
-    if tangled.any():
+    if confounded.any():
         raise DataError(
-            f"The data cannot tell the variances within {named(tangled)} apart, as when a variable with two values "
+            f"The data cannot tell the variances within {named(confounded)} apart, as when a variable with two values "
             "never changes within a group. Keep only the effects that vary within groups."
         )
 
     # The rows' own spread can stand in for the part of each V's diagonal that its columns span.
-    diagonals = np.hstack([2 * a[:, j] * a[:, k] for a in columns for j, k in [np.tril_indices(a.shape[1])]])
+    pieces = []
+    for a in columns:
+        j, k = np.tril_indices(a.shape[1])
+        pieces.append(2 * a[:, j] * a[:, k])
+    diagonals = np.hstack(pieces)
     fitted = spread @ least_squares(spread, diagonals)
-    tangled = _tangled(products - fitted.T @ fitted, scale)
-    if tangled.any():
+    confounded = _confounded(products - fitted.T @ fitted, scale)
+    if confounded.any():
         raise DataError(
-            f"The data cannot tell the variances of {named(tangled)} from the spread of single rows: a group needs "
+            f"The data cannot tell the variances of {named(confounded)} from the spread of single rows: a group needs "
             "more rows than it has effects. With one row a group, leave the term out; with two, keep only (1 | g)."
         )
 

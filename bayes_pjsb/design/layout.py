@@ -77,7 +77,7 @@ class GroupBlock:
         return [f"corr_{self.name}[{pair}]" for pair in self.pairs]
 
     def root(self, theta: Array) -> Array:
-        """A root of the covariance between groups, for each row of `theta`."""
+        """A square root of the group effects' covariance matrix, for each row of `theta`."""
         factor = np.zeros((len(theta), self.size, self.size))
         factor[:, *np.tril_indices(self.size)] = theta[:, self.where]
         return np.asarray(self.basis @ factor)
@@ -104,8 +104,9 @@ def _free_variable(name: str, taken: set[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`slices` has the place of each parameter's coefficients, and `names` what they are called.
+    """The layout of the parameter vector θ.
 
+    `slices` has the place of each parameter's coefficients, and `names` what they are called.
     A parameter that is one of the `scalars` has no part of the formula, and one value for all cases.
     """
 
@@ -127,7 +128,8 @@ class Layout:
             return slice(size - length, size)
 
         parts = {each: design.parts[each.part] for each in family.parameters if each.part in design.parts}
-        slices, names = {}, []
+        slices = {}
+        names = []
         for each in family.parameters:
             own = [f"{each.name}[{column}]" for column in parts[each].names] if each in parts else [each.name]
             slices[each.name] = claim(len(own))
@@ -169,15 +171,16 @@ class Layout:
         """Each group term, with the places of its SDs and its correlations among `reported_names`."""
         end = len(self.names)
         for block in self.groups:
-            start, middle, end = end, end + block.size, end + block.size + len(block.pairs)
+            start = end
+            middle = start + block.size
+            end = middle + len(block.pairs)
             yield block, slice(start, middle), slice(middle, end)
 
     def positions(self, parameter: Parameter) -> Array:
         """Where θ has the parameter's coefficients, with those of its smooths."""
         smooths = (block.where for block in self.smooths if block.parameter is parameter)
-        return np.concatenate(
-            [np.arange(at.start, at.stop) for at in (self.slices[parameter.name], *smooths)]
-        )
+        places = (self.slices[parameter.name], *smooths)
+        return np.concatenate([np.arange(at.start, at.stop) for at in places])
 
     def groups_of(self, parameter: Parameter) -> Iterator[GroupBlock]:
         return (block for block in self.groups if block.parameter is parameter)

@@ -65,7 +65,7 @@ class Part(Term):
 
 
 class PartEncoder:
-    """Encodes a part of the formula, on the model's rows or any others, as it learnt to from `frame`.
+    """The encoder of one part of the formula. It learns from `frame`, and can then encode any rows.
 
     `part` is that of the model's rows. `bases` has those that its smooths are to use, by their names.
     """

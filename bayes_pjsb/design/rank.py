@@ -24,7 +24,7 @@ def _triangle(matrix: Array) -> Array:
 
 
 def _cosines(matrix: sparse.csr_array) -> tuple[Array, Array]:
-    """X′X for columns scaled to length 1, and their lengths."""
+    """The Gram matrix X′X of the columns scaled to length 1, and their lengths."""
     gram = (matrix.T @ matrix).toarray()
     lengths = np.sqrt(np.diag(gram))
     divisor = np.where(lengths > 0, lengths, 1)
@@ -37,7 +37,8 @@ def null_vectors(matrix: sparse.csr_array) -> tuple[Array, Array]:
     """The positions of the columns that earlier ones span, and for each a column v with Xv = 0."""
     gram, lengths = _cosines(matrix)
     # Cholesky's factorisation, passing over each column that has nothing left.
-    factor, kept = np.zeros_like(gram), list[int]()
+    factor = np.zeros_like(gram)
+    kept: list[int] = []
     for j in np.flatnonzero(lengths):
         above = factor[: len(kept)]
         rest = gram[j, j:] - above[:, j] @ above[:, j:]
@@ -52,7 +53,7 @@ def null_vectors(matrix: sparse.csr_array) -> tuple[Array, Array]:
 
 
 def _dense_factor(matrix: Array) -> tuple[Array, Array]:
-    """The factor, and the first dependent column's shares in those up to itself, if there is one."""
+    """The R of a QR decomposition and, if the rank is deficient, the coefficients of the first linear dependence."""
     n, k = matrix.shape
     # Blocks that fit the cache, which is several times faster than one tall factorisation.
     blocks = [_triangle(matrix[block]) for block in chunks(n, max(32768 // k, 8 * k))]
@@ -112,12 +113,12 @@ def full_rank_factor(matrix: Matrix, names: Sequence[str], part: str, remedies: 
     factor, shares = _dense_factor(matrix) if isinstance(matrix, np.ndarray) else _sparse_factor(matrix)
     if shares.size:
         *others, name = itertools.compress(names, np.abs(shares) > 1e-7)
-        cause = (
-            f"is a linear combination of {first(map(repr, others), 30)}" if others else "is zero throughout"
-        )
-        remedy = (
-            f"Leave out {'one of these columns' if others else 'that term, or merge the level with another'}."
-        )
+        if others:
+            cause = f"is a linear combination of {first(map(repr, others), 30)}"
+            remedy = "Leave out one of these columns."
+        else:
+            cause = "is zero throughout"
+            remedy = "Leave out that term, or merge the level with another."
         remedy = next((remedies[column] for column in (name, *others) if column in remedies), remedy)
         raise DataError(
             f"In the {part} part, {name!r} {cause}, so its coefficient cannot be estimated. {remedy}"

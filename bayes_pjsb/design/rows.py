@@ -16,9 +16,10 @@ _FEW = 15
 
 
 def read_clusters(groups: Any, design: Design) -> Array:
-    """Codes from 0, given a column's name or a label for each row of the table."""
+    """Each row's cluster as a code from 0, given a column's name or a label for each row of the table."""
     codes, levels = pd.factorize(row_values("groups", groups, design.table)[design.kept])
-    if (lacking := codes < 0).any():
+    lacking = codes < 0
+    if lacking.any():
         raise DataError(
             f"groups is missing in {count(int(lacking.sum()), 'row')} {name_rows(design.frame, lacking)}. "
             "Give every row a cluster, or drop those rows."
@@ -39,7 +40,8 @@ def read_clusters(groups: Any, design: Design) -> Array:
 def read_groups(table: pd.DataFrame, by: list[str]) -> tuple[Array, pd.Index]:
     """Each row's position among the combinations of these columns, and those in order."""
     columns = table[by].reset_index(drop=True)
-    if (lacking := columns.isna().any(axis=1).to_numpy()).any():
+    lacking = columns.isna().any(axis=1).to_numpy()
+    if lacking.any():
         raise DataError(
             f"by={first(map(repr, by))} is missing in {count(int(lacking.sum()), 'row')} {name_rows(table, lacking)}. "
             "Give every row a group, or drop those rows."
@@ -73,7 +75,8 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
     column = row_values("weights", weights, frame)
     values: Array = as_numbers(column, frame).to_numpy(copy=True)
     check_finite(str(column.name), np.where(np.isnan(values), 0, values), frame)
-    if (negative := values < 0).any():
+    negative = values < 0
+    if negative.any():
         raise DataError(
             f"The weights are negative in {count(int(negative.sum()), 'row')} {name_rows(frame, negative)}. "
             "A weight counts copies of a row, so make each zero or more."
@@ -82,7 +85,7 @@ def read_weights(weights: Any, frame: pd.DataFrame) -> Array:
 
 
 def with_columns(design: Design, names: Any) -> pd.DataFrame:
-    """The model's rows, with this column of the data too, or these."""
+    """The model's frame, with one or several further columns of the data."""
     lacking = [name for name in one_or_several("by", names) if name not in design.frame]
     added = {name: column.array[design.kept] for name, column in select(design.table, lacking).items()}
     return design.frame.assign(**added)

@@ -17,9 +17,9 @@ from bayes_pjsb.tables import is_label, label_text
 
 
 class SmoothEncoder:
-    """Encodes s(x) as it learnt to from `frame`: one smooth, or one for each level of a factor `by`.
+    """The encoder of s(x): one smooth, or one for each level of a factor `by`.
 
-    `bases` has any that are not to be learnt, by the name of their smooth.
+    It learns each spline basis from `frame`, unless `bases` has one under the smooth's name.
     """
 
     def __init__(

@@ -37,11 +37,10 @@ class Axis:
         plain = cls(float(x.min()), float(x.max()))
 
         def stretched(origin: float, unstretched: float) -> Axis:
-            """With this share of the rows so near the origin that the axis is still like x itself."""
+            """An asinh axis that is nearly linear for the share `unstretched` of the rows nearest the origin."""
             away = x != origin
-            scale = np.quantile(
-                np.abs(x - origin)[away], unstretched, weights=weights[away], method="inverted_cdf"
-            )
+            distances = np.abs(x - origin)[away]
+            scale = np.quantile(distances, unstretched, weights=weights[away], method="inverted_cdf")
             return replace(plain, origin=float(origin), scale=float(scale))
 
         levels = [0.025, 0.25, 0.5, 0.75, 0.975]
@@ -55,7 +54,7 @@ class Axis:
         return stretched(median, 0.5) if far_below or far_above else plain
 
     def grid(self, size: int) -> Array:
-        """So many values of x, equally spaced on the axis."""
+        """A grid of `size` values of x, equally spaced on the axis."""
         if self.scale is None:
             return np.linspace(self.low, self.high, size)
         ends = np.arcsinh((np.array([self.low, self.high]) - self.origin) / self.scale)
@@ -77,14 +76,15 @@ class Axis:
 
 
 def _knots(count: int) -> Array:
-    """Equally spaced knots for so many cubic B-splines on the interval from 0 to 1."""
+    """Equally spaced knots for `count` cubic B-splines on the interval from 0 to 1."""
     return np.asarray((np.arange(count + 4) - 3) / (count - 3))
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Curves that are orthogonal to each other and to a straight line over the data, the smoothest first.
+    """A P-spline basis in Demmler–Reinsch form.
 
+    Its curves are orthogonal to each other and to a straight line over the data, the smoothest first.
     The sum of squares of their coefficients is the spline's roughness, in units such that the curves' mean squares
     add up to 1.
 
@@ -106,16 +106,13 @@ class Basis:
 
     @classmethod
     def of(cls, x: Array, weights: Array, k: int | None, axis: Axis | None = None) -> "Basis":
-        """k − 2 curves, or as many as the distinct values of x can tell apart."""
+        """The basis with k − 2 curves, or as many as the distinct values of x can tell apart."""
         from scipy.interpolate import BSpline
 
         values, positions = np.unique(x, return_inverse=True)
         if len(values) < 3:
-            return cls(
-                Axis(float(min(values, default=0)), float(max(values, default=0))),
-                np.empty((0, 0)),
-                np.empty(0),
-            )
+            plain = Axis(float(min(values, default=0)), float(max(values, default=0)))
+            return cls(plain, np.empty((0, 0)), np.empty(0))
         axis = axis or Axis.of(x, weights)
         # A stretched axis spends knots on both ends, where there are few rows.
         k = k or (FIRST_SIZE if axis.scale is None else 2 * FIRST_SIZE)
@@ -158,7 +155,7 @@ class Basis:
         return BSpline(_knots(len(self.coefficients)), self.coefficients, 3)
 
     def __call__(self, x: Array) -> Array:
-        """The curves at these values, for one unit of `by`: values by curves."""
+        """The basis matrix for one unit of `by`, with a row for each value and a column for each curve."""
         if not self.size:
             return np.empty((len(x), 0))
         inner = x.clip(self.axis.low, self.axis.high)

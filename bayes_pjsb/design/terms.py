@@ -77,7 +77,7 @@ class Smooth(Term):
 
     @property
     def smoothness(self) -> float | None:
-        """λ, if the formula fixes it."""
+        """The smoothing parameter λ, if the formula fixes it."""
         return self.written.smoothness
 
     @property
@@ -99,7 +99,7 @@ class Smooth(Term):
 
 
 def sample_sd(centred: Array, weights: Array | None) -> Array:
-    """Of each row of values whose mean is zero, as a column."""
+    """The sample SD of each row of centred values, as a column."""
     total = centred.shape[1] if weights is None else weights.sum(axis=1, keepdims=True)
     return np.asarray(np.sqrt(average(centred**2, weights) * total / np.where(total > 2, total - 1, total)))
 

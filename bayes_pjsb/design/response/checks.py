@@ -4,15 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.design.response.encoder import (
-    ResponseEncoder,
-    rows_are,
-)
-from bayes_pjsb.design.response.grids import (
-    COARSE,
-    grid_step,
-    is_resolution,
-)
+from bayes_pjsb.design.response.encoder import ResponseEncoder, rows_are
+from bayes_pjsb.design.response.grids import COARSE, grid_step, is_resolution
 from bayes_pjsb.errors import DataError, DataWarning, option, warn
 from bayes_pjsb.family.parameters import LOWER, UPPER
 from bayes_pjsb.observation.response import Response
@@ -64,7 +57,7 @@ def check_limits(
 def check_sample(
     encoder: ResponseEncoder, y: Array, response: Response, frame: pd.DataFrame
 ) -> tuple[int, ...]:
-    """Whether a model can be fitted to this response. Returns its point masses."""
+    """The limits that have a point mass. A response that no model can be fitted to is refused."""
     if response.open_below.all() or response.open_above.all():
         raise DataError(
             f"All rows of {encoder.name!r} are open to the same side, so they say nothing of where the values lie. "
@@ -111,9 +104,10 @@ def _warn_of_heaps(encoder: ResponseEncoder, y: Array, response: Response, frame
             )
     # A continuous distribution fits a heap at the end of the data by collapsing onto it.
     for end, censor in ((y.min(), (y.min(), None)), (y.max(), (None, y.max()))):
-        if end not in encoder.bounds and (tied := int(np.count_nonzero((y == end) & exact))) > max(
-            10, len(y) / 5
-        ):
+        if end in encoder.bounds:
+            continue
+        tied = int(np.count_nonzero((y == end) & exact))
+        if tied > max(10, len(y) / 5):
             warn(
                 f"{encoder.name!r} is exactly {end:g} in {tied:,} of {len(y):,} rows, at one end of its range, which "
                 f"a continuous distribution cannot describe. For a top code or a detection limit, pass "

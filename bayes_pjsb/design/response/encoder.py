@@ -11,10 +11,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.design.cleaning import as_decimals
 from bayes_pjsb.design.encoding import evaluate_numbers
-from bayes_pjsb.design.response.grids import (
-    allow_for_decimals,
-    nearest_grid,
-)
+from bayes_pjsb.design.response.grids import allow_for_decimals, nearest_grid
 from bayes_pjsb.errors import DataError, SpecError, count, in_python, option
 from bayes_pjsb.formula.expression import Expression
 from bayes_pjsb.formula.parsing import Formula
@@ -107,7 +104,7 @@ def _check_resolution(resolution: Any, bounds: tuple[float, float]) -> float | N
 
 @dataclass(frozen=True)
 class ResponseEncoder:
-    """Reads a response from a table, by a model's options.
+    """The encoder that reads a response from a table, by a model's options.
 
     `cases` is the n of squeezing, and `origin` and `decimals` are those of `Rounded`.
     """
@@ -123,7 +120,7 @@ class ResponseEncoder:
 
     @classmethod
     def of(cls, formula: Formula, options: ModelOptions) -> "ResponseEncoder":
-        """The options, if they have a meaning together."""
+        """The encoder for these options. Options that conflict are refused."""
         bounds = check_bounds(options.bounds)
         boundary = check_choice("boundary", options.boundary, BOUNDARIES)
         resolution = _check_resolution(options.resolution, bounds)
@@ -158,7 +155,7 @@ class ResponseEncoder:
         return self.formula.response.column or self.formula.response.text
 
     def settled(self, frame: pd.DataFrame, cases: float) -> "ResponseEncoder":
-        """With what the model's own rows decide. A grid runs through zero or, failing that, the lower bound."""
+        """The encoder fitted to the model's rows: with their number of cases, and any rounding grid."""
         if self.boundary == "squeeze" and cases <= 1:
             raise DataError(f"The weights add up to {cases:g}, too few rows to squeeze. Give them as counts.")
         if self.resolution is None:
@@ -198,10 +195,13 @@ class ResponseEncoder:
         return ObservationModel(self.bounds) if self.censor == (None, None) else self.censoring(frame)
 
     def _check_within(self, name: str, y: Array, frame: pd.DataFrame) -> None:
-        (low, high), least, most = self.bounds, y.min(), y.max()
+        low, high = self.bounds
+        least = y.min()
+        most = y.max()
         if least >= low and most <= high:
             return
-        outside, limits = (y < low) | (y > high), in_python("bounds=(a, b)", option("bounds"))
+        outside = (y < low) | (y > high)
+        limits = in_python("bounds=(a, b)", option("bounds"))
         if self.bounds == (0, 1) and least >= 0 and 1.5 < most <= 100 and outside.mean() > 0.1:
             remedy = (
                 f"If these are percentages, pass {option('bounds', (0, 100))}; otherwise correct those rows."
@@ -243,9 +243,8 @@ class ResponseEncoder:
                 f"{name_rows(frame, reversed_)}. Swap or correct them."
             )
         width = (upper - lower) / np.ptp(self.bounds)
-        return (lower + upper) / 2, Response.between(
-            observation.to_unit(lower), observation.to_unit(upper), width
-        )
+        response = Response.between(observation.to_unit(lower), observation.to_unit(upper), width)
+        return (lower + upper) / 2, response
 
     def read(self, frame: pd.DataFrame) -> tuple[Array, Response, ObservationModel]:
         """The response of complete rows: as given, as what is known of each, and how it was recorded."""
