@@ -43,13 +43,16 @@ class Terms:
 
 def masked(text: str) -> str:
     """The text with what is quoted or inside brackets blanked out, and its positions kept."""
-    depth, kept = 0, []
+    depth = 0
+    kept = []
     for character in QUOTED.sub(lambda match: "_" * len(match[0]), text):
-        depth -= character in ")]}"
+        if character in ")]}":
+            depth -= 1
         if depth < 0 or character in "`'\"":
             raise SpecError(f"The formula has an unmatched {character} in {text!r}. Close or remove it.")
         kept.append("_" if depth else character)
-        depth += character in "([{"
+        if character in "([{":
+            depth += 1
         if depth > limits.NESTING:
             raise SpecError(f"The formula nests brackets more than {limits.NESTING} deep. Simplify it.")
     if depth:
@@ -74,12 +77,14 @@ def _expansion(node: Any) -> tuple[int, int]:
         if re.fullmatch(r"\d*\.\d+", exponent):
             raise ValueError("a power of terms must be a whole number")
         power = min(int(exponent), 64) if exponent.isdigit() and len(exponent) < 9 else 64
-        count, order = max(counts[0], 2) ** power, orders[0] * power
+        count = max(counts[0], 2) ** power
+        order = orders[0] * power
     elif symbol in ("*", ":", "/", "in") and len(counts) == 2:
         count = counts[0] * counts[1] + (0 if symbol == ":" else sum(counts))
         order = orders[1] + orders[0] * (counts[0] if symbol == "/" else 1)
     else:
-        count, order = sum(counts), max(orders)
+        count = sum(counts)
+        order = max(orders)
     if count > limits.EXPANSION or order > limits.INTERACTION_ORDER:
         raise SpecError(
             f"The formula expands past the limits of {limits.EXPANSION:,} terms and "
@@ -92,7 +97,8 @@ def _idle_powers(node: Any) -> Iterator[tuple[str, str]]:
     """Each power of one factor, or product of it with itself: as it is written, and inside I()."""
     operands: list[Any] = getattr(node, "args", [])
     if len(operands) == 2 and not hasattr(operands[0], "args") and operands[0].kind.value != "value":
-        left, symbol, right = operands[0], node.operator.symbol, operands[1]
+        left, right = operands
+        symbol = node.operator.symbol
         base = in_formula(left.token) if left.kind.value == "name" else left.token
         if symbol in ("**", "^") and not hasattr(right, "args"):
             yield f"{base}{symbol}{right.token}", f"I({base}**{right.token})"
@@ -146,9 +152,12 @@ def read_terms(text: str) -> Terms:
         arithmetic = re.search(r"[*^/] *\(?-?[\d.]", QUOTED.sub("_", text))
         remedy = "Arithmetic goes inside I(), as in I(x**0.5)." if arithmetic else SHAPE
         raise SpecError(f"Cannot read the terms {text!r}: {restored(cause)}. {remedy}") from None
-    factors, products = dict[str, Expression](), []
+    factors: dict[str, Expression] = {}
+    products = []
     for term in formula:
-        labels, shown, numbers = [], [], []
+        labels = []
+        shown = []
+        numbers = []
         for factor in term.factors:
             written = restored(factor.expr)
             if factor.eval_method.value == "literal":

@@ -19,10 +19,30 @@ from bayes_pjsb.tables import is_label, name_rows, not_finite
 QUOTED = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`)""")
 
 _PLAIN = (
-    ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Name,
-    ast.Call, ast.Attribute, ast.Load, ast.cmpop, ast.unaryop, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv,
-    ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
-)  # fmt: skip
+    ast.Expression,
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.Compare,
+    ast.Constant,
+    ast.List,
+    ast.Tuple,
+    ast.keyword,
+    ast.Name,
+    ast.Call,
+    ast.Attribute,
+    ast.Load,
+    ast.cmpop,
+    ast.unaryop,
+    ast.Add,
+    ast.Sub,
+    ast.Mult,
+    ast.Div,
+    ast.FloorDiv,
+    ast.Mod,
+    ast.Pow,
+    ast.BitAnd,
+    ast.BitOr,
+)
 
 
 class Expression:
@@ -73,7 +93,7 @@ class Expression:
 
     @property
     def degree(self) -> int:
-        """Its degree as a polynomial, in which a column or any other function of one counts as 1."""
+        """The polynomial degree, in which a column or any other function of one counts as 1."""
         return max(_degree(self._tree.body), 1)
 
     @property
@@ -159,7 +179,7 @@ class Expression:
         return isinstance(node, _PLAIN)
 
     def evaluate(self, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
-        """Its value on these rows. Transforms learn from the first rows they see and keep that in `state`."""
+        """The expression's value on these rows. Transforms keep what they learn from their first rows in `state`."""
         scope = dict(FUNCTIONS)
         labels = self.labels
         for alias, name in self._names(frame.columns).items():
@@ -171,7 +191,8 @@ class Expression:
         if text and any(_repeats(node, text) for node in ast.walk(self._tree)):
             raise DataError(f"{self.text!r} multiplies text. For an interaction with a factor, write x:g.")
         try:
-            with np.errstate(all="ignore"):
+            # As from 1 / 0, exp(1000) and log(−1). The caller reports such values with their rows.
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
                 return stateful_eval(self._source, scope, None, state.setdefault(self.text, {}), None)
         except SpecError:
             raise
@@ -226,9 +247,8 @@ def _is_sequence(node: ast.AST, text: Collection[str]) -> bool:
 
 def _repeats(node: ast.AST, text: Collection[str]) -> bool:
     """Whether it multiplies or formats a list or text, which Python takes as an order to make it longer."""
-    return (
-        isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod) and _is_sequence(node, text)
-    )
+    multiplies = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod)
+    return multiplies and _is_sequence(node, text)
 
 
 def _is_small(value: object) -> bool:

@@ -18,7 +18,7 @@ PARTS = ("quantile", "dispersion", "boundary")
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """`s(variable, k=, by=, smoothness=)`.
+    """A smooth term, `s(variable, k=, by=, smoothness=)`.
 
     `linear` labels the ordinary terms that hold its straight part. It is a `deviation` if it has a `by` and stands
     beside s(variable).
@@ -49,7 +49,7 @@ class SmoothTerm:
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """`(terms | by)`, where `by` is one column or several whose combinations are the groups."""
+    """A group term, `(terms | by)`, where `by` is one column or several whose combinations are the groups."""
 
     terms: Terms
     by: tuple[str, ...]
@@ -70,7 +70,8 @@ class FormulaPart:
             yield from filter(None, (smooth.variable, smooth.by))
         for group in self.groups:
             yield from group.terms.factors.values()
-            yield from (Expression(f"C(`{name}`)") for name in group.by if groupings)
+            if groupings:
+                yield from (Expression(f"C(`{name}`)") for name in group.by)
 
     def idle_powers(self) -> Iterator[tuple[str, str]]:
         for terms in (self.terms, *(group.terms for group in self.groups)):
@@ -79,7 +80,7 @@ class FormulaPart:
 
 @dataclass(frozen=True)
 class Formula:
-    """`ends` are those of a response written as interval(lo, hi)."""
+    """A parsed formula. `ends` are those of a response written as interval(lo, hi)."""
 
     text: str
     response: Expression
@@ -99,6 +100,11 @@ def _as_factor(expression: Expression) -> str:
     if expression.column:
         return f"`{expression.column}`"
     return expression.text if expression.is_call else f"I({expression.text})"
+
+
+def _factor_label(expression: Expression) -> str:
+    """The label that an expression has among a formula's factors."""
+    return next(iter(read_terms(_as_factor(expression)).factors), "")
 
 
 def _smooth(text: str) -> SmoothTerm:
@@ -138,9 +144,8 @@ def _with_linear(smooths: list[SmoothTerm], terms: Terms) -> Iterator[SmoothTerm
     """Each smooth with the labels of its straight part, as they are among the terms."""
     seen = []
     for smooth in smooths:
-        x, *by = (
-            next(iter(read_terms(_as_factor(e)).factors), "") for e in (smooth.variable, smooth.by) if e
-        )
+        x = _factor_label(smooth.variable)
+        by = [] if smooth.by is None else [_factor_label(smooth.by)]
         if [x] == by:
             raise SpecError(f"The smooth of {x!r} cannot be by itself. Give by= a factor, or leave it out.")
         if (x, by) in seen:
@@ -160,10 +165,12 @@ def _group_terms(text: str) -> Iterator[GroupTerm]:
             f"Cannot read the group term ({text}). Write (1 | g) or (1 + x | g); "
             "for uncorrelated effects, (1 | g) + (0 + x | g)."
         )
-    terms, by = read_terms(left), list[str]()
+    terms = read_terms(left)
+    by = []
     for level in split(right[0], "/"):
         for name in split(level, ":"):
-            if (column := Expression(name).column) is None:
+            column = Expression(name).column
+            if column is None:
                 raise SpecError(f"The groups in ({text}) must be columns, such as g, a:b or a/b.")
             by.append(column)
         yield GroupTerm(terms, tuple(by))
@@ -174,7 +181,10 @@ def _group_terms(text: str) -> Iterator[GroupTerm]:
 def _part(text: str, rest: tuple[str, ...]) -> FormulaPart:
     if not text:
         raise SpecError(f"A part of the formula is empty; write 1 for a constant. {SHAPE}")
-    fixed, offsets, groups, smooths = list[str](), [], list[GroupTerm](), []
+    fixed: list[str] = []
+    offsets = []
+    groups: list[GroupTerm] = []
+    smooths = []
     for piece in filter(None, split(text, r"(?=[+-])")):
         term = piece.lstrip("+-").strip()
         outline = masked(term)

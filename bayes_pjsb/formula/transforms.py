@@ -11,10 +11,10 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import DataWarning, warn
 from bayes_pjsb.formula.limits import check_width
 
-_ELEMENTWISE = (
-    "abs", "arcsin", "arctan", "ceil", "clip", "cos", "exp", "exp2", "expm1", "floor", "log", "log10", "log1p",
-    "log2", "maximum", "minimum", "power", "sign", "sin", "sqrt", "square", "tan", "tanh", "where",
-)  # fmt: skip
+_POWERS = ("exp", "exp2", "expm1", "log", "log10", "log1p", "log2", "power", "sqrt", "square")
+_TRIGONOMETRIC = ("arcsin", "arctan", "cos", "sin", "tan", "tanh")
+_PIECEWISE = ("abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "where")
+_ELEMENTWISE = (*_POWERS, *_TRIGONOMETRIC, *_PIECEWISE)
 _BASES = ("bs", "cc", "cr", "cs", "poly")
 _LEARNING = (*_BASES, "center", "scale", "standardize")
 _CODINGS = ("C", "I", "Diff", "Helmert", "Poly", "Sum", "Treatment")
@@ -22,7 +22,7 @@ _CONTRASTS = ("SAS", "diff", "helmert", "poly", "sum", "treatment")
 
 
 class NotFinite(ValueError):
-    """A transform that learns from all rows was given these, which would spoil all the others."""
+    """A stateful transform, such as scale(), met missing or infinite values in these rows."""
 
     def __init__(self, rows: Array):
         self.rows = rows
@@ -32,12 +32,16 @@ class OutOfRange(ValueError):
     """These rows lie outside the range that a spline was built on."""
 
     def __init__(self, rows: Array, low: float, high: float):
-        self.rows, self.low, self.high = rows, low, high
+        self.rows = rows
+        self.low = low
+        self.high = high
 
 
 def _check_range(x: Any, state: dict[str, Any]) -> None:
-    low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
-    if (outside := np.asarray((x < low) | (x > high))).any():
+    low = state.get("lower_bound", -np.inf)
+    high = state.get("upper_bound", np.inf)
+    outside = np.asarray((x < low) | (x > high))
+    if outside.any():
         raise OutOfRange(outside, low, high)
 
 
@@ -84,13 +88,15 @@ def _guarded(name: str) -> Callable[..., Any]:
 
     @functools.wraps(transform)
     def checked(x: Any, *args: Any, **options: Any) -> Any:
-        if np.ndim(x) == 1 and not (finite := np.isfinite(np.asarray(x, dtype=float))).all():
-            raise NotFinite(~finite)
-        for size in (
-            (*args[:1], *args[2:3], options.get("df"), options.get("degree")) if name in _BASES else ()
-        ):
-            if isinstance(size, int | float):
-                check_width(int(size), len(x), f"{name}(…)")
+        if np.ndim(x) == 1:
+            finite = np.isfinite(np.asarray(x, dtype=float))
+            if not finite.all():
+                raise NotFinite(~finite)
+        if name in _BASES:
+            # By position, df or degree is the first argument after x, or the third.
+            for size in (*args[:1], *args[2:3], options.get("df"), options.get("degree")):
+                if isinstance(size, int | float):
+                    check_width(int(size), len(x), f"{name}(…)")
         learning = name == "cc" and not options["_state"]
         try:
             value = transform(x, *args, **options)
