@@ -8,9 +8,11 @@ from bayes_pjsb.family.kernels import Kernel
 from bayes_pjsb.family.ops import Ops, Tensor, log1mexp
 
 # The doubles nearest to the limits that every link maps to a finite number.
-SMALLEST, LARGEST = 1e-300, 1 - 2.0**-53
+SMALLEST = 1e-300
+LARGEST = 1 - 2.0**-53
 # A log probability below the first is lost beside 1, and the exponential of the second is zero.
-_NEGLIGIBLE, _NOTHING = -40.0, -800.0
+_NEGLIGIBLE = -40.0
+_NOTHING = -800.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ class Continuous:
         return self.log_alpha + self.kernel.logs(self.ops, -self.standardise(u))[0]
 
     def logsf(self, u: Tensor) -> Tensor:
-        ops, logcdf = self.ops, self.logcdf(u)
+        ops = self.ops
+        logcdf = self.logcdf(u)
         far = self._is_far(logcdf)
         if not ops.may_hold(far):
             return log1mexp(ops, logcdf)
@@ -75,8 +78,9 @@ class Continuous:
     def log_between(
         self, ends: tuple[Tensor, Tensor], logcdfs: tuple[Tensor, Tensor], opened: tuple[Tensor, Tensor]
     ) -> Tensor:
-        """log(F(b) − F(a)), given the two ends, log F at each, and whether each is open instead."""
-        ops, (open_below, open_above) = self.ops, opened
+        """The log probability of an interval, log(F(b) − F(a)), given its ends, log F at each, and which are open."""
+        ops = self.ops
+        open_below, open_above = opened
         # F(b) − F(a) = F(b) (1 − F(a) / F(b)), and far up the tail S(a) (1 − S(b) / S(a)).
         larger = ops.where(open_above, 0.0, logcdfs[1])
         log_ratio = logcdfs[0] - larger
@@ -91,7 +95,7 @@ class Continuous:
         return self.eta + (self.kernel.ppf_of_log(self.ops, log_p / self.alpha) - self.shift) / self.delta
 
     def quartile_range(self) -> Tensor:
-        """The width of the central half."""
+        """The interquartile range."""
         return self.ppf_of_log(math.log(0.75)) - self.ppf_of_log(math.log(0.25))
 
 

@@ -18,7 +18,10 @@ from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU, POINT_MASSES
 
 
 class Derivatives(NamedTuple):
-    """By the parameters' names. `second` has each pair once, and leaves out those that do not interact."""
+    """Each case's log-likelihood, score and Hessian, by the parameters' names.
+
+    `second` has each pair once, and leaves out those that do not interact.
+    """
 
     value: Array
     first: dict[str, Array]
@@ -28,9 +31,8 @@ class Derivatives(NamedTuple):
         if weights is None:
             return self
         first = {name: weights * slope for name, slope in self.first.items()}
-        return Derivatives(
-            weights * self.value, first, {pair: weights * v for pair, v in self.second.items()}
-        )
+        second = {pair: weights * curvature for pair, curvature in self.second.items()}
+        return Derivatives(weights * self.value, first, second)
 
     def by_pair(self, a: str, b: str) -> Array | float:
         """The second derivative by two predictors, in either order."""
@@ -45,7 +47,7 @@ class Derivatives(NamedTuple):
 
 
 class Partials(NamedTuple):
-    """l and its derivatives by σ (s), ν (n) and λ (a)."""
+    """The log-likelihood l and its partial derivatives by σ (s), ν (n) and λ (a)."""
 
     value: Array
     s: Array
@@ -59,30 +61,41 @@ class Partials(NamedTuple):
     na: Array
 
     def where(self, rows: Array, other: "Partials") -> "Partials":
-        """These in the rows of a mask, and the other's elsewhere."""
+        """These partial derivatives in the rows of a mask, and the other's elsewhere."""
         return Partials(*(np.where(rows, *pair) for pair in zip(self, other, strict=True)))
 
 
 def of_density(continuous: Continuous, u: Array) -> Partials:
-    """Those of the log density at u."""
+    """The partial derivatives of the log density at u."""
     z = continuous.delta * (u - continuous.eta)
     t = z + continuous.shift
     log_G, H = continuous.kernel.logs(NUMPY, t)
     h = np.exp(H)
     dH, d2H = continuous.kernel.slopes(t, h)
     # l = log δ + log α + α log G(t) + H(t) with h = g / G, so dl/dt = α h + H′, and h′ = h H′.
-    alpha_h, log_F = continuous.alpha * h, continuous.alpha * log_G
-    dl_dt, d2l_dt2 = alpha_h + dH, alpha_h * dH + d2H
+    alpha_h = continuous.alpha * h
+    log_F = continuous.alpha * log_G
+    dl_dt = alpha_h + dH
+    d2l_dt2 = alpha_h * dH + d2H
     # dt/dν = z, and so is d²t/dν².
     sn = z * d2l_dt2
     value = continuous.log_delta + continuous.log_alpha + log_F + H
     return Partials(
-        value, dl_dt, 1 + z * dl_dt, d2l_dt2, sn, z * (dl_dt + sn), 1 + log_F, log_F, alpha_h, z * alpha_h
+        value,
+        s=dl_dt,
+        n=1 + z * dl_dt,
+        ss=d2l_dt2,
+        sn=sn,
+        nn=z * (dl_dt + sn),
+        a=1 + log_F,
+        aa=log_F,
+        sa=alpha_h,
+        na=z * alpha_h,
     )
 
 
 def of_range(continuous: Continuous, ends: tuple[Array, Array], opened: tuple[Array, Array]) -> Partials:
-    """Those of the log probability between two ends, each of which may be open instead."""
+    """The partial derivatives of the log probability between two ends, each of which may be open instead."""
     z = [continuous.delta * (end - continuous.eta) for end in ends]
     t = [each + continuous.shift for each in z]
     log_G, H = zip(*(continuous.kernel.logs(NUMPY, each) for each in t), strict=True)
@@ -90,13 +103,16 @@ def of_range(continuous: Continuous, ends: tuple[Array, Array], opened: tuple[Ar
     value = continuous.log_between(ends, (log_F[0], log_F[1]), opened)
 
     # l = log P with P = F(b) − F(a). At an end, dF/dt = F α h =: r P and d²F/dt² = r P (α h + H′).
-    r, r_slope = [], []
+    r = []
+    r_slope = []
     for end in range(2):
         h = np.exp(H[end])
         r.append(np.exp(np.where(opened[end], -np.inf, continuous.log_alpha + log_F[end] + H[end] - value)))
         r_slope.append(r[end] * (continuous.alpha * h + continuous.kernel.slopes(t[end], h)[0]))
-    rz, rz_slope = ([values[end] * z[end] for end in range(2)] for values in (r, r_slope))
-    s, n = r[1] - r[0], rz[1] - rz[0]
+    rz = [r[end] * z[end] for end in range(2)]
+    rz_slope = [r_slope[end] * z[end] for end in range(2)]
+    s = r[1] - r[0]
+    n = rz[1] - rz[0]
     # l″ = P″ / P − l′ l′.
     ss = r_slope[1] - r_slope[0] - s * s
     sn = rz_slope[1] - rz_slope[0] - s * n
@@ -106,16 +122,21 @@ def of_range(continuous: Continuous, ends: tuple[Array, Array], opened: tuple[Ar
     log_Fb = np.where(opened[1], 0.0, log_F[1])
     d = np.where(opened[0], 700.0, np.clip(log_Fb - log_F[0], 1e-300, 700.0))
     k = d / np.expm1(d)
-    a, aa = log_Fb + k, log_Fb + k * (1 - k - d)
+    a = log_Fb + k
+    aa = log_Fb + k * (1 - k - d)
     # dr/dλ = r (1 + log F − dl/dλ).
-    growth_a, growth_b = 1 + log_F[0] - a, 1 - k
-    sa, na = r[1] * growth_b - r[0] * growth_a, rz[1] * growth_b - rz[0] * growth_a
+    growth_a = 1 + log_F[0] - a
+    growth_b = 1 - k
+    sa = r[1] * growth_b - r[0] * growth_a
+    na = rz[1] * growth_b - rz[0] * growth_a
     return Partials(value, s, n, ss, sn, nn, a, aa, sa, na)
 
 
 def by_predictors(continuous: Continuous, p: Partials) -> Derivatives:
-    """The chain rule, from the shift, the stretch and log α to the predictors."""
-    beta, nu, log_alpha = BETA.name, NU.name, LOG_ALPHA.name
+    """The derivatives by the linear predictors, by the chain rule from the shift, the stretch and log α."""
+    beta = BETA.name
+    nu = NU.name
+    log_alpha = LOG_ALPHA.name
     # dσ/dη = −δ, which itself grows with ν.
     dt_deta = -continuous.delta
     first = {beta: dt_deta * p.s, nu: p.n}
@@ -136,7 +157,7 @@ def by_predictors(continuous: Continuous, p: Partials) -> Derivatives:
 def with_masses(
     distribution: Distribution, inner: Derivatives, at_limits: Mapping[int, Array]
 ) -> Derivatives:
-    """Those of the mixture, given those of the continuous part and the rows at each point mass."""
+    """The derivatives of the mixture, given those of the continuous part and the rows at each point mass."""
     if not distribution.logits:
         return inner
     _, first, second = inner.times(~np.any(list(at_limits.values()), axis=0))

@@ -14,8 +14,9 @@ from bayes_pjsb.family.parameters import LOWER, UPPER
 
 @dataclass(frozen=True)
 class Distribution:
-    """`logits` has the log odds of each point mass against the interior, and is empty without any.
+    """A mixture of a continuous distribution and any point masses at the limits.
 
+    `logits` has the log odds of each point mass against the interior, and is empty without any.
     The masses and `with_masses` run on NumPy or PyTensor. The other methods take NumPy arrays on the link scale,
     where the limits are at Q(0) = −∞ and Q(1) = ∞.
     """
@@ -43,8 +44,10 @@ class Distribution:
     def log_tails(self, u: Array) -> tuple[Array, Array]:
         """log P(U ≤ u) and log P(U > u), with the mass at 0 always in the first and that at 1 in the second."""
         finite = np.where(np.isinf(u), 0.0, u)
-        below = np.where(u == -np.inf, -np.inf, np.where(u == np.inf, 0.0, self.continuous.logcdf(finite)))
-        above = np.where(u == -np.inf, 0.0, np.where(u == np.inf, -np.inf, self.continuous.logsf(finite)))
+        at_lower = u == -np.inf
+        at_upper = u == np.inf
+        below = np.where(at_lower, -np.inf, np.where(at_upper, 0.0, self.continuous.logcdf(finite)))
+        above = np.where(at_lower, 0.0, np.where(at_upper, -np.inf, self.continuous.logsf(finite)))
         if not self.logits:
             return below, above
         return (
@@ -53,7 +56,7 @@ class Distribution:
         )
 
     def _level_within(self, log_p: Tensor) -> Array:
-        """(p − P(0)) / P(interior): the continuous part's level, which is outside (0, 1) within a mass."""
+        """The continuous part's quantile level, (p − P(0)) / P(interior). It is outside (0, 1) within a mass."""
         p = np.exp(log_p)
         within = p
         for limit, logit in self.logits.items():
@@ -70,7 +73,7 @@ class Distribution:
         return u
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> tuple[Array, dict[int, Array]]:
-        """Values between the limits, and for each point mass the draws that fell in it instead."""
+        """Random draws between the limits, and for each point mass the draws that fell in it instead."""
         log_p = -rng.standard_exponential(size)
         u = self.ppf_of_log(log_p)
         if not self.logits:

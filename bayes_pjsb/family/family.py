@@ -42,7 +42,7 @@ class Family:
 
     @property
     def log_concave(self) -> bool:
-        """If not, the likelihood may have several maxima."""
+        """Whether the kernel is log-concave. If not, the likelihood may have several maxima."""
         return KERNELS[self.kernel].log_concave
 
     @property
@@ -69,17 +69,20 @@ class Family:
         return Distribution(continuous, logits)
 
     def to_link(self, y: Array) -> Array:
-        """Q(y), which is −∞ at 0 and ∞ at 1."""
-        with np.errstate(all="ignore"):
+        """The link function Q(y), which is −∞ at 0 and ∞ at 1."""
+        # The link is infinite at a limit and NaN beyond it, and the cauchit overflows next to 0.
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             u = np.asarray(LINKS[self.link].forward(NUMPY, y))
         if y.size and y.min() > 0 and y.max() < 1:
             return u
         return np.where(y <= 0, -np.inf, np.where(y >= 1, np.inf, u))
 
     def from_link(self, u: Array) -> Array:
-        with np.errstate(all="ignore"):
+        """The inverse link, which is 0 at −∞ and 1 at ∞."""
+        # Far out, exp(u) and u² overflow, and a tail's log is that of zero. Only unused values are NaN.
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             return np.asarray(LINKS[self.link].inverse(NUMPY, u))
 
     def log_slope(self, y: Array) -> Array:
-        """log Q′(y)."""
+        """The log derivative of the link, log Q′(y)."""
         return np.asarray(LINKS[self.link].log_slope(NUMPY, y))

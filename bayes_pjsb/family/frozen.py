@@ -1,5 +1,6 @@
 """RPGJSB1 and RPGJSB2 as frozen distributions, in the manner of SciPy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,9 @@ class Frozen(ScipyLike):
 
     # The link is infinite at a limit and NaN beyond it, where the value is replaced.
     @np.errstate(divide="ignore", over="ignore", invalid="ignore")
-    def _on_support(self, function: Any, y: ArrayLike, below: float, above: float) -> Tensor:
+    def _on_support(
+        self, function: Callable[[Array, Array], Array], y: ArrayLike, below: float, above: float
+    ) -> Tensor:
         """A function of the link of y and of y, with the values `below` and `above` outside (0, 1)."""
         y = np.asarray(y, dtype=float)
         value = function(self._link.forward(NUMPY, y), y)

@@ -31,7 +31,7 @@ def log_levels(log_concave: bool) -> Array:
 
 
 def integrate(integrand: Callable[[Array], Array], breaks: Array) -> Array:
-    """∫ f(y) dy over (0, 1), for an f that is smooth between the `breaks`: places by distributions.
+    """The integral over (0, 1) of a function that is smooth between the `breaks`, a column for each distribution.
 
     Either the cdf or the link can be nearly a step, so the panels follow both: `breaks` holds the quantiles at
     `log_levels`, and fixed places are added. Each panel gets a Gauss–Legendre rule in logit y.
@@ -60,9 +60,10 @@ def _by_panels(continuous: Continuous, link: Link, centre: Array, power: int) ->
     return integrate(integrand, np.vstack([breaks, centre]))
 
 
-@np.errstate(all="ignore")
+# The quadrature reaches far into both tails, where quantiles overflow and the link is infinite.
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def moment(continuous: Continuous, link: Link, centre: Array | float = 0.0, power: int = 1) -> Array:
-    """E (Y − centre)^power on the unit scale, with the shape that the parameters broadcast to."""
+    """The moment E (Y − centre)^power on the unit scale, with the shape that the parameters broadcast to."""
     fields = {name: getattr(continuous, name) for name in ("eta", "log_delta", "free_log_alpha", "q")}
     fields = {name: value for name, value in fields.items() if value is not None}
     shape = np.broadcast_shapes(np.shape(centre), *map(np.shape, fields.values()))

@@ -37,10 +37,12 @@ Formula: TypeAlias = Callable[[Ops, Tensor], Tensor]
 
 
 def _log_erfcx(x: Tensor) -> Tensor:
-    """For x ≥ 0. SciPy's erfc is faster than its erfcx, which only the far tail needs."""
+    """The log of the scaled complementary error function, for x ≥ 0."""
+    # SciPy's erfc is faster than its erfcx, which only the far tail needs.
     near = np.minimum(x, 6.0)
     value = np.asarray(np.log(special.erfc(near)) + near * near)
-    if np.count_nonzero(far := x > 6):
+    far = x > 6
+    if np.count_nonzero(far):
         value[far] = np.log(special.erfcx(np.asarray(x)[far]))
     return value
 
@@ -65,6 +67,6 @@ NUMPY = Ops(
 def log1mexp(ops: Ops, x: Tensor) -> Tensor:
     """log(1 − exp(x)) for x < 0."""
     near = x > -0.7
-    return ops.where(
-        near, ops.log(-ops.expm1(ops.where(near, x, -1.0))), ops.log1p(-ops.exp(ops.where(near, -1.0, x)))
-    )
+    near_zero = ops.log(-ops.expm1(ops.where(near, x, -1.0)))
+    far_below = ops.log1p(-ops.exp(ops.where(near, -1.0, x)))
+    return ops.where(near, near_zero, far_below)

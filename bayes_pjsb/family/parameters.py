@@ -24,7 +24,7 @@ class DefaultPrior(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """A rough description of the data, from which a fit starts."""
+    """Starting values for a fit, from a rough description of the data."""
 
     quantile: Array
     log_delta: Array
