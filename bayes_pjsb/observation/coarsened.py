@@ -108,9 +108,9 @@ class Rounded(Censored):
         slack = self._tolerance
         least = np.floor(self.places(np.fmax(self.below, low)) + slack)
         most = np.ceil(self.places(np.fmin(self.above, high)) - slack)
-        return np.maximum(least, np.ceil(self.places(low) - slack)), np.minimum(
-            most, np.floor(self.places(high) + slack)
-        )
+        first_in_bounds = np.ceil(self.places(low) - slack)
+        last_in_bounds = np.floor(self.places(high) + slack)
+        return np.maximum(least, first_in_bounds), np.minimum(most, last_in_bounds)
 
     def off_grid(self, y: Array) -> Array:
         """Which values lie between the steps, other than those beyond a threshold."""

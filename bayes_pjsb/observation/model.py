@@ -39,7 +39,7 @@ class ObservationModel:
         return y if self.bounds == (0, 1) else (y - low) / (high - low)
 
     def from_unit(self, unit: Array) -> Array:
-        """The user's scale. A limit comes out exactly."""
+        """Values of the unit scale on the user's scale. A limit comes out exactly."""
         low, high = self.bounds
         return np.where(unit == 1, high, low + (high - low) * unit)
 
@@ -111,12 +111,11 @@ class ObservationModel:
                 ranges = derivatives.of_range(continuous, ends, (response.open_below, response.open_above))
                 partials = partials.where(response.exact, ranges)
         inner = derivatives.by_predictors(continuous, partials)
-        return derivatives.with_masses(
-            distribution, inner, {limit: response.at(limit) for limit in distribution.logits}
-        )
+        at_limits = {limit: response.at(limit) for limit in distribution.logits}
+        return derivatives.with_masses(distribution, inner, at_limits)
 
     def log_jacobian(self, response: Response, family: Family) -> Array:
-        """What takes each row's log-likelihood from the link scale to the user's. `response` is on the unit scale."""
+        """Each row's log Jacobian, from the link scale to the user's. `response` is on the unit scale."""
         # The link has no slope at a limit, where the result is not used.
         with np.errstate(divide="ignore", invalid="ignore"):
             log_slope = family.log_slope(response.middle)
@@ -160,7 +159,7 @@ class ObservationModel:
         return Response.of_values(*distribution.draw(rng, shape))
 
     def coarsen(self, drawn: Response, family: Family) -> Response:
-        """What would be known of true responses, on the link scale."""
+        """Drawn responses after any rounding or censoring, on the link scale."""
         return drawn
 
     def values(self, drawn: Response, family: Family) -> Array:

@@ -54,7 +54,7 @@ class Response:
 
     @classmethod
     def between(cls, lower: Array, upper: Array, width: Array | float | None = None) -> "Response":
-        """From each row's ends on the unit scale. `width` is their distance, if subtraction would lose its digits."""
+        """Responses between two ends on the unit scale. `width` is their distance, if subtraction would blur it."""
         if lower is upper and (not lower.size or (lower.min() > 0 and lower.max() < 1)):
             return cls.of_values(lower)
         ranged = lower != upper
@@ -129,11 +129,11 @@ class Response:
 
     @property
     def limits(self) -> tuple[int, ...]:
-        """Those at which some row lies."""
+        """The limits at which some row lies."""
         return tuple(limit for limit, name in _AT.items() if name in self.masks)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Response":
-        """The same with the function applied to each array."""
+        """The response with the function applied to each array."""
         middle = function(self.middle)
         lower = middle if self.lower is self.middle else function(self.lower)
         upper = middle if self.upper is self.middle else function(self.upper)
@@ -144,7 +144,7 @@ class Response:
         return self.map(lambda values: values[..., rows])
 
     def on_link(self, family: Family) -> "Response":
-        """From the unit scale to the link scale, where the likelihood is computed."""
+        """The response moved from the unit scale to the link scale, where the likelihood is computed."""
         if self.all_exact:
             return Response.of_values(family.to_link(self.middle))
         narrow = np.False_ if self.narrow is None else self.narrow > 0
