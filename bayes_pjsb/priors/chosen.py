@@ -16,7 +16,8 @@ def prior_targets(layout: Layout, design: Design) -> dict[str, list[str]]:
     """Each name that a prior can be given for, with what it then covers. A later one overrides an earlier."""
     targets = {}
     for parameter in layout.family.parameters:
-        targets[parameter.name] = names = layout.names[layout.slices[parameter.name]]
+        names = layout.names[layout.slices[parameter.name]]
+        targets[parameter.name] = names
         if parameter.name not in layout.scalars:
             intercept = design.parts[parameter.part].intercept
             targets[f"{parameter.name}_slopes"] = [name for j, name in enumerate(names) if j != intercept]
@@ -39,7 +40,8 @@ def check_choice_of_priors(choice: PriorChoice, layout: Layout, design: Design) 
         return {name: FLAT for j, name in enumerate(layout.names) if j not in shrunk}
     if not isinstance(choice, Mapping):
         raise SpecError(f'priors must be None, "flat" or a dict from parameters to priors, not {choice!r}.')
-    known, chosen = prior_targets(layout, design), {}
+    known = prior_targets(layout, design)
+    chosen = {}
     for name, prior in choice.items():
         if name not in known:
             raise SpecError(
@@ -75,8 +77,10 @@ def _entry(prior: Prior, name: str, position: int, size: int) -> Prior:
 
 def resolve(choice: PriorChoice, layout: Layout, design: Design, moments: LinkMoments) -> Priors:
     """The user's priors, with the defaults wherever they gave none."""
-    chosen, targets = check_choice_of_priors(choice, layout, design), prior_targets(layout, design)
-    stated, (centring, mean, sd) = stated_by(chosen, targets), default_normals(layout, design, moments)
+    chosen = check_choice_of_priors(choice, layout, design)
+    targets = prior_targets(layout, design)
+    stated = stated_by(chosen, targets)
+    centring, mean, sd = default_normals(layout, design, moments)
     positions = {name: j for j, name in enumerate(layout.names)}
 
     def given(entry: str) -> Prior:
@@ -88,7 +92,10 @@ def resolve(choice: PriorChoice, layout: Layout, design: Design, moments: LinkMo
         if entry not in stated:
             terms.append(((j,), Prior("Normal", mu=mean[0, j], sigma=sd[0, j])))
             continue
-        name, centring[j] = stated[entry], np.arange(len(centring)) == j
+        name = stated[entry]
+        # A prior that the user gave is for the coefficient as it is written.
+        centring[j] = 0.0
+        centring[j, j] = 1.0
         if not (_is_joint(chosen[name]) and all(stated[other] == name for other in targets[name])):
             terms.append(((j,), given(entry)))
         elif entry == targets[name][0]:
@@ -101,7 +108,6 @@ def resolve(choice: PriorChoice, layout: Layout, design: Design, moments: LinkMo
     for block in layout.groups:
         # A prior that the user gave is for the effect as it is written.
         as_written = np.array([[name in stated] for name in block.sd_names])
-        group_centring[block.name] = np.where(
-            as_written, np.eye(block.size), centre(block.term, design.weights).matrix
-        )
+        centred = centre(block.term, design.weights).matrix
+        group_centring[block.name] = np.where(as_written, np.eye(block.size), centred)
     return Priors(tuple(terms), centring, sd_priors, group_centring)

@@ -74,7 +74,7 @@ def default_normals(layout: Layout, design: Design, moments: LinkMoments) -> tup
 
 
 def default_sd_priors(layout: Layout, design: Design, moments: LinkMoments) -> dict[str, Prior]:
-    """For the group effects and the smooths whose smoothness is not given."""
+    """The default half-normal priors for the SDs of group effects, and of smooths whose smoothness is not given."""
     priors = {}
     m, s = (moment[0, 0] for moment in moments)
     for block in layout.groups:
@@ -84,7 +84,6 @@ def default_sd_priors(layout: Layout, design: Design, moments: LinkMoments) -> d
         if smooth.term.smoothness is None:
             # The j-th curve's size falls as 1 / j². This keeps the last one's, or a larger basis could not bend more.
             widening = max(smooth.term.k / FIRST_SIZE, 1) ** 2
-            priors[smooth.sd_name] = Prior(
-                "HalfNormal", sigma=widening * smooth.parameter.prior(m, s).effect_sd
-            )
+            scale = widening * smooth.parameter.prior(m, s).effect_sd
+            priors[smooth.sd_name] = Prior("HalfNormal", sigma=scale)
     return priors

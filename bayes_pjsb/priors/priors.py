@@ -13,13 +13,9 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.errors import SpecError, by_method
 
 # The usual priors may be named in any letter case, without loading PyMC to look them up.
-_SPELLINGS = {
-    name.casefold(): name
-    for base in ("Normal", "StudentT", "Cauchy", "Flat")
-    for name in (base, f"Half{base}")
-} | {
-    name.casefold(): name for name in ("Laplace", "Logistic", "Uniform", "Exponential", "Gamma", "LogNormal")
-}
+_REAL = ("Normal", "StudentT", "Cauchy", "Flat", "Laplace", "Logistic", "Uniform")
+_POSITIVE = ("HalfNormal", "HalfStudentT", "HalfCauchy", "HalfFlat", "Exponential", "Gamma", "LogNormal")
+_SPELLINGS = {name.casefold(): name for name in (*_REAL, *_POSITIVE)}
 
 
 class Prior:
@@ -117,7 +113,7 @@ class Priors:
 
     @property
     def other_terms(self) -> tuple[tuple[tuple[int, ...], Prior], ...]:
-        """Those that are neither normal nor flat."""
+        """The terms whose prior is neither normal nor flat."""
         return tuple((where, prior) for where, prior in self.terms if not prior.is_normal and prior != FLAT)
 
     def sd_scale(self, name: str) -> float:
@@ -135,11 +131,13 @@ class Priors:
         moments = np.zeros((2, len(self.centring)))
         for where, prior in self.terms:
             if prior.is_normal:
-                moments[0, where], moments[1, where] = prior.normal[0], prior.normal[1] ** -2
+                mu, sigma = prior.normal
+                moments[0, where] = mu
+                moments[1, where] = sigma**-2
         return moments
 
     def with_smoothness(self, layout: Layout, smoothness: Array) -> "Priors":
-        """With the basis coefficients of the smooths among the `terms`, at these λ."""
+        """These priors with a Normal(0, 1 / λ) prior added for each basis coefficient of a smooth."""
         added = tuple(
             ((position,), Prior("Normal", sigma=value**-0.5))
             for block, value in zip(layout.smooths, smoothness, strict=True)
@@ -151,9 +149,9 @@ class Priors:
         """Each prior in words, by the name of what it applies to. Correlations have one only if they are `sampled`."""
 
         def in_words(prior: Prior, centring: Array) -> str:
-            return (
-                f"{prior} at the means of the other columns" if np.count_nonzero(centring) > 1 else str(prior)
-            )
+            if np.count_nonzero(centring) > 1:
+                return f"{prior} at the means of the other columns"
+            return str(prior)
 
         described = {}
         for where, prior in self.terms:
