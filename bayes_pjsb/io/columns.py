@@ -101,7 +101,7 @@ class _Numerals:
         """Whether reading the cells as numbers would merge labels, such as "007" and "7"."""
         numbers = {cell: number for cell, number in self.readings[mark].items() if _limit(cell) == cell}
         long = any(type(value) is int and abs(value) >= FLOAT_LIMIT for value, _ in numbers.values())
-        # Beside stray words, numbers are held as floats.
+        # Beside stray words, numbers are stored as floats.
         if long and len(numbers) < len(self.counts):
             return True
         if all(re.fullmatch(_CODE, str(cell)) for cell in numbers):
