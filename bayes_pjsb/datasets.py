@@ -206,7 +206,8 @@ def _fetch(*sources: _Source) -> list[Path]:
         # The errors of requests are OSErrors, and pooch raises ValueError for a wrong hash.
         except (OSError, ValueError) as error:
             failed[f"  {source.name}\n    from {source.url}"] = error
-    if cause := next(iter(failed.values()), None):
+    if failed:
+        cause = next(iter(failed.values()))
         raise DataError(
             f"The COVID-19 files are missing from the cache or altered, and the download failed: {_cause(cause)}. "
             f"Put these in {folder}, or set BAYES_PJSB_DATA to a folder that holds them:\n"

@@ -39,12 +39,13 @@ def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def count(number: int, noun: str) -> str:
-    """'1 row' or '1,200 rows'."""
+    """A number with its noun, such as '1 row' or '1,200 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -54,7 +55,7 @@ def first(labels: Iterable[object], most: int = 3) -> str:
 
 
 def nearest(word: object, known: Iterable[str]) -> str:
-    """' Did you mean ...?' when a known word is close, else nothing."""
+    """A spelling suggestion, ' Did you mean ...?', or an empty string if no known word is close."""
     spelling = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(str(word).casefold(), spelling, n=1)
     return f" Did you mean {spelling[close[0]]!r}?" if close else ""
@@ -62,16 +63,19 @@ def nearest(word: object, known: Iterable[str]) -> str:
 
 def option(name: str, value: object = "") -> str:
     """An option as the reader would write it: bounds=(0, 100), --bounds 0 100 or bounds = [0, 100]."""
-    given = value if isinstance(value, tuple) else () if value == "" else (value,)
+    if isinstance(value, tuple):
+        given = value
+    elif value == "":
+        given = ()
+    else:
+        given = (value,)
     values = [int(each) if isinstance(each, float) and each.is_integer() else each for each in given]
     if SPELLING.get() == "flags":
         words = (shlex.quote("none" if each is None else str(each)) for each in values)
         return " ".join([f"--{name.replace('_', '-')}", *words])
     python = SPELLING.get() == "python"
-    text = ", ".join(
-        ("None" if python else '"none"') if each is None else json.dumps(each, ensure_ascii=False)
-        for each in values
-    )
+    none = "None" if python else '"none"'
+    text = ", ".join(none if each is None else json.dumps(each, ensure_ascii=False) for each in values)
     if len(values) > 1:
         text = f"({text})" if python else f"[{text}]"
     return f"{name}={text}" if python else f"{name} = {text}".removesuffix(" = ")

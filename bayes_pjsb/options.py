@@ -13,7 +13,7 @@ class Setting(NamedTuple):
 
 
 def _option(default: Any, *setting: Any, encodes: bool = True) -> Any:
-    """Unless an option `encodes`, a change of it keeps the design."""
+    """A dataclass field with its `Setting`. `encodes` says whether changing it rebuilds the design."""
     return field(default=default, metadata={"setting": Setting(*setting), "encodes": encodes})
 
 

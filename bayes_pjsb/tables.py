@@ -21,9 +21,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     elif isinstance(data, Mapping):
         try:
             one_row = bool(data) and all(np.ndim(value) == 0 for value in data.values())
-            data = (
-                pd.DataFrame([dict(data)]) if one_row else restore_identifiers(pd.DataFrame(dict(data)), data)
-            )
+            frame = pd.DataFrame([dict(data)] if one_row else dict(data))
+            data = frame if one_row else restore_identifiers(frame, data)
         except (TypeError, ValueError) as error:
             raise DataError(f"The columns do not form a table: {error}. Give each one value a row.") from None
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
@@ -38,13 +37,10 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def case_name(label: object, frame: pd.DataFrame | None = None) -> str:
     """A label of an index as text. A row of a `frame` that came from a file, with no index, is "line 12"."""
-    if (
-        frame is not None
-        and "first_line" in frame.attrs
-        and frame.index.dtype.kind == "i"
-        and not frame.index.name
-    ):
-        return f"line {label + frame.attrs['first_line']}"
+    if frame is not None and "first_line" in frame.attrs:
+        numbered = frame.index.dtype.kind == "i" and not frame.index.name
+        if numbered:
+            return f"line {label + frame.attrs['first_line']}"
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
@@ -66,7 +62,7 @@ def find_column(name: str, columns: Collection[str], taken: Collection[str] = ()
 
 
 def select(frame: pd.DataFrame, names: Collection[str], hint: str = "") -> dict[str, pd.Series]:
-    """These columns, each of which must occur once."""
+    """The named columns of the frame, each of which must occur exactly once."""
     found: dict[str, str] = {}
     taken = set(names)
     for name in dict.fromkeys(names):
