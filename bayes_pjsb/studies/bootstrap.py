@@ -25,7 +25,8 @@ from bayes_pjsb.studies.schemes import Parametric, Resampled
 KINDS = ("parametric", "cases", "clusters")
 INTERVALS = {"percentile": "percentile", "bca": "BCa"}
 # Replicates in a batch. Those with group effects are fitted one at a time, and take far longer.
-_BATCH, _GROUPED_BATCH = 100, 10
+_BATCH = 100
+_GROUPED_BATCH = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +38,7 @@ class Bootstrap:
     fit : Fit
         What was resampled.
     kind : str
-        How.
+        "parametric", "cases" or "clusters".
     seed : int
         Passed as `random_seed`, it gives the same replicates again.
     """
@@ -71,7 +72,7 @@ class Bootstrap:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the summary says first."""
+        """A warning about any failed replicates, which the summary prints first."""
         if not self.failed:
             return ()
         remedy = (
@@ -94,7 +95,8 @@ class Bootstrap:
     def _bca_levels(self, draws: Array, tails: Array) -> Array:
         below = ((draws < self.fit.theta).mean(axis=0) + (draws <= self.fit.theta).mean(axis=0)) / 2
         median_bias = ndtri(below)[:, None]
-        with np.errstate(all="ignore"):
+        # The bias is infinite where all replicates lie on one side of the estimate.
+        with np.errstate(divide="ignore", invalid="ignore"):
             z = median_bias + ndtri(tails)
             stretch = 1 - self._acceleration[:, None] * z
             return np.where(stretch > 0, ndtr(median_bias + z / stretch), np.nan)
@@ -110,14 +112,16 @@ class Bootstrap:
         """
         method = check_choice("method", method, INTERVALS)
         tails = 0.5 + check_probability("level", level) * np.array([-0.5, 0.5])
-        draws, names = self.draws.dropna(how="all").to_numpy(), self.fit.params.index
+        draws = self.draws.dropna(how="all").to_numpy()
+        names = self.fit.params.index
         ends = np.full((len(names), 2), np.nan)
         if len(draws):
             levels = self._bca_levels(draws, tails) if method == "bca" else np.tile(tails, (len(names), 1))
             known = np.minimum(levels, 1 - levels) * (len(draws) + 1) > 1 - 1e-9
             for j, side in np.argwhere(known):
                 ends[j, side] = np.nanquantile(draws[:, j], levels[j, side])
-        if (unknown := np.isnan(ends).any(axis=1)).any():
+        unknown = np.isnan(ends).any(axis=1)
+        if unknown.any():
             warn(
                 f"{len(draws):,} replicates with an estimate are too few for the {100 * level:g}% "
                 f"{INTERVALS[method]} interval of {first(names[unknown], len(names))}, so an end is NaN. "
@@ -144,8 +148,10 @@ class Bootstrap:
 
 
 def _scheme(fit: Fit, kind: str, groups: Any) -> Parametric | Resampled:
-    problem, design = fit.state.problem, fit.state.spec.design
-    point, weights = problem.whiten(fit.state.estimate.theta), design.counts
+    problem = fit.state.problem
+    design = fit.state.spec.design
+    point = fit.state.point
+    weights = design.counts
     if design.grouped and not design.observation.has_rule:
         raise SpecError(
             "Group effects need new responses to be simulated, and interval(lo, hi) does not say how they would be "
@@ -188,9 +194,8 @@ def _replicates(
 ) -> Array:
     problem = scheme.draw(np.random.default_rng(seed), replicates)
     optimum = maximise(problem, None if warm is None else problem.whiten(warm))
-    return reported_values(
-        problem.layout, np.where(optimum.converged[:, None], problem.unwhiten(optimum.theta), np.nan)
-    )
+    theta = np.where(optimum.converged[:, None], problem.unwhiten(optimum.theta), np.nan)
+    return reported_values(problem.layout, theta)
 
 
 def bootstrap(
@@ -235,7 +240,8 @@ def bootstrap(
     (0, (3, 2))
     """
     check_fit("bootstrap", fit)
-    n, seed = check_count("n", n, 2), check_seed(random_seed)
+    n = check_count("n", n, 2)
+    seed = check_seed(random_seed)
     kind = check_choice("kind", kind, KINDS)
     scheme = _scheme(fit, kind, groups)
     most = _GROUPED_BATCH if fit.state.spec.layout.groups else _BATCH
@@ -244,7 +250,8 @@ def bootstrap(
     batches = [
         partial(_replicates, scheme, warm_start(fit), *batch) for batch in zip(sizes, seeds, strict=True)
     ]
-    result = Bootstrap(fit, kind, seed, np.vstack(run_all(batches, "Resampling", executor, progress)), scheme)
+    estimates = np.vstack(run_all(batches, "Resampling", executor, progress))
+    result = Bootstrap(fit, kind, seed, estimates, scheme)
     for message in result.warnings:
         warn(message, ConvergenceWarning)
     return result

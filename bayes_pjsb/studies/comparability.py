@@ -1,4 +1,4 @@
-"""Whether two models describe the same observations, and whether one lies inside the other."""
+"""Whether two models describe the same observations, and whether one is nested in the other."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from bayes_pjsb.tables import name_rows
 
 
 def _row_difference(a: pd.DataFrame, b: pd.DataFrame) -> str:
-    ours, theirs = a.index.to_flat_index(), b.index.to_flat_index()
+    ours = a.index.to_flat_index()
+    theirs = b.index.to_flat_index()
     if ours.equals(theirs):
         return ""
     odd = [*ours[~ours.isin(theirs)][:3], *theirs[~theirs.isin(ours)][:3]]
@@ -31,14 +32,17 @@ def _value_difference(a: Design, b: Design) -> str:
         return f"in {count(int(rows.sum()), 'row')} {name_rows(a.frame, rows)}"
 
     # Only rounding may differ, as between a column and the expression that it was computed from.
-    if (rows := ~np.isclose(a.y, b.y, rtol=1e-13, atol=0)).any():
+    rows = ~np.isclose(a.y, b.y, rtol=1e-13, atol=0)
+    if rows.any():
         return f"have different responses {where(rows)}. Fit both to one response, in the same units"
-    if (rows := a.counts != b.counts).any():
+    rows = a.counts != b.counts
+    if rows.any():
         return f"have different weights {where(rows)}. Give both the same weights"
     squeezed = [design.response_encoder.boundary == "squeeze" for design in (a, b)]
     if any(squeezed) and not (all(squeezed) and a.bounds == b.bounds):
         return "do not squeeze the response alike. Give both the same boundary= and bounds="
-    if (rows := a.response.exact != b.response.exact).any():
+    rows = a.response.exact != b.response.exact
+    if rows.any():
         return (
             f"give a probability in one and a density in the other {where(rows)}. Give both the same bounds=, "
             "resolution= and censor="
@@ -46,26 +50,31 @@ def _value_difference(a: Design, b: Design) -> str:
     ends = [
         each.observation.from_unit(np.array([each.response.lower, each.response.upper])) for each in (a, b)
     ]
-    if (rows := ~np.isclose(ends[0], ends[1], rtol=1e-12, atol=0).all(axis=0) & a.response.ranged).any():
+    same_range = np.isclose(ends[0], ends[1], rtol=1e-12, atol=0).all(axis=0)
+    rows = a.response.ranged & ~same_range
+    if rows.any():
         return f"give the probabilities of different ranges {where(rows)}. Give both the same resolution= and censor="
     return ""
 
 
 def require_same_data(a: Model, b: Model, names: str) -> None:
     """Raise unless the two likelihoods are of the same observations."""
-    if difference := _row_difference(a.spec.design.frame, b.spec.design.frame) or _value_difference(
-        a.spec.design, b.spec.design
-    ):
+    ours = a.spec.design
+    theirs = b.spec.design
+    difference = _row_difference(ours.frame, theirs.frame) or _value_difference(ours, theirs)
+    if difference:
         raise DataError(f"Cannot compare {names}: they {difference}.")
 
 
 def scoring_difference(a: pd.DataFrame, b: pd.DataFrame, score: str) -> str:
     """Why a score of two results of `cross_validate` cannot be paired; empty if it can."""
-    if difference := _row_difference(a, b):
+    difference = _row_difference(a, b)
+    if difference:
         return difference
 
     def differ(*columns: str) -> Array:
-        ours, theirs = (table[list(columns)].to_numpy(float) for table in (a, b))
+        ours = a[list(columns)].to_numpy(float)
+        theirs = b[list(columns)].to_numpy(float)
         return np.asarray(~np.isclose(ours, theirs, rtol=1e-12, atol=0).all(axis=1))
 
     other = 'Give both the same boundary=, resolution= and censor=, or use criterion="crps"'
@@ -100,13 +109,15 @@ def _outside_span(columns: Array, matrix: Array) -> Array:
     basis = np.linalg.qr(matrix)[0]
     residual = columns - basis @ (basis.T @ columns)
     # Against the spread as well as the size, or a column far from zero would pass for the intercept.
-    spread, size = (np.linalg.norm(values, axis=0) for values in (columns - columns.mean(axis=0), columns))
+    spread = np.linalg.norm(columns - columns.mean(axis=0), axis=0)
+    size = np.linalg.norm(columns, axis=0)
     return np.asarray(np.linalg.norm(residual, axis=0) > 1e-7 * spread + 1e-12 * size)
 
 
 def added_sds(small: Model, large: Model) -> int | None:
     """How many group SDs only `large` has; None if one of the group terms of `small` is not within one of its."""
-    ours, theirs = (model.spec.layout.groups for model in (small, large))
+    ours = small.spec.layout.groups
+    theirs = large.spec.layout.groups
     for block in ours:
         alike = (
             other.term
@@ -119,23 +130,27 @@ def added_sds(small: Model, large: Model) -> int | None:
 
 
 def why_not_nested(small: Model, large: Model) -> str:
-    """What `small` can describe that `large` cannot; empty if nothing. Both have the same data."""
+    """The reason why `small` is not nested in `large`; empty if it is. Both have the same data."""
     for option in ("kernel", "link", "q", "bounds"):
-        if (ours := getattr(small, option)) != (theirs := getattr(large, option)):
+        ours = getattr(small, option)
+        theirs = getattr(large, option)
+        if ours != theirs:
             return f"they differ in {option}, {ours!r} and {theirs!r}"
     if small.spec.family.free_alpha and not large.spec.family.free_alpha:
         return "only the first estimates α"
-    inner, outer = (build_predictors(each.spec.layout, each.spec.design.parts) for each in (small, large))
+    inner = build_predictors(small.spec.layout, small.spec.design.parts)
+    outer = build_predictors(large.spec.layout, large.spec.design.parts)
     for name, other in outer.items():
-        part, matrix = other.parameter.part, dense(other.columns).T
+        part = other.parameter.part
+        matrix = dense(other.columns).T
         if name not in inner:
             # RPGJSB2's α is one value for all cases.
             if other.offset is not None or _outside_span(np.ones((len(matrix), 1)), matrix)[0]:
                 return f"the second's {part} part cannot be constant"
             continue
-        a, b = (
-            np.zeros(len(matrix)) if each.offset is None else each.offset for each in (inner[name], other)
-        )
+        own_offset = inner[name].offset
+        a = np.zeros(len(matrix)) if own_offset is None else own_offset
+        b = np.zeros(len(matrix)) if other.offset is None else other.offset
         shift = np.where(np.isclose(a, b, rtol=1e-12, atol=0), 0.0, a - b)
         *terms, offset = _outside_span(np.column_stack([dense(inner[name].columns).T, shift]), matrix)
         if any(terms):

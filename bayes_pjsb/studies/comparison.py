@@ -1,4 +1,4 @@
-"""Which of several results describes the same data best."""
+"""Model comparison: information criteria, LOO, the likelihood-ratio test and Vuong's test."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -31,20 +31,19 @@ def _by_criterion(fits: list[Fit], criterion: str) -> pd.DataFrame:
 
 def _laplace_error(fit: Fit) -> float:
     """How far Laplace's approximation is from a fit's quadrature, on the scale of AIC."""
-    point = (fit.state.point)[None]
-    rough, fine = (
-        objective_of(each)(point, ONLY).value[0]
-        for each in (replace(fit.state.problem, nodes=1), fit.state.problem)
-    )
+    point = fit.state.point[None]
+    problem = fit.state.problem
+    rough = objective_of(replace(problem, nodes=1))(point, ONLY).value[0]
+    fine = objective_of(problem)(point, ONLY).value[0]
     return float(2 * abs(rough - fine))
 
 
 def _warn_of_mixed_integrals(fits: Mapping[Any, Fit]) -> None:
     grouped = {name: fit for name, fit in fits.items() if fit.converged and fit.state.spec.layout.groups}
-    if rough := [repr(name) for name, fit in grouped.items() if fit.state.estimate.nodes == 1]:
-        error = max(
-            (_laplace_error(fit) for fit in grouped.values() if fit.state.estimate.nodes > 1), default=0
-        )
+    rough = [repr(name) for name, fit in grouped.items() if fit.state.estimate.nodes == 1]
+    if rough:
+        by_quadrature = [fit for fit in grouped.values() if fit.state.estimate.nodes > 1]
+        error = max(map(_laplace_error, by_quadrature), default=0)
         if error > 1:
             warn(
                 f"The likelihood of {first(rough)} is Laplace's approximation, the rest by quadrature. "
@@ -60,15 +59,14 @@ def _by_loo(posteriors: list[Posterior]) -> pd.DataFrame:
     sound = np.array([posterior.converged for posterior in posteriors])
     totals = np.array([weights @ row for row in elpd])
     best = np.where(sound, totals, -np.inf).argmax()
+    difference_se = [se_of_total(elpd[best] - row, weights) for row in elpd]
     return pd.DataFrame(
         {
             "elpd_loo": totals,
             "se": [se_of_total(row, weights) for row in elpd],
             "p_loo": [weights @ posterior.state.pointwise_loo["p_loo"] for posterior in posteriors],
             "difference": np.where(sound, totals[best] - totals, np.nan),
-            "difference_se": np.where(
-                sound, [se_of_total(elpd[best] - row, weights) for row in elpd], np.nan
-            ),
+            "difference_se": np.where(sound, difference_se, np.nan),
             "high_k": [np.sum(p.state.pointwise_loo["pareto_k"] > p.state.chains.good_k) for p in posteriors],
         }
     )
@@ -133,7 +131,8 @@ def compare(results: Mapping[Any, Any], criterion: str | None = None) -> pd.Data
     table = _ranked(_by_criterion(fits, criterion) if fits else _by_loo(posteriors), results)
     table["converged"] = [result.converged for result in results.values()]
     table["failure"] = [fit.failure for fit in fits] or [" ".join(p.warnings) for p in posteriors]
-    if (failed := ~table["converged"]).any():
+    failed = ~table["converged"]
+    if failed.any():
         warn(
             f"No rank for {first(map(repr, table.index[failed]), len(table))}, which did not converge. "
             "The column 'failure' gives the cause and the remedy.",
@@ -141,9 +140,10 @@ def compare(results: Mapping[Any, Any], criterion: str | None = None) -> pd.Data
         )
     if fits:
         _warn_of_mixed_integrals(results)
-    if posteriors and (rough := table["high_k"] > 0).any():
+    elif table["high_k"].any():
+        unreliable = table.index[table["high_k"] > 0]
         warn(
-            f"The LOO of {first(map(repr, table.index[rough]), len(table))} rests on rows with a high Pareto "
+            f"The LOO of {first(map(repr, unreliable), len(table))} rests on rows with a high Pareto "
             "k, so it may be too hopeful. Check it against loo(refit=True).",
             UserWarning,
         )
@@ -157,7 +157,7 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     ----------
     small, large
         Maximum likelihood fits to the same data, with the same q, kernel and link. `large` can express every
-        term of `small`, however it is spelled. RPGJSB2 lies inside RPGJSB1.
+        term of `small`, however it is spelled. RPGJSB2 is nested in RPGJSB1.
 
     Returns
     -------
@@ -189,18 +189,19 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
                 "fit.smooths, wald_test or wald_test_terms for other terms, or compare."
             )
     require_same_data(small.model, large.model, "the two fits")
-    if reason := why_not_nested(small.model, large.model):
+    reason = why_not_nested(small.model, large.model)
+    if reason:
         swapped = not why_not_nested(large.model, small.model)
         remedy = "Pass the smaller model first" if swapped else "Use vuong_test or compare"
         raise SpecError(f"The first model is not nested in the second: {reason}. {remedy}.")
-    if not (df := len(large.theta) - len(small.theta)):
+    df = len(large.theta) - len(small.theta)
+    if df == 0:
         raise SpecError("The two models are the same, so there is nothing to test. Add a term to the second.")
     # Both likelihoods must have the same error, so Laplace's is set against Laplace's.
-    rougher = small.state.estimate.nodes > large.state.estimate.nodes == 1
-    statistic = 2 * (
-        large.llf
-        - (laplace_llf(small.state.spec, small.state.problem, small.state.estimate) if rougher else small.llf)
-    )
+    small_llf = small.llf
+    if large.state.estimate.nodes == 1 and small.state.estimate.nodes > 1:
+        small_llf = laplace_llf(small.state.spec, small.state.problem, small.state.estimate)
+    statistic = 2 * (large.llf - small_llf)
     slack = 1e-9 * (small.nobs + abs(small.llf)) + (0.1 if large.state.spec.layout.groups else 0)
     # Shrunken slopes of point masses leave a likelihood a little below its maximum.
     if statistic < -slack and not large.state.spec.design.implied_masses:
@@ -212,7 +213,10 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     # Under the smaller model each added SD is estimated at zero half of the time, and then adds nothing.
     sds = added_sds(small.model, large.model) or 0
     free = np.arange(sds + 1)
-    tails = np.where(df - sds + free > 0, chdtrc(np.maximum(df - sds + free, 1), statistic), statistic < 1e-6)
+    dfs = df - sds + free
+    # χ² with no degrees of freedom is a point mass at zero.
+    tail_at_zero = 1.0 if statistic < 1e-6 else 0.0
+    tails = np.where(dfs > 0, chdtrc(np.maximum(dfs, 1), statistic), tail_at_zero)
     return LikelihoodRatioTest(statistic, float(binom(sds, free) @ tails / 2**sds), df)
 
 
@@ -221,7 +225,7 @@ def _case_log_likelihoods(fit: Fit) -> Array:
 
 
 def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
-    """Vuong's test that two models, neither inside the other, are equally close to the truth.
+    """Vuong's test that two non-nested models are equally close to the truth.
 
     Parameters
     ----------
@@ -249,7 +253,8 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
                 "compare, or cross_validate by group."
             )
     require_same_data(a.model, b.model, "the two fits")
-    weights, gaps = a.state.spec.design.counts, _case_log_likelihoods(a) - _case_log_likelihoods(b)
+    weights = a.state.spec.design.counts
+    gaps = _case_log_likelihoods(a) - _case_log_likelihoods(b)
     if np.ptp(gaps) < 1e-6:
         raise SpecError(
             "The two fits give every row the same likelihood, so no test can tell them apart. "

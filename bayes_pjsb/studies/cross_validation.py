@@ -1,4 +1,4 @@
-"""A model's scores on rows that were held out of its fit."""
+"""Cross-validation: a model's scores on rows that were held out of its fit."""
 
 import warnings
 from collections.abc import Iterator
@@ -38,7 +38,8 @@ INTERVAL_NOTE = (
 def _labels(option: str, values: Any, model: Model) -> pd.Series:
     design = model.spec.design
     labels = row_values(option, values, model.data)[design.kept]
-    if (lacking := labels.isna().to_numpy()).any():
+    lacking = labels.isna().to_numpy()
+    if lacking.any():
         raise DataError(
             f"{option} is missing in {count(int(lacking.sum()), 'row')} {name_rows(design.frame, lacking)}. "
             "Give every row one, or drop those rows."
@@ -53,7 +54,8 @@ def _split(model: Model, folds: Any, groups: Any, rng: np.random.Generator) -> d
     columns = {} if groups is None else {"group": _labels("groups", groups, model).array}
     units = pd.factorize(columns["group"])[0] if columns else np.arange(len(model.spec.design.y))
     if not (isinstance(folds, str) or np.ndim(folds)):
-        if check_count("folds", folds, 2) > (size := units.max() + 1):
+        size = units.max() + 1
+        if check_count("folds", folds, 2) > size:
             raise SpecError(
                 f"{folds} folds need as many {'groups' if columns else 'rows'}, but there are {size}. Use fewer."
             )
@@ -82,16 +84,17 @@ def _quiet() -> Iterator[None]:
         yield
 
 
-def _unseen(whole: Design, trained: Design, held: Array) -> Array:
+def _unseen(whole: Design, trained: Design, held_out: Array) -> Array:
     """For each held-out row, a level or a limit that it has and the training rows lack; else empty text."""
-    causes = np.full(len(held), "", dtype=object)
+    causes = np.full(len(held_out), "", dtype=object)
     for name in whole.explanatory:
-        if is_label(column := whole.frame[name].iloc[held]):
+        column = whole.frame[name].iloc[held_out]
+        if is_label(column):
             new = ~column.isin(trained.frame[name].unique()).to_numpy()
             causes[new] = f"No training row has this row's level of {name!r}. Merge rare levels."
     for limit in whole.masses:
         if limit not in trained.masses:
-            causes[whole.response.at(limit)[held]] = (
+            causes[whole.response.at(limit)[held_out]] = (
                 f"No training row is exactly {whole.bounds[limit]:g}, so the fit has no point mass there. "
                 f"Use more folds, or {option('censor')}."
             )
@@ -100,16 +103,16 @@ def _unseen(whole: Design, trained: Design, held: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Task:
-    """What all folds share."""
+    """The model and the settings that all folds share."""
 
     model: Model
     method: str
     q: list[float]
     sampler: dict[str, Any]
 
-    def _trained(self, held: Array, seed: int) -> Result:
+    def _trained(self, held_out: Array, seed: int) -> Result:
         model = self.model
-        rows = np.delete(np.flatnonzero(model.spec.design.kept), held)
+        rows = np.delete(np.flatnonzero(model.spec.design.kept), held_out)
         weights = model.weights
         if not isinstance(weights, str | None):
             weights = np.asarray(weights)[rows]
@@ -121,23 +124,24 @@ class _Task:
         return fit
 
     @_quiet()
-    def run(self, held: Array, seed: int) -> tuple[Array, Array, str]:
+    def run(self, held_out: Array, seed: int) -> tuple[Array, Array, str]:
         """The scores of the rows at these positions, why any has none, and the sampler's warnings."""
-        design, rng = self.model.spec.design, np.random.default_rng(seed)
-        scores = np.full((len(held), len(SCORES)), np.nan)
+        design = self.model.spec.design
+        rng = np.random.default_rng(seed)
+        scores = np.full((len(held_out), len(SCORES)), np.nan)
         try:
-            result = self._trained(held, seed)
+            result = self._trained(held_out, seed)
         except (DataError, SpecError) as error:
-            return scores, np.full(len(held), f"Without this fold: {error}", dtype=object), ""
-        causes = _unseen(design, result.state.spec.design, held)
+            return scores, np.full(len(held_out), f"Without this fold: {error}", dtype=object), ""
+        causes = _unseen(design, result.state.spec.design, held_out)
         pending = [np.flatnonzero(causes == "")]
         while pending:
-            if not len(rows := pending.pop()):
+            rows = pending.pop()
+            if len(rows) == 0:
                 continue
             try:
-                scores[rows] = score_rows(
-                    result.state.spec, result.state.centre, design.frame.iloc[held[rows]], self.q, rng
-                )
+                table = design.frame.iloc[held_out[rows]]
+                scores[rows] = score_rows(result.state.spec, result.state.centre, table, self.q, rng)
             except (DataError, SpecError) as error:
                 # Halving finds the rows that cannot be predicted, such as those in an empty cell.
                 if len(rows) > 1 and isinstance(error, DataError):
@@ -148,8 +152,9 @@ class _Task:
 
 
 def _observed(design: Design) -> dict[str, Array]:
-    """What was scored, by which `compare` knows that two results belong together."""
-    observation, response = design.observation, design.response
+    """The columns that describe the observations, by which `compare` knows that two results belong together."""
+    observation = design.observation
+    response = design.response
     return {
         "y": observation.record(design.y),
         "y_lower": observation.from_unit(response.lower),
@@ -225,20 +230,23 @@ def cross_validate(
     rng = np.random.default_rng(check_seed(random_seed))
     split = _split(model, folds, groups, rng)
     codes, labels = pd.factorize(split["fold"])
-    held = [np.flatnonzero(codes == code) for code in range(len(labels))]
-    batches = [partial(task.run, rows, check_seed(rng)) for rows in held]
+    held_out = [np.flatnonzero(codes == code) for code in range(len(labels))]
+    batches = [partial(task.run, rows, check_seed(rng)) for rows in held_out]
     # Threads share their filters, so these are also put back once all have finished.
     with _quiet():
         scores, causes, doubts = zip(*run_all(batches, "Cross-validating", executor, progress), strict=True)
 
-    order = np.concatenate(held).argsort()
+    order = np.concatenate(held_out).argsort()
     columns = dict(zip(SCORES, np.vstack(scores)[order].T, strict=True))
     table = pd.DataFrame(
         {**split, **columns, "failure": np.concatenate(causes)[order], **_observed(design)},
         index=design.frame.index,
     )
-    table.attrs = {"q": task.q} | ({} if design.observation.has_rule else {"note": INTERVAL_NOTE})
-    if len(failed := table[table["failure"] != ""]):
+    table.attrs["q"] = task.q
+    if not design.observation.has_rule:
+        table.attrs["note"] = INTERVAL_NOTE
+    failed = table[table["failure"] != ""]
+    if len(failed):
         warn(
             f"No scores for {count(len(failed), 'row')} of {len(table):,}, "
             f"in {count(failed['fold'].nunique(), 'fold')} "

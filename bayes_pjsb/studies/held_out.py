@@ -13,43 +13,49 @@ from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.studies.comparability import scoring_difference
 from bayes_pjsb.studies.cross_validation import INTERVAL_NOTE
 
-# What turns each score into a loss.
+# The sign that turns each score into a loss.
 LOSS_SIGNS = {"log_score": -1, "crps": 1, "pinball": 1}
 _COLUMNS = (*LOSS_SIGNS, "fold", "failure", "y", "y_lower", "y_upper", "density", "weight")
 
 
 def _se_of_mean(values: Array, weights: Array, groups: Array | None) -> float:
-    """Over independent cases or, given each row's code, over independent groups."""
+    """The standard error of a weighted mean, over independent cases or, given each row's code, groups."""
     total = weights.sum()
     if groups is None:
-        units, se = total, se_of_total(values, weights)
+        units = total
+        se = se_of_total(values, weights)
     else:
         (sums,) = sum_by(weights * (values[None] - weights @ values / total), groups)
-        units, se = len(sums), float(np.sqrt(sums @ sums))
+        units = len(sums)
+        se = float(np.sqrt(sums @ sums))
     return float(se / total * np.sqrt(units / (units - 1))) if units > 1 else np.nan
 
 
 def compare_held_out(results: Mapping[Any, pd.DataFrame], criterion: str | None) -> pd.DataFrame:
-    """A row for each result, in their order, over the rows that all have scored."""
+    """Mean scores and paired differences for each result, in their order, over the rows that all have scored."""
     criterion = check_choice("criterion", "log_score" if criterion is None else criterion, LOSS_SIGNS)
-    (first_name, reference), *_ = results.items()
+    first_name, reference = next(iter(results.items()))
     for name, result in results.items():
-        if lacking := [column for column in _COLUMNS if column not in result]:
+        lacking = [column for column in _COLUMNS if column not in result]
+        if lacking:
             raise SpecError(
                 f"{name!r} has no column {lacking[0]!r}. Pass the whole result of cross_validate."
             )
-        if difference := scoring_difference(reference, result, criterion):
+        difference = scoring_difference(reference, result, criterion)
+        if difference:
             raise DataError(f"Cannot compare {first_name!r} and {name!r}: they {difference}.")
         if criterion != "log_score" and result[criterion].isna().all() and result["log_score"].notna().any():
             raise SpecError(f"{INTERVAL_NOTE} Use {option('criterion', 'log_score')}.")
     tables = list(results.values())
     scored = np.array([table[criterion].notna() for table in tables])
     usable = scored.any(axis=1)
-    if not (usable.any() and (rows := scored[usable].all(axis=0)).any()):
+    rows = scored[usable].all(axis=0)
+    if not (usable.any() and rows.any()):
         raise DataError("No row has a score in all the results. Their column 'failure' gives the causes.")
     if not scored.all():
+        incomplete = [repr(name) for name, some in zip(results, scored, strict=True) if not some.all()]
         warn(
-            f"{first(repr(name) for name, some in zip(results, scored, strict=True) if not some.all())} could not "
+            f"{first(incomplete)} could not "
             f"score every row, so all are compared on {count(int(rows.sum()), 'row')} of {rows.size:,}, which may "
             "flatter them. The column 'failure' gives the first cause.",
             ConvergenceWarning,

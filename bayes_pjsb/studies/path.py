@@ -64,16 +64,21 @@ def _sampled(model: Model, q: float, level: float, options: dict[str, Any]) -> l
 def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
     """For each level, the number of rows whose quantile lies below that of a lower level. Warns of any."""
     highest = np.full(len(model.spec.design.y), -np.inf)
-    anywhere, crossings = np.zeros(len(highest), dtype=bool), {}
-    for point in (point for point in points if not point.failure):
+    anywhere = np.zeros(len(highest), dtype=bool)
+    crossings = {}
+    for point in points:
+        if point.failure:
+            continue
         below = point.quantiles < highest
         crossings[point.q] = int(below.sum())
-        anywhere, highest = anywhere | below, np.maximum(highest, point.quantiles)
+        anywhere |= below
+        highest = np.maximum(highest, point.quantiles)
     if anywhere.any():
+        levels = [f"{q:g}" for q, rows in crossings.items() if rows]
         warn(
             f"The separately fitted quantiles cross in {count(int(anywhere.sum()), 'row')} "
             f"{name_rows(model.spec.design.frame, anywhere)}: at q = "
-            f"{first((f'{q:g}' for q, rows in crossings.items() if rows), len(crossings))} they lie below "
+            f"{first(levels, len(crossings))} they lie below "
             "those of a lower q. For quantiles that cannot cross, call predict(q=[...]) on one fit.",
             UserWarning,
         )
@@ -81,13 +86,15 @@ def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
 
 
 def _warn_of_failures(points: list[_Point]) -> None:
-    if failed := [point for point in points if point.failure]:
+    failed = [point for point in points if point.failure]
+    if failed:
         warn(
             f"The fit did not converge at q = {first((f'{point.q:g}' for point in failed), len(failed))}. "
             f"At {failed[0].q:g}: {failed[0].failure}",
             ConvergenceWarning,
         )
-    if unsure := [f"{point.q:g}" for point in points if point.maxima > 1]:
+    unsure = [f"{point.q:g}" for point in points if point.maxima > 1]
+    if unsure:
         warn(
             f"At q = {first(unsure, len(unsure))} the starts reached different maxima. The highest is shown, "
             "and the path may jump between them. Compare with a simpler model.",
@@ -140,7 +147,8 @@ def quantile_path(
     (3, 5)
     """
     check_model("quantile_path", model)
-    levels, level = sorted(set(check_probabilities("q", q))), check_probability("level", level)
+    levels = sorted(set(check_probabilities("q", q)))
+    level = check_probability("level", level)
     cov = check_choice("cov", cov, COVARIANCES)
     clusters = clusters_for(model.spec, cov, groups)
     method = check_choice("method", method, ("ml", "map", "nuts"))
@@ -162,12 +170,12 @@ def quantile_path(
 
     _warn_of_failures(points)
     crossings = _crossings(model, points)
-    tables = {
-        point.q: point.rows.assign(
+    tables = {}
+    for point in points:
+        rows = point.rows.assign(
             converged=not point.failure, crossings=crossings.get(point.q), failure=point.failure
-        ).astype({"crossings": "Int64"})
-        for point in points
-    }
+        )
+        tables[point.q] = rows.astype({"crossings": "Int64"})
     table = pd.concat(tables, names=["q"]).reset_index("q").reset_index(drop=True)
     table.attrs["level"] = level
     return table

@@ -45,5 +45,5 @@ def fits_along(
 
 
 def criteria(fit: Fit) -> dict[str, float]:
-    """All NaN for a fit that did not converge, whose likelihood is only where the optimiser stopped."""
+    """The log-likelihood, AIC and BIC; all NaN for a fit that did not converge."""
     return {"llf": fit.llf if fit.converged else np.nan, "aic": fit.aic, "bic": fit.bic}

@@ -187,9 +187,8 @@ def results_table(
     >>> table.to_frame().loc[("Quantile (β)", "Log income"), "Median"]
     '-0.39 (0.06)'
     """
-    if not (
-        isinstance(results, Mapping) and results and all(isinstance(r, Result) for r in results.values())
-    ):
+    is_dict = isinstance(results, Mapping) and len(results) > 0
+    if not is_dict or not all(isinstance(result, Result) for result in results.values()):
         raise SpecError('results_table needs a dict from names to results, such as {"Median": model.fit()}.')
     digits = check_count("digits", digits, 0, _MOST_DIGITS)
     known = sorted({name for result in results.values() for name in _variables(result)})

@@ -14,20 +14,21 @@ _SKEWNESS_CASES = 200_000
 
 
 def _influences(problem: Problem, point: Whitened, root: Array) -> Array:
-    """How far one copy of each case moves each estimate, to first order: parameters by cases."""
+    """The empirical influence of one copy of each case on each estimate: parameters by cases."""
     return np.asarray(root @ (problem.factor @ root).T @ case_scores(problem, point))
 
 
 def _acceleration(influences: Array, weights: Array) -> Array:
-    """A sixth of the skewness of the influences' sum (Efron, 1987)."""
+    """The BCa acceleration: a sixth of the skewness of the influences' sum (Efron, 1987)."""
     centred = influences - np.average(influences, axis=1, weights=weights)[:, None]
-    with np.errstate(all="ignore"):
+    # A parameter that no case moves gives 0 / 0, and one in extreme units overflows or underflows.
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         return np.asarray(centred**3 @ weights / (6 * (centred**2 @ weights) ** 1.5))
 
 
 @dataclass(frozen=True)
 class Parametric:
-    """New responses from the model at `point`, which is in whitened coordinates."""
+    """The parametric bootstrap: new responses from the model at `point`, which is in whitened coordinates."""
 
     problem: Problem
     point: Whitened
@@ -50,7 +51,7 @@ class Parametric:
 
 @dataclass(frozen=True)
 class Resampled:
-    """Units drawn with replacement, as weights on the rows.
+    """The nonparametric bootstrap: units drawn with replacement, as weights on the rows.
 
     Attributes
     ----------

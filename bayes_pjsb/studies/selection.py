@@ -20,11 +20,12 @@ CRITERIA = ("aic", "bic")
 
 
 def _candidate(model: Model, choice: dict[str, str], levels: list[float]) -> list[dict[str, Any]]:
-    return [
-        {**choice, "q": fit.model.q, **criteria(fit)}
-        | {"converged": fit.converged, "maxima": fit.maxima, "failure": fit.failure}
-        for fit in fits_along(model.replace(**choice), levels, "ml")
-    ]
+    """The rows of one family, kernel and link, one for each level."""
+    rows = []
+    for fit in fits_along(model.replace(**choice), levels, "ml"):
+        status = {"converged": fit.converged, "maxima": fit.maxima, "failure": fit.failure}
+        rows.append({**choice, "q": fit.model.q, **criteria(fit), **status})
+    return rows
 
 
 def select(
@@ -85,11 +86,13 @@ def select(
     table = pd.DataFrame(chain.from_iterable(run_all(batches, "Selecting", executor, progress)))
     table = table.sort_values(["q", criterion], ignore_index=True)
 
-    within_q, after = table.groupby("q")[criterion], table.columns.get_loc("converged") + 1
+    within_q = table.groupby("q")[criterion]
+    after = table.columns.get_loc("converged") + 1
     table.insert(after, "rank", within_q.rank(method="min").astype("Int64"))
     table.insert(after + 1, "difference", table[criterion] - within_q.transform("min"))
     table.attrs["criterion"] = criterion
-    if failed := int((~table["converged"]).sum()):
+    failed = int((~table["converged"]).sum())
+    if failed:
         warn(
             f"{failed} of {count(len(table), 'fit')} did not converge and got no rank. "
             "The column 'failure' gives each cause and its remedy.",

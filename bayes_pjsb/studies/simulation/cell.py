@@ -72,7 +72,7 @@ class Cell:
 
     @classmethod
     def of(cls, name: object, entry: Any, changes: dict[str, str]) -> "Cell":
-        """From an entry of the user's design."""
+        """The cell for an entry of the user's design."""
         if not (isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[0], Model)):
             raise SpecError(
                 f"The cell {name!r} must be a model and its true values, such as (fit.model, fit.params)."
@@ -97,7 +97,8 @@ class Cell:
 
     def facts(self) -> dict[str, Any]:
         """The columns that tell this cell's rows from another's."""
-        model, fitted = self.model, self.fitted
+        model = self.model
+        fitted = self.fitted
         chosen = {option: getattr(model, option) for option in ("family", "kernel", "link", "q")}
         return {
             "cell": self.name,
@@ -109,15 +110,15 @@ class Cell:
 
     def fingerprint(self) -> str:
         """A digest of all that the results depend on."""
-        model, design = self.model, self.model.spec.design
+        model = self.model
+        design = model.spec.design
         chosen = check_choice_of_priors(model.priors, model.spec.layout, design)
         priors = sorted(
             (name, prior.name, sorted(prior.parameters.items())) for name, prior in chosen.items()
         )
         rule = [model.resolution, design.response_encoder.origin]
-        digest = hashlib.sha256(
-            repr((self.facts(), model.spec.layout.names, design.bounds, priors, *rule)).encode()
-        )
+        settings = (self.facts(), model.spec.layout.names, design.bounds, priors, *rule)
+        digest = hashlib.sha256(repr(settings).encode())
         columns = [column for part in design.parts.values() for _, column in part.columns()]
         for values in (self.theta, *columns, design.counts, *design.observation.cuts(len(design.y))):
             digest.update(np.asarray(values, dtype="<f8").tobytes())
@@ -129,11 +130,14 @@ class Cell:
         predictor = build_predictors(spec.layout, spec.design.parts)[BETA.name]
         rows = copies(spec.design.weights, len(spec.design.y))
         ranks = [int(share * len(rows)) for share in _PROBES.values()] if self.changes else []
-        return predictor.take(rows[predictor.value(self.theta)[rows].argsort(kind="stable")[ranks]])
+        order = predictor.value(self.theta)[rows].argsort(kind="stable")
+        return predictor.take(rows[order[ranks]])
 
     def targets(self) -> pd.Series:
         """The true value of all that is estimated: NaN where it means nothing in the fitted model."""
-        model, fitted, layout = self.model, self.fitted, self.model.spec.layout
+        model = self.model
+        fitted = self.fitted
+        layout = model.spec.layout
         values = self.theta.copy()
         # A quantile keeps its meaning under another kernel, and a point mass under another link too.
         for parameter in layout.family.parameters:
@@ -144,7 +148,8 @@ class Cell:
         return pd.Series([*values, *psi], index=[*layout.names, *_PROBES][: len(values) + len(psi)])
 
     def _samples(self, fitted: Model, replicates: int, rng: np.random.Generator) -> Problem:
-        problem, true = fitted.spec.problem, self.model.spec.layout
+        problem = fitted.spec.problem
+        true = self.model.spec.layout
         # The true values are drawn first, and recorded on the scale of the link that is fitted.
         exact = replace(problem, layout=true, observation=ObservationModel(fitted.bounds))
         samples = simulate(exact, problem.whiten(self.theta), rng, replicates)
@@ -156,21 +161,28 @@ class Cell:
         observation = problem.observation.take(copies(problem.weights, problem.cases))
         return replace(samples, layout=problem.layout, response=observation.coarsen(drawn, problem.family))
 
-    @np.errstate(all="ignore")
+    # A failed fit stops at extreme values, whose results are discarded.
+    @np.errstate(over="ignore", divide="ignore", invalid="ignore")
     def _fits(self, samples: Problem, level: float) -> Array:
         # No warm start: a user does not know the truth.
         optimum = maximise(samples)
         theta, roots = estimates(samples, optimum)
         reach = ndtri(0.5 + level / 2) * np.array([0, -1, 1])[:, None, None]
         se = standard_errors(roots)
-        probes, family, spec = self._probes(), samples.family, self.fitted.spec
-        eta, eta_se = probes.value(theta), standard_errors(dense(probes.columns).T @ roots[:, probes.where])
+        probes = self._probes()
+        family = samples.family
+        eta = probes.value(theta)
+        eta_se = standard_errors(dense(probes.columns).T @ roots[:, probes.where])
+        psi = to_response(self.fitted.spec, eta + reach * eta_se)
         psi_se = np.ptp(self.model.bounds) * eta_se * np.exp(-family.log_slope(family.from_link(eta)))
-        found = np.block([[[theta + reach * se, to_response(spec, eta + reach * eta_se)]], [[se, psi_se]]])
+        found = np.block([[[theta + reach * se, psi]], [[se, psi_se]]])
         return np.where(optimum.converged[:, None], found, np.nan)
 
     def replicates(self, methods: list[str], level: float, size: int, seed: int, batch: int) -> Array:
-        """Methods by (estimate, lower, upper, SE) by samples by targets, with NaN for a failed fit."""
+        """The fits of one batch: an array of methods by (estimate, lower, upper, SE) by samples by targets.
+
+        A failed fit is NaN.
+        """
         # Seeded by its name, a cell is the same whichever others are in the study.
         key = int.from_bytes(hashlib.sha256(self.name.encode()).digest())
         fitted = self.fitted

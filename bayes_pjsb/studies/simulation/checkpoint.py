@@ -32,14 +32,16 @@ def _write(path: Path, content: dict[str, Any]) -> None:
 
 
 class Checkpoint:
-    """Opening it claims the folder for these settings, or checks that it was claimed for the same."""
+    """A study's folder. Opening it records these settings there, or checks them against the recorded ones."""
 
     def __init__(self, folder: str | os.PathLike[str], settings: dict[str, Any]):
         self._folder = Path(folder).expanduser()
-        path, settings = self._folder / "study.json", {"package version": __version__, **settings}
+        path = self._folder / "study.json"
+        settings = {"package version": __version__, **settings}
         if path.exists():
             saved = _read(path, "Choose another folder")
-            if changed := [name for name, value in settings.items() if saved.get(name) != value]:
+            changed = [name for name, value in settings.items() if saved.get(name) != value]
+            if changed:
                 raise SpecError(
                     f"'{folder}' holds a study with other settings: {first(changed, len(changed))}. "
                     "Repeat those of the first run, or choose another folder."

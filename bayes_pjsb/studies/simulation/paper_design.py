@@ -36,22 +36,20 @@ def _model(size: int, seed: int) -> Model:
 
 
 def paper_design(kernels: Any, links: Any, q: Any, n: Any, seed: int) -> dict[str, tuple[Model, Any]]:
-    """These of the paper's cells, where None stands for all. The covariate is drawn once for each n."""
+    """The chosen cells of the paper's design, where None stands for all. The covariate is drawn once for each n."""
     levels = LEVELS if q is None else check_probabilities("q", q)
-    if unknown := [level for level in levels if level not in LEVELS]:
+    unknown = [level for level in levels if level not in LEVELS]
+    if unknown:
         raise SpecError(
             f"The paper has true values at q = 0.1, 0.5 and 0.9 only, not {unknown[0]:g}. "
             "For another level, pass your own design to simulate_study."
         )
     sizes = [check_count("n", size, 6) for size in one_or_several("n", SIZES if n is None else n)]
     models = {size: _model(size, seed) for size in sizes}
-    distributions = product(
-        check_choices("kernel", kernels, KERNELS), check_choices("link", links, LINKS), levels
-    )
-    return {
-        f"{kernel}-{link}-q{level:g}-n{size}": (
-            model.replace(kernel=kernel, link=link, q=level),
-            TRUTH[kernel, link, level],
-        )
-        for (kernel, link, level), (size, model) in product(distributions, models.items())
-    }
+    kernels = check_choices("kernel", kernels, KERNELS)
+    links = check_choices("link", links, LINKS)
+    cells = {}
+    for kernel, link, level, size in product(kernels, links, levels, models):
+        model = models[size].replace(kernel=kernel, link=link, q=level)
+        cells[f"{kernel}-{link}-q{level:g}-n{size}"] = (model, TRUTH[kernel, link, level])
+    return cells

@@ -7,13 +7,16 @@ from bayes_pjsb.arrays import Array
 
 
 def performance(fits: Array, truth: pd.Series) -> pd.DataFrame:
-    """A row for each target, from (estimate, lower, upper, SE) by samples by targets.
+    """The bias, SD and coverage for each target, from (estimate, lower, upper, SE) by samples by targets.
 
     A failed fit is NaN. It counts against `converged`, and all else describes the other samples.
     """
-    replicates, converged = fits.shape[1], ~np.isnan(fits[0, :, 0])
+    replicates = fits.shape[1]
+    converged = ~np.isnan(fits[0, :, 0])
     estimate, lower, upper, se = (pd.DataFrame(values, columns=truth.index) for values in fits[:, converged])
-    mean, sd, share = estimate.mean(), estimate.std(), converged.mean()
+    mean = estimate.mean()
+    sd = estimate.std()
+    share = converged.mean()
     coverage = (lower.le(truth) & upper.ge(truth)).mean().where(truth.notna())
     table = pd.DataFrame(
         {

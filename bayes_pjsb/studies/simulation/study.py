@@ -26,9 +26,10 @@ _BATCH = 250
 
 
 def _cells(design: Any, narrowing: dict[str, Any], fitted: dict[str, Any], seed: int) -> list[Cell]:
+    given = [option for option, value in narrowing.items() if value is not None]
     if design is None:
         design = paper_design(**narrowing, seed=seed)
-    elif given := [option for option, value in narrowing.items() if value is not None]:
+    elif given:
         raise SpecError(
             f"{given[0]}= picks among the paper's cells. Leave it out: your models set their own."
         )
@@ -47,7 +48,8 @@ def _cells(design: Any, narrowing: dict[str, Any], fitted: dict[str, Any], seed:
 
 def _table(cell: Cell, methods: list[str], batches: dict[int, Array]) -> pd.DataFrame:
     fits = np.concatenate([batches[batch] for batch in sorted(batches)], axis=2)
-    labels, truth = cell.facts(), cell.targets()
+    labels = cell.facts()
+    truth = cell.targets()
     tables = [
         pd.DataFrame({**labels, "method": method, **performance(found, truth)})
         for method, found in zip(methods, fits, strict=True)
@@ -112,11 +114,14 @@ def simulate_study(
     >>> table.groupby("method")["failed"].max().to_dict()
     {'map': 0, 'ml': 0}
     """
-    replicates, level = check_count("replicates", replicates, 2), check_probability("level", level)
-    methods, seed = check_choices("method", methods, METHODS), check_seed(random_seed)
+    replicates = check_count("replicates", replicates, 2)
+    level = check_probability("level", level)
+    methods = check_choices("method", methods, METHODS)
+    seed = check_seed(random_seed)
     narrowing = {"kernels": kernels, "links": links, "q": q, "n": n}
     cells = _cells(design, narrowing, {"kernel": fit_kernel, "link": fit_link}, seed)
-    checkpoint, tables = None, {}
+    checkpoint = None
+    tables = {}
     if folder is not None:
         settings = {"replicates": replicates, "methods": methods, "level": level, "seed": seed}
         settings |= {
@@ -133,7 +138,8 @@ def simulate_study(
         if position not in tables
         for batch, run in enumerate(runs[position])
     }
-    places, arrived = list(batches), defaultdict[int, dict[int, Array]](dict)
+    places = list(batches)
+    arrived: dict[int, dict[int, Array]] = defaultdict(dict)
     with closing(as_finished(list(batches.values()), "Simulating", executor, progress)) as finished:
         for place, fits in finished:
             position, batch = places[place]
