@@ -16,12 +16,14 @@ from bayes_pjsb.family.ops import NUMPY, Tensor
 
 
 class _InverseLink(OpFromGraph):  # type: ignore[misc]
-    """From the linear predictor to psi as one node, which stays whole while PyMC rewrites the graph."""
+    """The inverse link as one node, which stays whole while PyMC rewrites the graph."""
 
 
 def _location(psi: Any) -> dict[str, Any]:
     """The linear predictor behind Bambi's psi, if it is in the graph: psi itself rounds to 1 too soon."""
-    for node in ancestors([psi]) if isinstance(psi, Variable) else ():
+    if not isinstance(psi, Variable):
+        return {"psi": psi}
+    for node in ancestors([psi]):
         if node.owner is not None and isinstance(node.owner.op, _InverseLink):
             return {"eta": pt.broadcast_to(node.owner.inputs[0], psi.shape)}
     return {"psi": psi}
@@ -55,14 +57,14 @@ def bambi_family(
 
     # For weighted(), Bambi reads the parameters' names from this signature and passes them by position.
     def dist(cls: type, /, psi: Any, delta: Any, alpha: Any = None, **options: Any) -> Tensor:
-        options |= {} if alpha is None else {"alpha": alpha}
+        if alpha is not None:
+            options["alpha"] = alpha
         return base.dist(**_location(psi), delta=delta, q=chosen.q, kernel=kernel, link=link, **options)
 
     def symbolic_inverse(eta: Tensor) -> Tensor:
         given = pt.as_tensor_variable(eta).type()
-        return _InverseLink([given], [inside(PYTENSOR, LINKS[link].inverse(PYTENSOR, given))], inline=True)(
-            eta
-        )
+        psi = inside(PYTENSOR, LINKS[link].inverse(PYTENSOR, given))
+        return _InverseLink([given], [psi], inline=True)(eta)
 
     def inverse(eta: Any) -> Any:
         # Adding to zeros keeps the labels of an xarray argument.
@@ -74,7 +76,6 @@ def bambi_family(
     # Under one of its own names, Bambi would put its own functions in place of these.
     quantile_link = bambi.Link(f"{link}_quantile", chosen.to_link, inverse, symbolic_inverse)
     result = bambi.Family(family, likelihood, {"psi": quantile_link, **dict.fromkeys(spreads, "log")})
-    result.set_default_priors(
-        {name: bambi.Prior("LogNormal", mu=0, sigma=sd) for name, sd in spreads.items()}
-    )
+    priors = {name: bambi.Prior("LogNormal", mu=0, sigma=sd) for name, sd in spreads.items()}
+    result.set_default_priors(priors)
     return result

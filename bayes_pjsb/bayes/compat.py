@@ -41,7 +41,7 @@ def exponential(scale: Tensor, size: Tensor, rng: Tensor) -> tuple[Tensor, Tenso
     return tuple(pt.random.exponential(scale, size=size, rng=rng).owner.outputs)
 
 
-def find_mode(model: Any, name: str, iterations: int) -> Array:
+def find_mode(model: pm.Model, name: str, iterations: int) -> Array:
     """The MAP estimate of one variable, by `pm.find_MAP` from the model's initial values."""
     options = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": iterations}
     # From PyMC 6.4, which warns that both defaults will change.

@@ -22,7 +22,7 @@ _CELLS = 50_000
 
 
 def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callable[..., Evaluation]:
-    """From a graph with one value for each row of `theta`, a function of points and `inputs`."""
+    """A function that gives `value` with its gradient and Hessian. The graph has a value for each row of `theta`."""
     direction = pt.dmatrix("direction")
     gradient = pytensor.grad(value.sum(), theta, disconnected_inputs="ignore")
     product = pytensor.grad((gradient * direction).sum(), theta, disconnected_inputs="ignore")
@@ -34,10 +34,11 @@ def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callab
     def evaluate(points: Array, *arguments: Any) -> Evaluation:
         # Each point is repeated with every unit vector, so that one call gives whole Hessians.
         count, k = points.shape
-        with exclusive(), np.errstate(all="ignore"):
-            values, scores, rows = function(
-                np.repeat(points, k, axis=0), np.tile(np.eye(k), (count, 1)), *arguments
-            )
+        repeated = np.repeat(points, k, axis=0)
+        directions = np.tile(np.eye(k), (count, 1))
+        # A trial point may lie far in a tail, and a switch evaluates both of its branches.
+        with exclusive(), np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            values, scores, rows = function(repeated, directions, *arguments)
         hessian = rows.reshape(count, k, k)
         return Evaluation(values[::k], scores[::k], -0.5 * (hessian + hessian.mT))
 
@@ -49,31 +50,34 @@ def _differentiate(value: Tensor, theta: Tensor, inputs: list[Tensor]) -> Callab
 def likelihood_function(
     family: Family, scalars: frozenset[str], log_likelihood: Callable[..., Tensor], kinds: tuple[str, ...]
 ) -> Callable[..., Evaluation]:
-    """On the link scale. The data, q and the number of coefficients are inputs, so other models can reuse it."""
+    """The log-likelihood on the link scale, as a function that gives its derivatives too.
+
+    The data, q and the number of coefficients are inputs, so other models can reuse it.
+    """
     theta, columns, masks, offsets, ends = map(pt.dmatrix, ("theta", "columns", "masks", "offsets", "ends"))
-    of_kind, weights, q = pt.matrix("of_kind", dtype="bool"), pt.dvector("weights"), pt.dscalar("q")
+    of_kind = pt.matrix("of_kind", dtype="bool")
+    weights = pt.dvector("weights")
+    q = pt.dscalar("q")
     predictors = {}
     for j, parameter in enumerate(family.parameters):
         own = theta * masks[j]
-        predictors[parameter.name] = (
-            own.sum(axis=1, keepdims=True) if parameter.name in scalars else own @ columns + offsets[j]
-        )
+        if parameter.name in scalars:
+            predictors[parameter.name] = own.sum(axis=1, keepdims=True)
+        else:
+            predictors[parameter.name] = own @ columns + offsets[j]
     response = Response(ends[0], ends[1], ends[2], {kind: of_kind[j] for j, kind in enumerate(kinds)})
     value = log_likelihood(family.distribution(predictors, PYTENSOR, q), response)
-    return _differentiate(
-        (value * weights).sum(axis=1), theta, [columns, masks, offsets, ends, of_kind, weights, q]
-    )
+    total = (value * weights).sum(axis=1)
+    return _differentiate(total, theta, [columns, masks, offsets, ends, of_kind, weights, q])
 
 
 @functools.lru_cache(maxsize=64)
 @exclusive()
 def _prior_function(terms: tuple[tuple[tuple[int, ...], Prior], ...]) -> Callable[..., Evaluation]:
-    theta, matrix, mean, precision = (
-        pt.dmatrix("theta"),
-        pt.dmatrix("matrix"),
-        pt.dvector("m"),
-        pt.dvector("p"),
-    )
+    theta = pt.dmatrix("theta")
+    matrix = pt.dmatrix("matrix")
+    mean = pt.dvector("m")
+    precision = pt.dvector("p")
     values = theta @ matrix.T
     value = log_density(terms, values) - 0.5 * (precision * (values - mean) ** 2).sum(axis=1)
     return _differentiate(value, theta, [matrix, mean, precision])
@@ -96,10 +100,11 @@ class OtherPriors:
 
 
 def log_likelihood(problem: Problem, theta: Array) -> Evaluation:
-    layout, kinds = problem.layout, tuple(problem.response.masks)
-    function = likelihood_function(
-        replace(layout.family, link="logit", q=0.5), layout.scalars, problem.observation.log_likelihood, kinds
-    )
+    layout = problem.layout
+    kinds = tuple(problem.response.masks)
+    # The data are on the link scale and q is an input, so one function serves every link and level.
+    family = replace(layout.family, link="logit", q=0.5)
+    function = likelihood_function(family, layout.scalars, problem.observation.log_likelihood, kinds)
     masks = np.zeros((len(problem.predictors), layout.size))
     for mask, predictor in zip(masks, problem.predictors.values(), strict=True):
         mask[predictor.where] = 1
@@ -117,13 +122,15 @@ def log_likelihood(problem: Problem, theta: Array) -> Evaluation:
         weights = np.ones(chunk.cases) if chunk.weights is None else chunk.weights[0]
         return function(theta, columns, masks, offsets, ends, of_kind, weights, layout.family.q)
 
-    return Evaluation.total(map(of_cases, chunks(problem.cases, max(_CELLS // theta.size, 200))))
+    chunk_size = max(_CELLS // theta.size, 200)
+    return Evaluation.total(map(of_cases, chunks(problem.cases, chunk_size)))
 
 
 def log_posterior(problem: Problem, theta: Array, replicates: Array) -> Evaluation:
-    """The objective of a problem that has one replicate."""
+    """The log posterior and its derivatives, for a problem that has one replicate."""
     terms = [log_likelihood(problem, theta)]
-    if (penalty := problem.penalty) is not None:
+    penalty = problem.penalty
+    if penalty is not None:
         terms.append(_prior_function(())(theta, penalty.matrix, penalty.mean[0], penalty.precision[0]))
         if penalty.other is not None:
             terms.append(penalty.other(theta))

@@ -1,7 +1,7 @@
 """RPGJSB1 and RPGJSB2 as PyMC distributions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,16 +30,15 @@ _RULE = "0 < psi < 1, delta > 0, alpha > 0, 0 < q < 1"
 
 
 class PowerJohnsonRV(SymbolicRandomVariable):  # type: ignore[misc]
-    """Parameters (eta, delta, q) and, for RPGJSB1, alpha. A subclass fixes the kernel and the link."""
+    """The random variable of (eta, delta, q) and, for RPGJSB1, alpha. A subclass fixes the kernel and the link."""
 
     kernel: str
     link: str
 
     @classmethod
     def continuous(cls, eta: Tensor, delta: Tensor, q: Tensor, alpha: Tensor = None) -> Continuous:
-        return Continuous(
-            PYTENSOR, KERNELS[cls.kernel], eta, pt.log(delta), None if alpha is None else pt.log(alpha), q
-        )
+        log_alpha = None if alpha is None else pt.log(alpha)
+        return Continuous(PYTENSOR, KERNELS[cls.kernel], eta, pt.log(delta), log_alpha, q)
 
     @classmethod
     def quantile(cls, log_p: Tensor, *parameters: Tensor) -> Tensor:
@@ -48,7 +47,8 @@ class PowerJohnsonRV(SymbolicRandomVariable):  # type: ignore[misc]
     @classmethod
     def rv_op(cls, *parameters: Tensor, size: Tensor = None, rng: Tensor = None) -> Tensor:
         parameters = tuple(map(double, parameters))
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=[0] * len(parameters))
         # A scale of 1 for each entry of the parameters, so that a size too small for them is an error.
@@ -63,11 +63,12 @@ class PowerJohnsonRV(SymbolicRandomVariable):  # type: ignore[misc]
 @functools.cache
 def _distribution(family: str, kernel: str, link: str) -> Any:
     name = family.upper()
+    scalars = ",()" * (1 + len(FAMILIES[family]))
     attributes = {
         "name": f"{family}_{kernel}_{link}",
         "kernel": kernel,
         "link": link,
-        "extended_signature": f"[rng],[size]{',()' * (1 + len(FAMILIES[family]))}->[rng],()",
+        "extended_signature": f"[rng],[size]{scalars}->[rng],()",
         "_print_name": (name, f"\\operatorname{{{name}}}"),
     }
     metaclass: Any = type(PowerJohnsonRV)
@@ -81,14 +82,15 @@ def _valid(eta: Tensor, delta: Tensor, q: Tensor, alpha: Tensor = None) -> Tenso
 
 
 def _on_support(
-    op: Any,
+    op: PowerJohnsonRV,
     y: Tensor,
-    inputs: Any,
+    inputs: tuple[Tensor, ...],
     function: Callable[[Continuous, Tensor, Tensor], Tensor],
     below: float,
     above: float,
 ) -> Tensor:
-    parameters, y = inputs[2:], double(y)
+    parameters = inputs[2:]
+    y = double(y)
     continuous = op.continuous(*parameters)
     safe = PYTENSOR.where((y <= 0) | (y >= 1), 0.5, y)
     value = function(continuous, LINKS[op.link].forward(PYTENSOR, safe), safe)
@@ -104,48 +106,44 @@ def _on_support(
 
 
 @_logprob.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
-def _logp(op: Any, values: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    log_slope = LINKS[op.link].log_slope
-    return _on_support(
-        op,
-        values[0],
-        inputs,
-        lambda continuous, u, y: continuous.logpdf(u) + log_slope(PYTENSOR, y),
-        -np.inf,
-        -np.inf,
-    )
+def _logp(op: PowerJohnsonRV, values: Sequence[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
+    def log_density(continuous: Continuous, u: Tensor, y: Tensor) -> Tensor:
+        return continuous.logpdf(u) + LINKS[op.link].log_slope(PYTENSOR, y)
+
+    return _on_support(op, values[0], inputs, log_density, -np.inf, -np.inf)
 
 
 @_logcdf.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
-def _log_below(op: Any, y: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+def _log_below(op: PowerJohnsonRV, y: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
     return _on_support(op, y, inputs, lambda continuous, u, _: continuous.logcdf(u), -np.inf, 0.0)
 
 
 @_logccdf.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
-def _log_above(op: Any, y: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+def _log_above(op: PowerJohnsonRV, y: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
     return _on_support(op, y, inputs, lambda continuous, u, _: continuous.logsf(u), 0.0, -np.inf)
 
 
 @_icdf.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
-def _quantile(op: Any, p: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+def _quantile(op: PowerJohnsonRV, p: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
     p = double(p)
     edge = (p <= 0) | (p >= 1)
-    y = PYTENSOR.where(edge, p, op.quantile(pt.log(PYTENSOR.where(edge, 0.5, p)), *inputs[2:]))
+    safe = PYTENSOR.where(edge, 0.5, p)
+    y = PYTENSOR.where(edge, p, op.quantile(pt.log(safe), *inputs[2:]))
     return check_icdf_parameters(check_icdf_value(y, p), _valid(*inputs[2:]), msg=_RULE)
 
 
 @_support_point.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
-def _median(op: Any, rv: Tensor, *inputs: Tensor) -> Tensor:
+def _median(op: PowerJohnsonRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     return pt.full_like(rv, 1.0) * inside(PYTENSOR, op.quantile(double(np.log(0.5)), *inputs[2:]))
 
 
 @_default_transform.register(PowerJohnsonRV)  # type: ignore[untyped-decorator]
-def _transform(op: Any, rv: Tensor) -> Any:
+def _transform(op: PowerJohnsonRV, rv: Tensor) -> Any:
     return logodds
 
 
 def _variable(
-    family: str, kernel: str, link: str, psi: Any, eta: Any, options: Any, **parameters: Any
+    family: str, kernel: str, link: str, psi: Any, eta: Any, options: dict[str, Any], **parameters: Any
 ) -> Tensor:
     check_location(psi, eta)
     location = {"psi": psi} if eta is None else {"eta": eta}
@@ -158,9 +156,8 @@ def _variable(
     if eta is None:
         # The cauchit link is periodic, so it would take a psi outside (0, 1) for one inside.
         within = (given[0] > 0) & (given[0] < 1)
-        given[0] = PYTENSOR.where(
-            within, LINKS[link].forward(PYTENSOR, PYTENSOR.where(within, given[0], 0.5)), np.nan
-        )
+        safe = PYTENSOR.where(within, given[0], 0.5)
+        given[0] = PYTENSOR.where(within, LINKS[link].forward(PYTENSOR, safe), np.nan)
     return distribution.dist(given, **options)
 
 

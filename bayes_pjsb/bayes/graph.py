@@ -29,10 +29,10 @@ from bayes_pjsb.tables import as_frame
 
 @dataclass(frozen=True)
 class Regression:
-    """All that the graph needs.
+    """A regression's specification, priors and preconditioning: all that its PyMC model needs.
 
     `centre` and `root` are a rough mean and covariance root of the coefficients that `priors.terms` cover. Those
-    include the smooths' if their smoothness is held fixed. `evidence` is that of each other term, by its name.
+    include the smooths' if their smoothness is fixed. `evidence` is that of each other term, by its name.
     """
 
     spec: Specification
@@ -77,16 +77,19 @@ def coordinates(spec: Specification) -> dict[str, list[Any]]:
 
 def data_arrays(layout: Layout, parts: Mapping[str, Part]) -> dict[str, Array]:
     """The predictors' inputs for some rows, by the names of the model's data variables."""
-    arrays, cases = {}, Cases.of(layout, parts)
+    arrays = {}
+    cases = Cases.of(layout, parts)
     for name, part in parts.items():
         arrays[f"{name}_matrix"] = dense(part.stacked())
         if part.offset is not None:
             arrays[f"{name}_offset"] = part.offset
     for block in layout.groups:
-        if (term := cases.unknown.get(block.name)) is not None:
+        unknown = cases.unknown.get(block.name)
+        if unknown is not None:
+            new_levels = unknown.levels.difference(block.term.levels)
             raise DataError(
-                f"The PyMC model has no effect for {first(map(repr, term.levels.difference(block.term.levels)))} of "
-                f"{term.name!r}. Use Posterior.predict for new groups."
+                f"The PyMC model has no effect for {first(map(repr, new_levels))} of "
+                f"{unknown.name!r}. Use Posterior.predict for new groups."
             )
         term = cases.predictors[block.parameter.name].groups[block.name]
         arrays |= {f"{block.variable}_matrix": term.matrix, f"{block.variable}_index": term.codes}
@@ -95,13 +98,13 @@ def data_arrays(layout: Layout, parts: Mapping[str, Part]) -> dict[str, Array]:
 
 def new_data(spec: Specification, new: Any) -> dict[str, Any]:
     """The arguments of `pm.set_data` for these rows. The response and the weights are placeholders."""
-    design, rows = spec.design, spec.design.encode(new)
+    design = spec.design
+    rows = spec.design.encode(new)
     if not rows.complete.all():
         raise DataError("A PyMC model cannot hold rows with a missing value. Drop them or fill them in.")
     observation = design.observation if new is None else design.response_encoder.observation(as_frame(new))
-    arrays = data_arrays(spec.layout, rows.parts) | response_arrays(
-        spec, observation, np.zeros(len(rows.index), dtype=int)
-    )
+    placeholders = np.zeros(len(rows.index), dtype=int)
+    arrays = data_arrays(spec.layout, rows.parts) | response_arrays(spec, observation, placeholders)
     if design.weights is not None:
         arrays["weights"] = np.ones(len(rows.index))
     return {"new_data": arrays, "coords": {"obs": case_labels(rows.index)}}
@@ -122,14 +125,15 @@ def linear_predictors(
     theta: Tensor = None,
 ) -> dict[str, Tensor]:
     """Add the variables of the smooths and the groups to the current model. Returns each linear predictor."""
-    layout, priors = regression.layout, regression.priors
+    layout = regression.layout
+    priors = regression.priors
     pieces = {name: [values] for name, values in coefficients.items()}
     for smooth in layout.smooths:
         if smooth.term.names:
-            held = smooth.where.stop <= len(regression.centre)
-            pieces[smooth.parameter.name].append(
-                theta[smooth.where] if held else smooth_coefficients(smooth, priors, latent)
-            )
+            # With a fixed smoothness, the basis coefficients are part of θ.
+            in_theta = smooth.where.stop <= len(regression.centre)
+            basis = theta[smooth.where] if in_theta else smooth_coefficients(smooth, priors, latent)
+            pieces[smooth.parameter.name].append(basis)
     effects = {block.name: group_effects(block, priors, latent) for block in layout.groups}
     values = dict(coefficients)
     for name, predictor in build_predictors(layout, regression.spec.design.parts).items():
@@ -141,7 +145,8 @@ def linear_predictors(
                 )
                 for block in layout.groups_of(predictor.parameter)
             }
-            columns, offset = data[f"{part}_matrix"].T, data.get(f"{part}_offset")
+            columns = data[f"{part}_matrix"].T
+            offset = data.get(f"{part}_offset")
             symbolic = _Symbolic(predictor.parameter, slice(None), columns, offset, groups)
             values[name] = symbolic.value(pt.concatenate(pieces[name]), effects)
     return values
@@ -149,7 +154,9 @@ def linear_predictors(
 
 def _coefficients(regression: Regression, name: str, part: str) -> Tensor:
     """Add one parameter's coefficients to the current model."""
-    priors, centre, where = regression.priors, regression.centre, regression.layout.slices[name]
+    priors = regression.priors
+    centre = regression.centre
+    where = regression.layout.slices[name]
     terms = [
         (tuple(j - where.start for j in positions), prior)
         for positions, prior in priors.terms
@@ -157,9 +164,8 @@ def _coefficients(regression: Regression, name: str, part: str) -> Tensor:
     ]
     if name in regression.layout.scalars:
         prior = terms[0][1]
-        return getattr(pm, prior.name)(
-            name, **{key: double(value) for key, value in prior.parameters.items()}
-        )
+        parameters = {key: double(value) for key, value in prior.parameters.items()}
+        return getattr(pm, prior.name)(name, **parameters)
     # The root is upper triangular, so a diagonal block is the root given the blocks after it.
     whitening = Whitening(terms, centre[where], regression.root[where, where])
     return prior_vector(
@@ -168,37 +174,39 @@ def _coefficients(regression: Regression, name: str, part: str) -> Tensor:
 
 
 @exclusive(double=False)
-def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]] | None = None) -> Any:
-    """A variable for each parameter, named predictors with the user's `terms`, and data that can be replaced.
+def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]] | None = None) -> pm.Model:
+    """The PyMC model of `to_pymc`: a variable for each parameter, predictors with the user's `terms`, replaceable data.
 
     The variables have PyTensor's `floatX`, as PyMC's samplers require. The data and the likelihood stay double.
     """
-    spec, layout, design = regression.spec, regression.layout, regression.spec.design
-    if not isinstance(terms or {}, Mapping) or not all(map(callable, (terms or {}).values())):
+    spec = regression.spec
+    layout = regression.layout
+    design = regression.spec.design
+    terms = terms or {}
+    if not isinstance(terms, Mapping) or not all(map(callable, terms.values())):
         raise SpecError(
             'terms must be a dict from parameters to functions, such as {"beta": lambda: pm.Normal("u") * x}.'
         )
 
     @exclusive()
-    def hold(name: str, values: Array) -> Tensor:
+    def data_variable(name: str, values: Array) -> Tensor:
         return pm.Data(name, np.array(values), dims=("obs", columns[name]) if name in columns else "obs")
 
     coords = coordinates(spec)
     columns = {f"{block.variable}_matrix": f"{block.variable}_term" for block in layout.groups}
     for name, part in design.parts.items():
-        columns[f"{name}_matrix"] = dim = f"{name}_column" if part.smooths else f"{name}_term"
+        dim = f"{name}_column" if part.smooths else f"{name}_term"
+        columns[f"{name}_matrix"] = dim
         coords[dim] = [column for term in (part, *part.smooths) for column in term.names]
     with pm.Model(coords=coords) as model:
         coefficients = {
             each.name: _coefficients(regression, each.name, each.part) for each in layout.family.parameters
         }
         arrays = data_arrays(layout, design.parts) | response_arrays(spec, design.observation, slice(None))
-        data = {name: hold(name, values) for name, values in arrays.items()}
-        predictors, rows = (
-            linear_predictors(regression, coefficients, data, Latent()),
-            data["quantile_matrix"].shape[:1],
-        )
-        for name, term in (terms or {}).items():
+        data = {name: data_variable(name, values) for name, values in arrays.items()}
+        predictors = linear_predictors(regression, coefficients, data, Latent())
+        rows = data["quantile_matrix"].shape[:1]
+        for name, term in terms.items():
             predictors[check_choice("parameter", name, predictors)] += term()
         for name, value in predictors.items():
             if value.ndim:
@@ -206,6 +214,6 @@ def user_model(regression: Regression, terms: Mapping[str, Callable[[], Tensor]]
         variable = observe(spec, predictors, data, shape=rows, dims="obs")
         if design.weights is not None:
             # The observed variable counts one copy of each row, so that LOO leaves out one copy.
-            further = hold("weights", design.weights) - 1
+            further = data_variable("weights", design.weights) - 1
             pm.Potential("further_copies", (further * pm.logp(variable, data["response"])).sum())
     return model

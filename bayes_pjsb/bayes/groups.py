@@ -23,9 +23,13 @@ def _non_centred(name: str, root: Tensor, dims: Sequence[str]) -> Tensor:
 
 @dataclass(frozen=True)
 class Latent:
-    """How a model holds its priors' numbers, and adds a term's standard normal variables given its covariance root."""
+    """A parametrisation of the latent normal coefficients; by default the non-centred one.
 
-    hold: Callable[[Any], Tensor] = double
+    `as_tensor` puts a prior's numbers in the graph. `standard` adds a term's standard normal variables, given its
+    covariance root.
+    """
+
+    as_tensor: Callable[[Any], Tensor] = double
     standard: Callable[[str, Tensor, Sequence[str]], Tensor] = _non_centred
 
 
@@ -38,9 +42,8 @@ def _scale(name: str, prior: Prior, latent: Latent) -> Tensor:
             f"The prior of an SD must be proper and allow positive values only, unlike {prior}. "
             'Use one such as Prior("HalfNormal", sigma=1).'
         )
-    return getattr(pm, prior.name)(
-        name, **{key: latent.hold(value) for key, value in prior.parameters.items()}
-    )
+    parameters = {key: latent.as_tensor(value) for key, value in prior.parameters.items()}
+    return getattr(pm, prior.name)(name, **parameters)
 
 
 def _correlation_root(name: str, size: int) -> Tensor:
@@ -54,12 +57,14 @@ def _correlation_root(name: str, size: int) -> Tensor:
     partial = 2 * pm.Beta(f"partial_{name}", shape, shape, dims=f"{name}_pair") - 1
     rows = []
     for row in range(size):
-        entries, left = [], double(1.0)
+        entries = []
+        left = double(1.0)
         for column in range(row):
             correlation = partial[pairs.index((column, row))]
             entries.append(correlation * left)
             left = left * pt.sqrt(1 - correlation**2)
-        rows.append(pt.stack([*entries, left, *[double(0.0)] * (size - row - 1)]))
+        zeros = [double(0.0)] * (size - row - 1)
+        rows.append(pt.stack([*entries, left, *zeros]))
     return pt.stack(rows)
 
 
@@ -70,12 +75,13 @@ def group_effects(block: GroupBlock, priors: Priors, latent: Latent) -> Tensor:
     scales = [
         _scale(f"scale_{name}_{j}", priors.sd_priors[sd], latent) for j, sd in enumerate(block.sd_names)
     ]
-    root = lower = pt.stack(scales)[:, None]
+    lower = pt.stack(scales)[:, None]
     if size == 1:
+        root = lower
         pm.Deterministic(f"sd_{name}", root[0], dims=f"{name}_term")
     else:
         lower = lower * _correlation_root(name, size)
-        root = latent.hold(np.linalg.inv(priors.group_centring[block.name])) @ lower
+        root = latent.as_tensor(np.linalg.inv(priors.group_centring[block.name])) @ lower
         sd = pm.Deterministic(f"sd_{name}", pt.sqrt((root**2).sum(axis=1)), dims=f"{name}_term")
         correlations = (root @ root.T) / (sd[:, None] * sd)
         pm.Deterministic(f"corr_{name}", correlations[np.triu_indices(size, 1)], dims=f"{name}_pair")
@@ -86,10 +92,12 @@ def group_effects(block: GroupBlock, priors: Priors, latent: Latent) -> Tensor:
 
 def smooth_coefficients(block: SmoothBlock, priors: Priors, latent: Latent) -> Tensor:
     """Add a smooth's variables to the current model. Returns its basis coefficients."""
-    name, fixed, dims = block.variable, block.term.smoothness, f"{block.variable}_basis"
-    sd = (
-        _scale(block.sd_name, priors.sd_priors[block.sd_name], latent)
-        if fixed is None
-        else double(fixed**-0.5)
-    )
+    name = block.variable
+    fixed = block.term.smoothness
+    dims = f"{block.variable}_basis"
+    if fixed is None:
+        prior = priors.sd_priors[block.sd_name]
+        sd = _scale(block.sd_name, prior, latent)
+    else:
+        sd = double(fixed**-0.5)
     return pm.Deterministic(name, sd * latent.standard(name, sd[None, None], [dims]), dims=dims)

@@ -50,17 +50,16 @@ def build(regression: Regression, chains: Chains, groups: Collection[str], seed:
     model = user_model(regression)
     coords = coordinates(spec)
 
-    def labelled(variables: dict[str, Array]) -> Any:
+    def labelled(variables: dict[str, Array]) -> xr.Dataset:
         arrays = {}
         for name, values in variables.items():
             dims = model.named_vars_to_dims.get(name, ()) if values.ndim > 2 else ()
             labels = {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}
-            arrays[name] = xr.DataArray(
-                values, labels | {dim: coords[dim] for dim in dims}, ("chain", "draw", *dims)
-            )
+            labels |= {dim: coords[dim] for dim in dims}
+            arrays[name] = xr.DataArray(values, labels, ("chain", "draw", *dims))
         return xr.Dataset(arrays)
 
-    def simulated(draws: dict[str, Array]) -> Any:
+    def simulated(draws: dict[str, Array]) -> xr.Dataset:
         y = simulate_response(
             Ensemble.of_draws(layout, draws),
             Cases.of(layout, spec.design.parts),

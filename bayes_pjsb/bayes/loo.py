@@ -1,7 +1,7 @@
 """Leave-one-out cross-validation by ArviZ's Pareto-smoothed importance sampling."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import arviz as az
@@ -24,15 +24,16 @@ def _has_tail(log_likelihood: Array, efficiency: float) -> Array:
     # The tail's length in Vehtari et al. (2024).
     length = int(min(draws / 5, 3 * np.sqrt(draws / efficiency)))
     lowest = log_likelihood.min(axis=0)
-    return np.asarray((length >= 5) & np.isfinite(lowest) & ((log_likelihood == lowest).sum(axis=0) < length))
+    ties = (log_likelihood == lowest).sum(axis=0)
+    return np.asarray((length >= 5) & np.isfinite(lowest) & (ties < length))
 
 
-def _loo(values: Any, efficiency: float, **options: Any) -> Any:
+def _loo(values: xr.Dataset, efficiency: float, **options: Any) -> Any:
     idata = compat.inference_data({"posterior": values, "log_likelihood": values})
     return az.loo(idata, pointwise=True, reff=efficiency, **options)
 
 
-def _partly_smoothed(values: Any, efficiency: float, has_tail: Array) -> Any:
+def _partly_smoothed(values: xr.Dataset, efficiency: float, has_tail: Array) -> Any:
     """LOO in which a case with no tail keeps its raw ratios and has k = ∞. ArviZ 0.23 does so; ArviZ 1 raises."""
     log_weights = -values["y"] - logsumexp(-values["y"].values, axis=(0, 1))
     k = xr.DataArray(np.full(len(has_tail), np.inf), {"obs": values["obs"]})
@@ -43,7 +44,7 @@ def _partly_smoothed(values: Any, efficiency: float, has_tail: Array) -> Any:
     return _loo(values, efficiency, log_weights=log_weights, pareto_k=k)
 
 
-def _psis(log_likelihood: Array, chains: Chains, labels: Any = None) -> Any:
+def _psis(log_likelihood: Array, chains: Chains, labels: Sequence[Hashable] | None = None) -> Any:
     values = xr.Dataset(
         {"y": (("chain", "draw", "obs"), log_likelihood.reshape(*chains.shape, -1))},
         {
@@ -53,7 +54,11 @@ def _psis(log_likelihood: Array, chains: Chains, labels: Any = None) -> Any:
         },
     )
     has_tail = _has_tail(log_likelihood, chains.efficiency)
-    with exclusive(), warnings.catch_warnings(), np.errstate(all="ignore"):
+    with (
+        exclusive(),
+        warnings.catch_warnings(),
+        np.errstate(over="ignore", divide="ignore", invalid="ignore"),
+    ):
         # High Pareto k is reported once, for all cases together.
         warnings.simplefilter("ignore")
         if compat.ARVIZ_1 and not has_tail.all():
@@ -71,7 +76,8 @@ def pointwise(log_likelihoods: Iterable[Array], chains: Chains) -> dict[str, Arr
     for values in log_likelihoods:
         loo = _psis(values, chains)
         elpd = compat.pointwise_elpd(loo).values
-        pieces.append([loo.pareto_k.values, elpd, logsumexp(values, axis=0) - np.log(len(values)) - elpd])
+        lppd = logsumexp(values, axis=0) - np.log(len(values))
+        pieces.append([loo.pareto_k.values, elpd, lppd - elpd])
     return dict(zip(("pareto_k", "elpd_loo", "p_loo"), np.hstack(pieces), strict=True))
 
 

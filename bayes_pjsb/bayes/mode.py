@@ -26,7 +26,7 @@ def _whitener(information: Array) -> Array:
 
 
 def find_mode(spec: Specification, problem: Problem, priors: Priors) -> Optimum:
-    """The optimum in whitened coordinates. `priors` are those of the problem's penalty."""
+    """The posterior mode in whitened coordinates. `priors` are those of the problem's penalty."""
     objective = partial(log_posterior, problem)
     rough = within_support(priors.terms, cold_starts(problem)[0] @ problem.basis.T)
     points = rough @ problem.factor.T
@@ -34,7 +34,12 @@ def find_mode(spec: Specification, problem: Problem, priors: Priors) -> Optimum:
     best = int(np.nan_to_num(found.value, nan=-np.inf).argmax())
     if np.isfinite(found.value[best]):
         root = problem.basis @ _whitener(found.information[best])
-        with interpreted(), np.errstate(all="ignore"), warnings.catch_warnings():
+        # The line search may try points far in a tail.
+        with (
+            interpreted(),
+            np.errstate(over="ignore", divide="ignore", invalid="ignore"),
+            warnings.catch_warnings(),
+        ):
             # Convergence is judged after the Newton steps.
             warnings.filterwarnings("ignore", "The optimizer did not converge")
             model = working_model(Regression(spec, priors, rough[best], root), jacobian=False)

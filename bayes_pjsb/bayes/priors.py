@@ -28,8 +28,11 @@ def distribution(prior: Prior) -> Any:
         )
     # PyMC ignores a keyword that it does not know.
     known = [name for name in inspect.signature(kind.dist).parameters if name not in ("args", "kwargs")]
-    for name in prior.parameters.keys() - known:
-        raise SpecError(f"The {prior.name} prior has no parameter {name!r}. Use these: {', '.join(known)}.")
+    unknown = [name for name in prior.parameters if name not in known]
+    if unknown:
+        raise SpecError(
+            f"The {prior.name} prior has no parameter {unknown[0]!r}. Use these: {', '.join(known)}."
+        )
     try:
         variable = kind.dist(**{name: double(value) for name, value in prior.parameters.items()})
     except (AttributeError, TypeError, ValueError) as error:
@@ -60,7 +63,7 @@ def typical_value(prior: Prior, size: int = 1) -> Array:
 
 
 def log_density(terms: Terms, values: Tensor) -> Tensor:
-    """Of the priors at `values`, whose last axis runs over the coefficients."""
+    """The log prior density at `values`, whose last axis runs over the coefficients."""
     total = pt.zeros(values.shape[:-1], dtype="float64")
     normal = [(where[0], *prior.normal) for where, prior in terms if prior.is_normal]
     if normal:
@@ -69,8 +72,15 @@ def log_density(terms: Terms, values: Tensor) -> Tensor:
     for positions, prior in terms:
         if not prior.is_normal and prior != FLAT:
             variable = distribution(prior)
-            total += pm.logp(variable, values[..., list(positions) if variable.ndim else positions[0]])
+            own = list(positions) if variable.ndim else positions[0]
+            total += pm.logp(variable, values[..., own])
     return total
+
+
+def _outside_support(terms: Terms, theta: Array) -> Array:
+    """Whether the priors have no density at each point."""
+    with interpreted(), np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        return np.asarray(~np.isfinite(log_density(terms, double(theta)).eval()))
 
 
 def within_support(terms: Terms, theta: Array) -> Array:
@@ -79,14 +89,12 @@ def within_support(terms: Terms, theta: Array) -> Array:
     for where, prior in terms:
         if not prior.is_normal and prior != FLAT:
             typical = typical_value(prior, len(where))
-            with interpreted(), np.errstate(all="ignore"):
-                outside = ~np.isfinite(log_density([(where, prior)], double(theta)).eval())
-                # Close to the edge that was crossed, since the data pull that way.
-                for share in (0.01, 0.1, 0.5, 1.0):
-                    moved = theta + 0.0
-                    moved[..., where] += share * (typical - theta[..., where])
-                    theta = np.where(outside[..., None], moved, theta)
-                    outside = ~np.isfinite(log_density([(where, prior)], double(theta)).eval())
+            # Close to the edge that was crossed, since the data pull that way.
+            for share in (0.01, 0.1, 0.5, 1.0):
+                outside = _outside_support([(where, prior)], theta)
+                moved = theta.copy()
+                moved[..., where] += share * (typical - theta[..., where])
+                theta = np.where(outside[..., None], moved, theta)
     return theta
 
 
@@ -98,10 +106,14 @@ class Whitening(Transform):  # type: ignore[misc]
 
     def __init__(self, terms: Terms, centre: Array, root: Array):
         self._bounded = {}
-        centre, root = centre.copy(), root.copy()
+        centre = centre.copy()
+        root = root.copy()
         for (position, *others), prior in terms:
-            variable = None if others or prior.is_normal else distribution(prior)
-            if variable is None or (transform := _default_transform(variable.owner.op, variable)) is None:
+            if others or prior.is_normal:
+                continue
+            variable = distribution(prior)
+            transform = _default_transform(variable.owner.op, variable)
+            if transform is None:
                 continue
             self._bounded[position] = transform, variable.owner.inputs
             with interpreted():
@@ -109,13 +121,13 @@ class Whitening(Transform):  # type: ignore[misc]
                 centre[position] = free.eval()
                 slope = np.exp(transform.log_jac_det(free, *variable.owner.inputs).eval())
             root[position] /= max(slope, np.linalg.norm(root[position]))
-        self.centre, self.root = centre, root
+        self.centre = centre
+        self.root = root
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         for position, (transform, parameters) in self._bounded.items():
-            value = pt.set_subtensor(
-                value[..., position], transform.forward(value[..., position], *parameters)
-            )
+            entry = value[..., position]
+            value = pt.set_subtensor(entry, transform.forward(entry, *parameters))
         return ((value - self.centre) @ np.linalg.inv(self.root).T).astype(value.dtype)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -125,11 +137,10 @@ class Whitening(Transform):  # type: ignore[misc]
         return self.log_slope(self.centre + value @ self.root.T) + np.linalg.slogdet(self.root)[1]
 
     def bounded(self, value: Tensor) -> Tensor:
-        """θ, from centre + root z."""
+        """The coefficients θ, from their unconstrained values centre + root z."""
         for position, (transform, parameters) in self._bounded.items():
-            value = pt.set_subtensor(
-                value[..., position], transform.backward(value[..., position], *parameters)
-            )
+            entry = value[..., position]
+            value = pt.set_subtensor(entry, transform.backward(entry, *parameters))
         return value
 
     def log_slope(self, free: Tensor) -> Tensor:
@@ -141,7 +152,7 @@ class Whitening(Transform):  # type: ignore[misc]
 
 
 def prior_vector(
-    name: str, terms: Terms, centring: Array, centre: Array, transform: Any, **options: Any
+    name: str, terms: Terms, centring: Array, centre: Array, transform: Whitening, **options: Any
 ) -> Tensor:
     """A vector in the current model, such that `centring` times it has the priors `terms`."""
     uncentring = np.linalg.inv(centring)

@@ -29,7 +29,7 @@ def observed_values(design: Design) -> Array:
 def response_arrays(
     spec: Specification, observation: ObservationModel, rows: slice | Array
 ) -> dict[str, Array]:
-    """The response's data variables, taken from these rows of the model, with the rule `observation`."""
+    """The response's data variables, taken from these rows of the model, under this observation model."""
     design = spec.design
     arrays = {"response": observed_values(design)[rows]}
     if not observation.coarsens:
@@ -67,15 +67,21 @@ def observe(
     spec: Specification, predictors: dict[str, Tensor], data: Mapping[str, Tensor], /, **options: Any
 ) -> Tensor:
     """Add the variable "y" to the current model, given each linear predictor and the `response_arrays`."""
-    family, design, bounds = spec.family, spec.design, spec.design.bounds
-    base, coarse = DISTRIBUTIONS[family.name], design.observation.coarsens
+    family = spec.family
+    design = spec.design
+    bounds = spec.design.bounds
+    base = DISTRIBUTIONS[family.name]
+    coarse = design.observation.coarsens
     if bounds == (0, 1) and not (family.masses or coarse):
         return base("y", **_arguments(family, predictors), observed=data["response"], **options)
-    low, width = double(bounds[0]), double(bounds[1] - bounds[0])
+    low = double(bounds[0])
+    width = double(bounds[1] - bounds[0])
     ends = {limit: double(bounds[limit]) for limit in family.masses}
     masks = tuple(spec.problem.response.masks)
     on_link = [f"link_{name}" for name in ("middle", "lower", "upper", "jacobian", *masks)]
-    inputs = predictors | {name: data[name] for name in ("recorded", *on_link, "least", "most") if coarse}
+    inputs = dict(predictors)
+    if coarse:
+        inputs |= {name: data[name] for name in ("recorded", *on_link, "least", "most")}
 
     def logp(value: Tensor, *values: Tensor) -> Tensor:
         given = dict(zip(inputs, values, strict=True))
@@ -92,16 +98,19 @@ def observe(
         )
 
     def draw(*values: Tensor) -> Tensor:
-        given, size = dict(zip(inputs, values, strict=False)), values[-1]
+        given = dict(zip(inputs, values, strict=False))
+        size = values[-1]
         value = low + width * base.dist(**_arguments(family, given), size=size)
         value = pt.clip(value, np.nextafter(*bounds), np.nextafter(*bounds[::-1]))
         if coarse:
             value = pt.clip(design.observation.to_grid(value, pt.round), given["least"], given["most"])
         if ends:
-            distribution, chance = family.distribution(given, PYTENSOR), pm.Uniform.dist(size=value.shape)
+            distribution = family.distribution(given, PYTENSOR)
+            chance = pm.Uniform.dist(size=value.shape)
             for limit, end in ends.items():
                 share = pt.exp(distribution.log_mass(limit))
-                value, chance = pt.switch((chance >= 0) & (chance < share), end, value), chance - share
+                value = pt.switch((chance >= 0) & (chance < share), end, value)
+                chance = chance - share
         return value
 
     return pm.CustomDist(

@@ -18,7 +18,8 @@ _LOCK = threading.RLock()
 
 def _where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     # PyTensor would store a round Python float in single precision.
-    return pt.switch(condition, *(np.float64(v) if isinstance(v, float) else v for v in (chosen, other)))
+    branches = [np.float64(each) if isinstance(each, float) else each for each in (chosen, other)]
+    return pt.switch(condition, *branches)
 
 
 def _log_expit(t: Tensor) -> Tensor:
@@ -43,7 +44,7 @@ PYTENSOR: Ops = Ops(
 
 @contextmanager
 def exclusive(double: bool = True) -> Iterator[None]:
-    """One thread at a time, in double precision. Whatever builds, compiles or runs a graph does so in here.
+    """A lock on PyTensor, in double precision. Whatever builds, compiles or runs a graph does so in here.
 
     PyTensor's settings belong to the whole process, and a compiled function keeps its working memory.
     Without `double`, the caller's precision stays.
@@ -63,13 +64,14 @@ def interpreted() -> Iterator[None]:
 
 
 def double(value: Any) -> Tensor:
-    return pt.as_tensor_variable(np.float64(value) if isinstance(value, int | float) else value).astype(
-        "float64"
-    )
+    """The value as a tensor in double precision."""
+    if isinstance(value, int | float):
+        value = np.float64(value)
+    return pt.as_tensor_variable(value).astype("float64")
 
 
-def held(value: Any, by_case: bool = False) -> Tensor:
-    """Numbers that compiled code takes as an input, so that it serves other data too.
+def shared(value: Any, by_case: bool = False) -> Tensor:
+    """A shared variable. Compiled code takes it as an input, and so serves other data too.
 
     The shape is fixed, but for a last axis that runs `by_case`.
     """
@@ -78,6 +80,6 @@ def held(value: Any, by_case: bool = False) -> Tensor:
 
 
 def product(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`matrix @ vector`. For a few columns a plain sum runs as fast, and Numba compiles it seconds sooner."""
+    """The matrix-vector product. For a few columns a plain sum runs as fast, and Numba compiles it seconds sooner."""
     width = matrix.type.shape[1]
     return (matrix * vector).sum(axis=1) if width is not None and width <= 16 else matrix @ vector

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,7 +10,7 @@ import pytensor.tensor as pt
 from bayes_pjsb.bayes.graph import Regression, by_parameter, coordinates, data_arrays, linear_predictors
 from bayes_pjsb.bayes.groups import Latent
 from bayes_pjsb.bayes.priors import Whitening, log_density
-from bayes_pjsb.bayes.tensor_ops import PYTENSOR, exclusive, held, product
+from bayes_pjsb.bayes.tensor_ops import PYTENSOR, exclusive, product, shared
 from bayes_pjsb.family.ops import Tensor
 
 
@@ -28,8 +27,9 @@ def _standardised(
     levels, size = evidence.precision.shape
     columns: list[Tensor] = []
     for j in range(size):
-        D, s = held(evidence.precision[:, j]), root[j, j]
-        r = held(evidence.score[:, j]) + product(held(evidence.slope[:, j]), theta)
+        D = shared(evidence.precision[:, j])
+        s = root[j, j]
+        r = shared(evidence.score[:, j]) + product(shared(evidence.slope[:, j]), theta)
         m = sum(root[j, k] * v for k, v in enumerate(columns))
         sd = (1 + s**2 * D) ** -0.5
         v = sd * (sd * s * (r - D * m) + pm.Flat(f"white_{name}_{j}", shape=levels))
@@ -43,39 +43,47 @@ def _coefficients(regression: Regression, jacobian: bool) -> Tensor:
     priors = regression.priors
     whitening = Whitening(priors.terms, regression.centre, regression.root)
     white = pm.Flat("white", shape=len(whitening.centre))
-    free = held(whitening.centre) + product(held(whitening.root), white)
+    free = shared(whitening.centre) + product(shared(whitening.root), white)
     theta = pm.Deterministic("theta", whitening.bounded(free))
     mean, precision = priors.normals()
     scale = np.sqrt(precision)
-    total = -0.5 * ((product(held(scale[:, None] * priors.centring), theta) - held(scale * mean)) ** 2).sum()
+    z = product(shared(scale[:, None] * priors.centring), theta) - shared(scale * mean)
+    total = -0.5 * (z**2).sum()
     if priors.other_terms:
-        total += log_density(priors.other_terms, product(held(priors.centring), theta))
-    pm.Potential("prior", total + whitening.log_slope(free) if jacobian else total)
+        total += log_density(priors.other_terms, product(shared(priors.centring), theta))
+    if jacobian:
+        total += whitening.log_slope(free)
+    pm.Potential("prior", total)
     return theta
 
 
 @exclusive()
-def working_model(regression: Regression, jacobian: bool = True) -> Any:
-    """With the data on the link scale. A search for the mode leaves out the `jacobian` of a bounded prior."""
-    spec, layout, design = regression.spec, regression.layout, regression.spec.design
+def working_model(regression: Regression, jacobian: bool = True) -> pm.Model:
+    """The PyMC model that is sampled or maximised, with the data on the link scale.
+
+    A search for the mode leaves out the `jacobian` of a bounded prior.
+    """
+    spec = regression.spec
+    layout = regression.layout
+    design = regression.spec.design
     arrays = data_arrays(layout, design.parts)
     for name in design.parts:
         # A predictor that is the same for all cases is computed once.
-        if (matrix := arrays[f"{name}_matrix"]).shape[1] == 1 and (matrix == matrix[0]).all():
+        matrix = arrays[f"{name}_matrix"]
+        if matrix.shape[1] == 1 and (matrix == matrix[0]).all():
             arrays[f"{name}_matrix"] = matrix[:1]
     # Products are fastest along the cases.
-    data = {name: held(values.T, len(values) > 1).T for name, values in arrays.items()}
+    data = {name: shared(values.T, by_case=len(values) > 1).T for name, values in arrays.items()}
     with pm.Model(coords=coordinates(spec), check_bounds=False) as model:
         theta = _coefficients(regression, jacobian)
-        latent = Latent(held, partial(_standardised, regression, theta))
+        latent = Latent(shared, partial(_standardised, regression, theta))
         predictors = linear_predictors(regression, by_parameter(layout, theta), data, latent, theta)
-        distribution = spec.family.distribution(predictors, PYTENSOR, held(spec.family.q))
-        values = design.observation.log_likelihood(
-            distribution, design.response.on_link(spec.family).map(partial(held, by_case=True))
-        )
-        total = (values * held(design.counts.astype(float), by_case=True)).sum()
-        # A shift that overflows means zero density.
-        pm.Potential(
-            "likelihood", total if spec.family.log_concave else pt.switch(pt.isnan(total), -np.inf, total)
-        )
+        distribution = spec.family.distribution(predictors, PYTENSOR, shared(spec.family.q))
+        response = design.response.on_link(spec.family).map(partial(shared, by_case=True))
+        values = design.observation.log_likelihood(distribution, response)
+        total = (values * shared(design.counts.astype(float), by_case=True)).sum()
+        if not spec.family.log_concave:
+            # A shift that overflows means zero density.
+            total = pt.switch(pt.isnan(total), -np.inf, total)
+        pm.Potential("likelihood", total)
     return model

@@ -16,7 +16,7 @@ from pytensor.graph import graph_inputs, graph_replace, vectorize_graph
 from pytensor.graph.basic import equal_computations
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.bayes.tensor_ops import held, interpreted
+from bayes_pjsb.bayes.tensor_ops import interpreted, shared
 from bayes_pjsb.family.ops import Tensor
 from bayes_pjsb.progress import in_notebook
 
@@ -60,7 +60,7 @@ def _packed(graph: Tensor) -> tuple[Tensor, dict[Tensor, Array]]:
     return graph_replace(graph, replacements), data
 
 
-def _model(logp: Tensor, point: Tensor) -> Any:
+def _model(logp: Tensor, point: Tensor) -> pm.Model:
     with pm.Model(check_bounds=False) as model:
         pm.Potential("density", graph_replace(logp, {point: pm.Flat(POINT, shape=point.type.shape)}))
     return model
@@ -69,13 +69,13 @@ def _model(logp: Tensor, point: Tensor) -> Any:
 class Density:
     """The log density of a model's unconstrained variables laid end to end, as steps from their initial values."""
 
-    def __init__(self, model: Any):
+    def __init__(self, model: pm.Model):
         with interpreted():
             initial = model.initial_point()
         starts = [initial[value.name] for value in model.value_vars]
         origin = np.concatenate([start.ravel() for start in starts])
         self._point = pt.dvector(POINT, shape=origin.shape)
-        moved = self._point + held(origin) if origin.any() else self._point
+        moved = self._point + shared(origin) if origin.any() else self._point
         pieces = _pieces(moved, [start.shape for start in starts])
         values = dict(zip(model.value_vars, pieces, strict=True))
         kept = [
@@ -85,7 +85,7 @@ class Density:
         self._logp, *outputs = graph_replace([model.logp(), *model.replace_rvs_by_values(kept)], values)
         self._outputs = {variable.name: output for variable, output in zip(kept, outputs, strict=True)}
 
-    def model(self) -> Any:
+    def model(self) -> pm.Model:
         """A model of the one variable `POINT`."""
         # nutpie 0.16.8 refuses shared variables that have no names.
         for each in graph_inputs([self._logp]):

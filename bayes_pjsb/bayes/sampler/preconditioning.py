@@ -21,7 +21,7 @@ from bayes_pjsb.threads import one_blas_thread
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the data say of some effects b, each by itself: a log-likelihood r b − `precision` b² / 2.
+    """A quadratic approximation to the log-likelihood of each effect b by itself: r b − `precision` b² / 2.
 
     r = `score` + `slope` θ moves with the plain coefficients θ, which are on the last axis of `slope`.
     """
@@ -32,7 +32,7 @@ class Evidence:
 
     @classmethod
     def at_mode(cls, precision: Array, score: Array, slope: Array, centre: Array) -> "Evidence":
-        """From r at θ = `centre`. Nothing is taken to be known of an effect whose numbers are not finite."""
+        """The approximation given r at θ = `centre`. It is flat for an effect whose numbers are not finite."""
         known = np.isfinite(precision + score + slope.sum(axis=-1))
         slope = np.where(known[..., None], slope, 0)
         return cls(np.where(known, precision, 0), np.where(known, score - slope @ centre, 0), slope)
@@ -48,11 +48,11 @@ class RoughPosterior:
 
 
 def _mode(spec: Specification, problem: Problem | None) -> tuple[Array, Array, Array]:
-    """θ, a root of its covariance, and the smoothness."""
-    likelihood, smooths = spec.problem, spec.layout.smooths
-    priors = replace(
-        spec.priors, sd_priors=default_sd_priors(spec.layout, spec.design, link_moments(likelihood))
-    )
+    """The posterior mode θ, a root of its covariance, and the smoothing parameters."""
+    likelihood = spec.problem
+    smooths = spec.layout.smooths
+    sd_priors = default_sd_priors(spec.layout, spec.design, link_moments(likelihood))
+    priors = replace(spec.priors, sd_priors=sd_priors)
     fallbacks = (
         replace(likelihood, penalty=penalty_of(priors, likelihood)),
         with_default_priors(likelihood, spec.design),
@@ -63,11 +63,12 @@ def _mode(spec: Specification, problem: Problem | None) -> tuple[Array, Array, A
         if smooths:
             optimum, smoothness = maximise_with_smooths(each, first_smoothness(likelihood), scales, None)
         else:
-            optimum, smoothness = maximise(each), np.empty(0)
-        (theta,), (root,) = estimates(each, optimum)
+            optimum = maximise(each)
+            smoothness = np.empty(0)
+        thetas, roots = estimates(each, optimum)
         if optimum.converged[0]:
-            return theta, root, smoothness
-    return theta, likelihood.basis / np.sqrt(likelihood.total), smoothness
+            return thetas[0], roots[0], smoothness
+    return thetas[0], likelihood.basis / np.sqrt(likelihood.total), smoothness
 
 
 def _curvature(found: Derivatives, name: str) -> Array:
@@ -75,14 +76,18 @@ def _curvature(found: Derivatives, name: str) -> Array:
     return np.ravel(-found.by_pair(name, name))
 
 
-@np.errstate(all="ignore")
+# A failed fit can leave an SD at zero or θ far out. `Evidence.at_mode` drops what is then not finite.
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")
 def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array) -> dict[str, Evidence]:
-    """At θ, which `moves` with the plain coefficients.
+    """The `Evidence` of each group term and smooth at θ. `moves` is the derivative of θ by the plain coefficients.
 
     Under the prior Normal(m, s²), an effect's mode has b = m + s v with v / s = r − precision × b. That gives r.
     """
-    layout, problem, evidence = spec.layout, spec.problem, {}
-    point, centre = problem.whiten(theta), theta[: len(layout.names)]
+    layout = spec.layout
+    problem = spec.problem
+    evidence = {}
+    point = problem.whiten(theta)
+    centre = theta[: len(layout.names)]
     if layout.groups:
         modes = find_modes(problem, point)
         found = modes.derivatives
@@ -91,7 +96,8 @@ def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array
     else:
         found = problem.derivatives(point[None]).times(problem.weights)
     for block in layout.groups:
-        term, centring = block.term, spec.priors.group_centring[block.name]
+        term = block.term
+        centring = spec.priors.group_centring[block.name]
         root = centring @ block.root(theta[None])[0]
         # The sampler's prior takes one column after another, by the lower triangular root L.
         rotation, upper = np.linalg.qr(root.T)
@@ -101,9 +107,8 @@ def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array
         r = v / np.diag(upper)[:, None] + precision[..., None] * (upper.T @ v)
         evidence[block.variable] = Evidence.at_mode(precision, r[..., 0], r[..., 1:], centre)
     for smooth, penalty in zip(layout.smooths, smoothness, strict=True):
-        precision = (_curvature(found, smooth.parameter.name) @ dense(smooth.term.matrix) ** 2).clip(0)[
-            :, None
-        ]
+        information = _curvature(found, smooth.parameter.name) @ dense(smooth.term.matrix) ** 2
+        precision = information.clip(0)[:, None]
         r = ((precision + penalty) * np.column_stack([theta, moves])[smooth.where])[:, None]
         evidence[smooth.variable] = Evidence.at_mode(precision, r[..., 0], r[..., 1:], centre)
     return evidence
@@ -111,8 +116,9 @@ def _evidence(spec: Specification, theta: Array, moves: Array, smoothness: Array
 
 @one_blas_thread()
 def rough_posterior(spec: Specification, problem: Problem | None) -> RoughPosterior:
-    """That of `problem` if it has a mode, and otherwise that under the normal priors and the SDs' defaults."""
-    layout, plain = spec.layout, len(spec.layout.names)
+    """The normal approximation at the mode of `problem`; if it has none, under normal priors and the SDs' defaults."""
+    layout = spec.layout
+    plain = len(spec.layout.names)
     theta, root, smoothness = _mode(spec, problem)
     if not (layout.groups or layout.smooths):
         return RoughPosterior(theta, root, {})
@@ -122,7 +128,6 @@ def rough_posterior(spec: Specification, problem: Problem | None) -> RoughPoster
     for block in layout.groups:
         # At an SD of zero the effects would show nothing of the data.
         diagonal = np.r_[block.where][np.equal(*np.tril_indices(block.size))]
-        theta[diagonal] = np.copysign(
-            np.hypot(theta[diagonal], standard_errors(root[diagonal])), theta[diagonal]
-        )
+        widened = np.hypot(theta[diagonal], standard_errors(root[diagonal]))
+        theta[diagonal] = np.copysign(widened, theta[diagonal])
     return RoughPosterior(theta[:plain], own, _evidence(spec, theta, moves, smoothness))

@@ -93,7 +93,7 @@ def _mixing(draws: dict[str, Array]) -> dict[str, Array]:
     return {name: np.array([np.ravel(each[name]) for each in (rhat, bulk, tail)]) for name in draws}
 
 
-def _run_pymc(model: Any, arguments: dict[str, Any]) -> Any:
+def _run_pymc(model: pm.Model, arguments: dict[str, Any]) -> Any:
     """`pm.sample`, with its progress kept off standard output, so that a script's results can be piped."""
     if not arguments.get("progressbar", True) or in_notebook():
         return pm.sample(model=model, **arguments)
