@@ -16,8 +16,9 @@ _MOST_TICKS = 11
 
 
 def _draw_shares(ax: Axes, table: pd.DataFrame, series: int, of: int, label: str) -> None:
-    """One of so many series in a panel. One that is alone has its observed shares written out."""
-    observed, lower, upper = 100 * table[["observed", "lower", "upper"]].sub(table["q"], axis=0).to_numpy().T
+    """Draw observed less nominal shares, as one of `of` series. One that is alone has its shares written out."""
+    gaps = table[["observed", "lower", "upper"]].sub(table["q"], axis=0)
+    observed, lower, upper = 100 * gaps.to_numpy().T
     places = np.arange(len(table)) + 0.6 * ((series + 0.5) / of - 0.5)
     look = style.points(series)
     look.update(alpha=1, markersize=6, label=style.plain(label))
@@ -26,9 +27,14 @@ def _draw_shares(ax: Axes, table: pd.DataFrame, series: int, of: int, label: str
     if of == 1 and len(table) <= _MOST_TICKS:
         for place, top, share in zip(places, np.fmax(upper, observed), table["observed"], strict=True):
             ax.annotate(
-                f"{share:.1%}", (place, top), xytext=(0, 3), textcoords="offset points", ha="center",
-                fontsize=8, gid="share",
-            )  # fmt: skip
+                f"{share:.1%}",
+                (place, top),
+                xytext=(0, 3),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+                gid="share",
+            )
     ticks = range(0, len(table), (len(table) - 1) // _MOST_TICKS + 1)
     ax.set_xticks(ticks, [f"{100 * table['q'].iloc[tick]:g}%" for tick in ticks])
     ax.set_xlim(-0.6, len(table) - 0.4)
@@ -80,9 +86,8 @@ def plot_calibration(
     if by is None:
         tables = {"": table}
     else:
-        tables = dict(
-            zip(band_names(table[by]), (rows for _, rows in table.groupby(by, observed=True)), strict=True)
-        )
+        by_band = [rows for _, rows in table.groupby(by, observed=True)]
+        tables = dict(zip(band_names(table[by]), by_band, strict=True))
     notes = _group_notes(result, new, effects) + cautions(result)
     whose = "the model's own" if new is None else "new"
 

@@ -15,15 +15,17 @@ _MOST_RANGES = 4000
 
 
 def _cells(values: Array, number: int) -> Array:
-    """Which of so many equal parts of their range the values lie in. Those that are not finite get one more."""
+    """Each value's bin, of `number` equal ones over their range. Values that are not finite get one more bin."""
     finite = np.isfinite(values)
-    low, high = values.min(where=finite, initial=np.inf), values.max(where=finite, initial=-np.inf)
+    low = values.min(where=finite, initial=np.inf)
+    high = values.max(where=finite, initial=-np.inf)
     with np.errstate(invalid="ignore"):
-        return np.where(finite, (values - low) * ((number - 1) / (high - low or 1)), number).astype(np.intp)
+        bins = (values - low) * ((number - 1) / (high - low or 1))
+    return np.where(finite, bins, number).astype(np.intp)
 
 
 def thinned(ax: Axes, x: Array, *heights: Array, most: int = _MOST_POINTS, cells: int = 160) -> Array:
-    """Which cases to draw. Of a crowd: a sample, which shows its density, and a case from each cell of a grid.
+    """The positions of the cases to draw. Of many, a sample and one from each cell of a grid.
 
     So a case that stands apart from the others is always drawn. The axes must have their scale already.
     """
@@ -40,7 +42,7 @@ def thinned(ax: Axes, x: Array, *heights: Array, most: int = _MOST_POINTS, cells
 
 
 def draw_points(ax: Axes, x: Array, y: Array, **look: Any) -> None:
-    """A marker for each case that `thinned` keeps."""
+    """Draw a marker for each case that `thinned` keeps."""
     shown = thinned(ax, x, y)
     ax.plot(x[shown], y[shown], **look)
 
@@ -51,9 +53,14 @@ def _draw_ranges(ax: Axes, x: Array, lower: Array, upper: Array, look: dict[str,
     short = (upper - lower)[shown] < 0.01 * (upper.max() - lower.min())
     ends = np.array([[x, lower], [x, upper]]).transpose(2, 0, 1)[shown]
     ranges = LineCollection(
-        list(ends), linewidths=look["markersize"] * np.where(short, 0.7, 0.3), capstyle="round", snap=False,
-        gid="range", zorder=1.9, **{name: look[name] for name in ("color", "alpha", "rasterized")},
-    )  # fmt: skip
+        list(ends),
+        linewidths=look["markersize"] * np.where(short, 0.7, 0.3),
+        capstyle="round",
+        snap=False,
+        gid="range",
+        zorder=1.9,
+        **{name: look[name] for name in ("color", "alpha", "rasterized")},
+    )
     ax.add_collection(ranges)
     ax.autoscale_view()
 
@@ -75,23 +82,27 @@ def _marks(design: Design, on_link: bool) -> dict[str, Array]:
     if step:
         # The class at a limit is a range like the others, unless censoring has widened it.
         widened = (response.upper - response.lower) * np.ptp(design.bounds) > 1.001 * step
-        down, up = down & widened, up & widened
+        down = down & widened
+        up = up & widened
     return {"point": ~coarse, "range": coarse & ~down & ~up, "down": down, "up": up}
 
 
 def draw_responses(
     ax: Axes, design: Design, x: Array, cases: Array, look: dict[str, Any], link: Family | None = None
 ) -> None:
-    """What is known of the response of the cases in this mask, on the user's scale or on that of a `link`."""
+    """Draw the observed responses of the cases in this mask, on the user's scale or on that of a `link`."""
     scale = design.observation.from_unit if link is None else link.to_link
-    lower, upper = scale(design.response.lower), scale(design.response.upper)
+    lower = scale(design.response.lower)
+    upper = scale(design.response.upper)
     marks = {name: rows & cases for name, rows in _marks(design, link is not None).items()}
     # Even without a point, this stands for the cases in a legend.
     draw_points(ax, x[marks["point"]], lower[marks["point"]], gid="data", **look)
-    if (rows := marks["range"]).any():
+    rows = marks["range"]
+    if rows.any():
         _draw_ranges(ax, x[rows], lower[rows], upper[rows], look)
     for name, end, arrow in (("down", upper, -1), ("up", lower, 1)):
-        if (rows := marks[name]).any():
+        rows = marks[name]
+        if rows.any():
             # The tail of the arrow is at the threshold.
             outline = arrow * np.array([(0, 0), (0, 1), (-0.25, 0.6), (0, 1), (0.25, 0.6), (0, 1), (0, 0)])
             shape = {"marker": outline, "markersize": 8 + 2.4 * look["markersize"], "markeredgewidth": 0.8}
@@ -100,8 +111,9 @@ def draw_responses(
 
 
 def response_notes(design: Design, on_link: bool = False) -> list[str]:
-    """How to read the ranges and arrows of `draw_responses`, if there are any."""
-    marks, said = _marks(design, on_link), []
+    """A note on how to read the ranges and arrows of `draw_responses`, if there are any."""
+    marks = _marks(design, on_link)
+    said = []
     if marks["range"].any():
         said.append("A thin bar is the range in which a response lies.")
     if marks["down"].any() or marks["up"].any():

@@ -41,7 +41,7 @@ def ranked(design: Design) -> list[str]:
     """The covariates, the most telling along an axis first: numbers with a coefficient, then factors."""
     terms = _in_terms(design)
     others = [name for name in design.covariates if name not in {*terms, *only_grouping(design)}]
-    return [name for names in (terms, others) for name in sorted(names, key=design.is_factor)]
+    return sorted(terms, key=design.is_factor) + sorted(others, key=design.is_factor)
 
 
 def check_covariate(design: Design, option: str, name: object) -> str:
@@ -93,7 +93,7 @@ class Covariate:
 
     @cached_property
     def spread_out(self) -> Array:
-        """Where to draw each case. Those of one level are moved apart, the same way each time."""
+        """Each case's place on the axis. Those of a factor are jittered, the same way each time."""
         jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(self.values)) if self.levels else 0
         return np.asarray(self.values + jitter)
 
@@ -106,9 +106,8 @@ class Covariate:
 
     def grid(self, low: float, high: float) -> Array:
         """Evenly spaced places on the axis of a number."""
-        return np.asarray(
-            (np.geomspace if self.is_skewed else np.linspace)(low, high, _GRID if low < high else 1)
-        )
+        spaced = np.geomspace if self.is_skewed else np.linspace
+        return np.asarray(spaced(low, high, _GRID if low < high else 1))
 
     def given(self, places: Any) -> Any:
         """The values that the data would have at these places."""
@@ -133,9 +132,8 @@ class Covariate:
             # Over a short range Matplotlib labels the minor ticks too, as powers that run together.
             if self.values.max() < 300 * self.values.min():
                 short = self.values.max() < 5 * self.values.min()
-                ax.xaxis.set_major_locator(
-                    ticker.MaxNLocator(5) if short else ticker.LogLocator(subs=(1, 2, 5))
-                )
+                locator = ticker.MaxNLocator(5) if short else ticker.LogLocator(subs=(1, 2, 5))
+                ax.xaxis.set_major_locator(locator)
                 ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
                 ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
@@ -156,7 +154,8 @@ def split(design: Design, by: object) -> list[tuple[Any, Array]]:
 
 def band_names(banded: pd.Series) -> list[str]:
     """A title for each category of a column that `in_bands` made."""
-    bands, name = banded.cat.categories, banded.name
+    bands = banded.cat.categories
+    name = banded.name
     if len(bands) > MOST_GROUPS:
         raise SpecError(
             f"by={name!r} gives {len(bands):,} bands or levels, and a plot has room for {MOST_GROUPS}. Ask for "
@@ -164,6 +163,7 @@ def band_names(banded: pd.Series) -> list[str]:
         )
     if not isinstance(bands, pd.IntervalIndex):
         return [f"{name} = {label_text(level)}" for level in bands]
-    ends = [(label_text(band.left), label_text(band.right)) for band in bands]
+    titles = [f"{label_text(band.left)} < {name} ≤ {label_text(band.right)}" for band in bands]
     # The first band holds its lower end too.
-    return [f"{low} < {name} ≤ {high}" if j else f"{name} ≤ {high}" for j, (low, high) in enumerate(ends)]
+    titles[0] = f"{name} ≤ {label_text(bands[0].right)}"
+    return titles

@@ -19,7 +19,7 @@ from bayes_pjsb.errors import DataWarning
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.cases import draw_responses, response_notes
 from bayes_pjsb.plots.covariates import Covariate, split
-from bayes_pjsb.plots.reference_grid import Held
+from bayes_pjsb.plots.reference_grid import ReferenceGrid
 from bayes_pjsb.plots.subjects import cautions, check_result, effects_notes, model_of
 from bayes_pjsb.tables import label_text
 
@@ -33,7 +33,7 @@ def _draw_cases(ax: Axes, along: Covariate, cases: Array, **look: Any) -> None:
 def _predicted(
     design: Design, rows: pd.DataFrame, predict: Callable[[pd.DataFrame], pd.DataFrame]
 ) -> pd.DataFrame:
-    """The answers for the rows that lie in no empty cell of an interaction."""
+    """The predictions for the rows that lie in no empty cell of an interaction."""
     with warnings.catch_warnings():
         # The new groups are the plot's own, and its note says so.
         warnings.simplefilter("ignore", DataWarning)
@@ -41,7 +41,7 @@ def _predicted(
 
 
 def _draw_curve(ax: Axes, x: Array, curve: pd.DataFrame, joined: bool, **look: Any) -> None:
-    """A line with a band, or where there is nothing between the places `x`, marks with bars."""
+    """Draw a line with a band or, where there is nothing between the places `x`, marks with bars."""
     if joined:
         ax.fill_between(x, curve["lower"], curve["upper"], color=look["color"], zorder=2, **style.BAND)
         look["marker"] = ""
@@ -99,13 +99,18 @@ def plot_quantile_curves(
     """
     model = check_result(result).model
     design = model.spec.design
-    levels = sorted(set(check_probabilities("q", (0.1, 0.5, 0.9, model.q) if q is None else q)), reverse=True)
-    groups, along = split(design, by), Covariate.choose(design, x, by)
-    held = Held(along, by)
-    notes = effects_notes(design, effects, held.new_groups) + response_notes(design) + cautions(result)
-    rows, stated = zip(*(held.rows(np.flatnonzero(cases)) for _, cases in groups), strict=True)
+    if q is None:
+        q = (0.1, 0.5, 0.9, model.q)
+    levels = sorted(set(check_probabilities("q", q)), reverse=True)
+    groups = split(design, by)
+    along = Covariate.choose(design, x, by)
+    reference_grid = ReferenceGrid(along, by)
+    new_groups = reference_grid.new_groups
+    notes = effects_notes(design, effects, new_groups) + response_notes(design) + cautions(result)
+    grids = [reference_grid.rows(np.flatnonzero(cases)) for _, cases in groups]
+    rows, stated = zip(*grids, strict=True)
     asked = pd.concat(rows, keys=range(len(rows)))
-    integrated = design.grouped and (effects == "marginal" or (effects == "fitted" and held.new_groups))
+    integrated = design.grouped and (effects == "marginal" or (effects == "fitted" and new_groups))
     if integrated and isinstance(result, Posterior):
         # A new group needs an integral for each draw and point, and a few hundred draws give the same picture.
         result = Posterior(result.model, result.state.thinned(400))
@@ -113,39 +118,42 @@ def plot_quantile_curves(
     curves = {quantile: table[table["q"] == quantile].reindex(asked.index) for quantile in levels}
     if len(table) < len(asked) * len(levels):
         notes.append("A gap is a combination that the data lack.")
-    intervals = (
-        [f"With {100 * level:g}% intervals for the quantiles."] if table["lower"].notna().any() else []
-    )
+    intervals = []
+    if table["lower"].notna().any():
+        intervals.append(f"With {100 * level:g}% intervals for the quantiles.")
 
     solid = levels.index(model.q) if model.q in levels else len(levels) // 2
     overlaid = isinstance(ax, Axes) and len(groups) > 1
     axes = style.panels(ax, 1 if overlaid else len(groups), size=style.PANEL if by else style.SINGLE)
     for g, (value, cases) in enumerate(groups):
-        panel, grid = axes[0 if overlaid else g], rows[g].index.to_numpy()
-        dots = style.points(g if overlaid else 0, len(design.y) if overlaid else int(cases.sum()))
+        panel = axes[0 if overlaid else g]
+        grid = rows[g].index.to_numpy()
+        name = f"{by} = {label_text(value)}"
         if overlaid:
-            _draw_cases(panel, along, cases, **dots, label=style.plain(f"{by} = {label_text(value)}"))
+            dots = style.points(g, len(design.y)) | {"label": style.plain(name)}
         else:
-            _draw_cases(panel, along, cases, **(dots | {"color": style.DATA}))
+            dots = style.points(0, int(cases.sum())) | {"color": style.DATA}
+        _draw_cases(panel, along, cases, **dots)
+        opens_panel = g == 0 or not overlaid
+        joined = len(grid) > 1 and not along.levels
         for j, quantile in enumerate(levels):
             series = (j - solid) % len(levels)
             look = style.line(series) | {"marker": style.MARKERS[series % len(style.MARKERS)]}
-            look |= {"color": style.colour(g)} if overlaid else {}
-            look |= {} if overlaid and g else {"label": f"q = {quantile:g}"}
-            slot, slots = (g * len(levels) + j, len(groups) * len(levels)) if overlaid else (j, len(levels))
-            places = grid + 0.5 * ((slot + 0.5) / slots - 0.5) if along.levels else grid
-            _draw_curve(panel, places, curves[quantile].loc[g], len(grid) > 1 and not along.levels, **look)
-        if g == 0 or not overlaid:
-            whole = overlaid or by is None
+            if opens_panel:
+                look["label"] = f"q = {quantile:g}"
+            if overlaid:
+                look["color"] = style.colour(g)
+                position = (g * len(levels) + j + 0.5) / (len(groups) * len(levels))
+            else:
+                position = (j + 0.5) / len(levels)
+            # At each level of a factor, the marks stand side by side.
+            places = grid + 0.5 * (position - 0.5) if along.levels else grid
+            _draw_curve(panel, places, curves[quantile].loc[g], joined, **look)
+        if opens_panel:
+            title = f"Quantiles of {design.response_name}" if overlaid or by is None else name
             differ = overlaid and any(each != stated[0] for each in stated)
             own = [f"Other covariates held at values typical of each {by}."] if differ else stated[g]
-            style.heading(
-                panel,
-                f"Quantiles of {design.response_name}" if whole else f"{by} = {label_text(value)}",
-                *intervals,
-                *own,
-                *notes,
-            )
+            style.heading(panel, title, *intervals, *own, *notes)
     style.share_limits(axes)
     for panel in axes:
         style.legend_below(panel)
@@ -184,20 +192,22 @@ def plot_prior_curves(
     >>> plt.close()
     """
     model = model_of(model)
-    design, quantile = model.spec.design, check_probability("q", model.q if q is None else q)
-    along, everyone = Covariate.choose(design, x), np.ones(len(design.y), dtype=bool)
-    held = Held(along)
-    rows, notes = held.rows(np.flatnonzero(everyone))
-    notes += effects_notes(design, effects, held.new_groups) + response_notes(design)
+    design = model.spec.design
+    quantile = check_probability("q", model.q if q is None else q)
+    along = Covariate.choose(design, x)
+    everyone = np.ones(len(design.y), dtype=bool)
+    reference_grid = ReferenceGrid(along)
+    rows, notes = reference_grid.rows(np.flatnonzero(everyone))
+    notes += effects_notes(design, effects, reference_grid.new_groups) + response_notes(design)
     from_priors = partial(
         model.prior_quantiles, q=quantile, draws=draws, random_seed=random_seed, effects=effects
     )
-    grid, curves = rows.index.to_numpy(), _predicted(design, rows, from_priors).reindex(rows.index).to_numpy()
+    grid = rows.index.to_numpy()
+    curves = _predicted(design, rows, from_priors).reindex(rows.index).to_numpy()
 
     panel = style.panel(ax)
-    _draw_cases(
-        panel, along, everyone, **(style.points(0, len(design.y)) | {"color": style.DATA}), label="data"
-    )
+    dots = style.points(0, len(design.y)) | {"color": style.DATA, "label": "data"}
+    _draw_cases(panel, along, everyone, **dots)
     dashes: dict[str, Any] = {"linestyle": "none", "marker": "_", "markersize": 22} if along.levels else {}
     lines = panel.plot(grid, curves, color=style.BLUE, alpha=0.4, linewidth=1, gid="curve", **dashes)
     lines[0].set_label("a draw from the priors")

@@ -52,7 +52,9 @@ def plot_densities(
     3
     >>> plt.close()
     """
-    given = {"psi": psi, **({} if alpha is None else {"alpha": alpha}), "q": q, "delta": delta}
+    given = {"psi": psi, "alpha": alpha, "q": q, "delta": delta}
+    if alpha is None:
+        del given["alpha"]
     values = {name: check_parameter(name, value).ravel().tolist() for name, value in given.items()}
     for name in values:
         if not values[name]:
@@ -65,19 +67,23 @@ def plot_densities(
         for name in varied
     }
 
-    axes, y = style.panels(ax, len(varied)), np.linspace(0, 1, 801)[1:-1]
+    axes = style.panels(ax, len(varied))
+    y = np.linspace(0, 1, 801)[1:-1]
     for panel, name in zip(axes, varied, strict=True):
         top = 0.0
         for j, (value, distribution) in enumerate(zip(values[name], distributions[name], strict=True)):
-            density, quantile = distribution.pdf(y), value if name == "psi" else middle["psi"]
+            density = distribution.pdf(y)
+            quantile = value if name == "psi" else middle["psi"]
             panel.plot(y, density, label=f"{_SYMBOLS[name]} = {value:g}", gid="curve", **style.line(j))
             panel.plot(quantile, distribution.pdf(quantile), "o", color=style.colour(j), markersize=5)
             # A density may be infinite at a limit, which must not flatten the rest.
             top = max(top, density[15:-15].max(), distribution.pdf(quantile))
         panel.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel="y", ylabel="Density")
-        held = ", ".join(f"{_SYMBOLS[other]} = {value:g}" for other, value in middle.items() if other != name)
+        fixed = ", ".join(
+            f"{_SYMBOLS[other]} = {value:g}" for other, value in middle.items() if other != name
+        )
         title = f"{family.__name__.upper()} over {_SYMBOLS[name]}"
-        style.heading(panel, title, f"{held}; {kernel} kernel, {link} link. Dots mark ψ.")
+        style.heading(panel, title, f"{fixed}; {kernel} kernel, {link} link. Dots mark ψ.")
         style.legend_below(panel)
     return style.one_or_all(axes)
 
@@ -115,9 +121,11 @@ def plot_links(
     model = model_of(model)
     design = model.spec.design
     chosen = check_choices("link", [model.link, *LINKS] if links is None else links, LINKS)
-    groups, along = split(design, by), Covariate.choose(design, x, by)
+    groups = split(design, by)
+    along = Covariate.choose(design, x, by)
     notes = [] if design.bounds == (0, 1) else ["Scaled from ({:g}, {:g}) to (0, 1).".format(*design.bounds)]
-    if hidden := int((~design.response.placed).sum()):
+    hidden = int((~design.response.placed).sum())
+    if hidden:
         notes.append(f"Not shown: {count(hidden, 'row')} at a limit, where a link is infinite.")
     notes += response_notes(design, on_link=True)
 
@@ -125,11 +133,10 @@ def plot_links(
     axes = style.panels(ax, len(chosen))
     for panel, link in zip(axes, chosen, strict=True):
         along.label(panel)
+        family = replace(model.spec.family, link=link)
         for g, (value, cases) in enumerate(groups):
             look = style.points(g, len(cases)) | {"label": style.plain(label_text(value))}
-            draw_responses(
-                panel, design, along.spread_out, cases, look, replace(model.spec.family, link=link)
-            )
+            draw_responses(panel, design, along.spread_out, cases, look, family)
         panel.set_ylabel(style.plain(f"{link} of {design.response_name}"))
         style.heading(panel, link + (" (the model's link)" if link == model.link else ""), *notes)
         if by is not None:

@@ -37,23 +37,25 @@ def _by_unit(table: pd.DataFrame) -> dict[str | None, pd.DataFrame]:
 
 
 def _row_names(table: pd.DataFrame, alone: bool) -> list[str]:
-    """What each row is the effect of, and where. An effect that is `alone` in its panel is named by the title."""
+    """A label for each row: its variable and its cell. An effect that is `alone` in its panel is named by the title."""
     cells = [name for name in table if name not in ("q", *INTERVAL)]
-    differences, names = table.attrs.get("differences", {}), []
+    differences = table.attrs.get("differences", {})
+    names = []
     for label, *values in table[cells].itertuples(name=None):
         name = shortened(case_name(label))
         if label in differences:
             name = "{}: {} vs {}".format(*map(shortened, differences[label]))
-        where = [
-            f"{cell} = {format(value, 'g') if isinstance(value, float) else shortened(label_text(value))}"
-            for cell, value in zip(cells, values, strict=True)
+        texts = [
+            f"{value:g}" if isinstance(value, float) else shortened(label_text(value)) for value in values
         ]
+        where = [f"{cell} = {text}" for cell, text in zip(cells, texts, strict=True)]
         names.append(", ".join(where if alone and where else [name, *where]))
     return names
 
 
 def _draw_effects(ax: Axes, table: pd.DataFrame, alone: bool) -> None:
-    series, levels = pd.factorize(table["q"] if "q" in table else np.zeros(len(table)), use_na_sentinel=False)
+    q = table["q"] if "q" in table else np.zeros(len(table))
+    series, levels = pd.factorize(q, use_na_sentinel=False)
     # Rows that differ in q alone share a line. Others that have the same name do not.
     keys = pd.DataFrame({"name": _row_names(table, alone), "series": series})
     keys["copy"] = keys.groupby(["name", "series"]).cumcount()
@@ -62,10 +64,8 @@ def _draw_effects(ax: Axes, table: pd.DataFrame, alone: bool) -> None:
     for j, level in enumerate(levels):
         own = series == j
         heights = places[own] + 0.7 * ((j + 0.5) / len(levels) - 0.5)
-        look: dict[str, Any] = style.points(j) | {
-            "alpha": 1,
-            "markersize": 6 if len(rows) <= _MOST_NAMED else 2.5,
-        }
+        look = style.points(j)
+        look.update(alpha=1, markersize=6 if len(rows) <= _MOST_NAMED else 2.5)
         ax.hlines(heights, lower[own], upper[own], color=style.colour(j), linewidth=1.5, gid="interval")
         ax.plot(estimate[own], heights, gid="estimate", label=f"q = {level:g}", **look)
     ax.axvline(0, **style.GUIDE)
@@ -76,11 +76,16 @@ def _draw_effects(ax: Axes, table: pd.DataFrame, alone: bool) -> None:
 
 
 def _quantity(table: pd.DataFrame) -> str:
-    """What changes, in words."""
+    """The quantity that the effects change, in words."""
     if "response" not in table.attrs:
         return "the response"
     levels = table["q"].unique() if "q" in table else table.attrs["q"]
-    name = "quantiles" if len(levels) > 1 else "mean" if np.isnan(levels[0]) else f"{levels[0]:g} quantile"
+    if len(levels) > 1:
+        name = "quantiles"
+    elif np.isnan(levels[0]):
+        name = "mean"
+    else:
+        name = f"{levels[0]:g} quantile"
     return f"the {name} of {table.attrs['response']}"
 
 
@@ -113,11 +118,13 @@ def plot_effects(
     >>> plt.close()
     """
     if not isinstance(result, pd.DataFrame):
-        table, doubts = check_result(result).marginal_effects(q, level, **options), cautions(result)
+        table = check_result(result).marginal_effects(q, level, **options)
+        doubts = cautions(result)
     elif q is not None or level != 0.95 or options:
         raise SpecError("A table is drawn as it is. Pass q, level and the other options where it is made.")
     else:
-        table, doubts = result, []
+        table = result
+        doubts = []
     units = dict(style.fitting_in(ax, _by_unit(_checked(table)).items()))
     if len(units) > _MOST_PANELS:
         raise SpecError(
@@ -137,8 +144,16 @@ def plot_effects(
         slope = name in table.attrs.get("slopes", ())
         label = f"Change in {_quantity(table)}" + (f" per unit of {name}" if slope else "")
         panel.set_xlabel(style.plain(textwrap.fill(label, 64)))
-        title = "Differences" if name is None else f"{'Slope in' if slope else 'Effect of'} {name}"
-        style.heading(panel, title, *([" ".join(notes), *doubts] if panel is axes[0] else []))
+        if name is None:
+            title = "Differences"
+        elif slope:
+            title = f"Slope in {name}"
+        else:
+            title = f"Effect of {name}"
+        if panel is axes[0]:
+            style.heading(panel, title, " ".join(notes), *doubts)
+        else:
+            style.heading(panel, title)
     if "q" in table and table["q"].nunique() > 1:
         style.legend(axes[0], loc="upper left", bbox_to_anchor=(1, 1))
     return style.one_or_all(axes)

@@ -1,4 +1,4 @@
-"""Which cases the result leans on: local influence, and leave-one-out beside it."""
+"""Plots of local influence, and of leave-one-out diagnostics beside it."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ _MOST_STEMS = 500
 
 
 class _Units(NamedTuple):
-    """What each point stands for: a case or a group. The index of `table` names them."""
+    """The units of an index plot: cases or groups. The index of `table` names them."""
 
     noun: str
     table: pd.DataFrame
@@ -72,23 +72,32 @@ def _draw_curvature(
     ax.axhline(limit, gid="limit", **style.GUIDE)
     ax.set_ylabel(f"Curvature for {_BLOCKS[block]}")
     notes = [f"{count(int(flagged.sum()), units.noun)} above the line at twice the mean."]
-    if undefined := int(np.isnan(values).sum()):
+    undefined = int(np.isnan(values).sum())
+    if undefined:
         notes.append(f"Undefined for {count(undefined, 'row')} at a limit, rounded or censored.")
     style.heading(ax, f"Curvature, {scheme} perturbed", *notes)
 
 
 def _draw_comparison(ax: Axes, posterior: Posterior, units: _Units, table: pd.DataFrame, labels: int) -> None:
-    p_loo, curvature, k = (table[name].to_numpy() for name in ("p_loo", "theta", "pareto_k"))
+    p_loo, curvature, k = table[["p_loo", "theta", "pareto_k"]].to_numpy().T
     limit = posterior.state.chains.good_k
     high = k > limit
     ax.plot(
-        p_loo[~high], curvature[~high], gid="data", label=f"Pareto k ≤ {limit:.2g} ({(~high).sum():,})",
+        p_loo[~high],
+        curvature[~high],
+        gid="data",
+        label=f"Pareto k ≤ {limit:.2g} ({(~high).sum():,})",
         **style.points(0, len(k)),
-    )  # fmt: skip
+    )
     ax.plot(
-        p_loo[high], curvature[high], "X", color="black", markersize=7, gid="high k",
+        p_loo[high],
+        curvature[high],
+        "X",
+        color="black",
+        markersize=7,
+        gid="high k",
         label=f"Pareto k > {limit:.2g} ({high.sum():,})",
-    )  # fmt: skip
+    )
     ax.axline((0, 0), slope=2, **style.GUIDE)
     ax.margins(0.08)
     ax.set(xlabel="p_loo", ylabel="Curvature for θ")
@@ -96,7 +105,7 @@ def _draw_comparison(ax: Axes, posterior: Posterior, units: _Units, table: pd.Da
     style.heading(ax, "Curvature at the MAP against LOO", note, *cautions(posterior))
     style.legend_below(ax)
     # Cases whose LOO is unreliable are named first.
-    rank = curvature + high * curvature.max()
+    rank = np.where(high, curvature + curvature.max(), curvature)
     label_cases(ax, p_loo, curvature, units.table, high | table["flagged"].to_numpy(), rank, labels)
 
 
@@ -106,13 +115,17 @@ def _draw_loo(
     values = table[column].to_numpy()
     if column == "p_loo":
         limit = threshold(values, units.weights)
-        name, title, line = "p_loo", "Influence by LOO", "twice the mean"
+        name = "p_loo"
+        title = "Influence by LOO"
+        line = "twice the mean"
         within = posterior.state.spec.design.grouped and units.noun == "case"
         why = "the rows of a group are not independent" if within else "the MAP fit did not converge"
         notes = [f"No curvature: {why}."]
     else:
         limit = posterior.state.chains.good_k
-        name, title, line = "Pareto k", "Reliability of LOO", f"{limit:.2g}"
+        name = "Pareto k"
+        title = "Reliability of LOO"
+        line = f"{limit:.2g}"
         notes = [f"LOO cannot be trusted for a {units.noun} above it."]
     above = values > limit
     _draw_index(ax, units, values, above, above, labels)
@@ -157,7 +170,8 @@ def plot_influence(result: Result, labels: int = 8, ax: Any = None, *, by: Any =
     table = result.state.influence("weights", by)
     units = _Units.cases(spec.design) if by is None else _Units.groups(table)
     if not isinstance(result, Posterior):
-        _draw_curvature(only := style.panel(ax), units, table, "theta", "weights", labels)
+        only = style.panel(ax)
+        _draw_curvature(only, units, table, "theta", "weights", labels)
         return only
     columns = style.fitting_in(ax, ["p_loo", "theta" if "theta" in table else "pareto_k"])
     axes = style.panels(ax, len(columns), size=(5.4, 4.4))
@@ -203,7 +217,8 @@ def plot_influence_index(
     >>> plt.close()
     """
     fit = mode_of(result)
-    units, block = _Units.cases(fit.state.spec.design), check_choice("block", block, _BLOCKS)
+    units = _Units.cases(fit.state.spec.design)
+    block = check_choice("block", block, _BLOCKS)
     if schemes is None and not fit.state.spec.design.response.exact.any():
         schemes = [scheme for scheme in SCHEMES if scheme != "response"]
     chosen = style.fitting_in(ax, check_choices("scheme", schemes, SCHEMES))
@@ -212,7 +227,8 @@ def plot_influence_index(
     for panel, scheme, table in zip(axes, chosen, tables, strict=False):
         _draw_curvature(panel, units, table, block, scheme, labels)
     for panel, scheme, table in zip(axes[len(chosen) :], chosen, tables, strict=False):
-        d_max, flagged = table["d_max"].to_numpy(), table["flagged"].to_numpy()
+        d_max = table["d_max"].to_numpy()
+        flagged = table["flagged"].to_numpy()
         _draw_index(panel, units, d_max, flagged, d_max > threshold(d_max, units.weights), labels)
         panel.set_ylabel("|d_max| for θ")
         style.heading(panel, f"d_max, {scheme} perturbed", "Squares are flagged by their curvature for θ.")

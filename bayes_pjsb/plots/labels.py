@@ -30,7 +30,7 @@ def shortened(text: str) -> str:
 
 
 def name_ticks(ax: Axes, ticks: Any, texts: list[str]) -> None:
-    """Names along the horizontal axis, slanted if they would run together."""
+    """Put names along the horizontal axis, slanted if they would run together."""
     names = [style.plain(shortened(text)) for text in texts]
     widest = max((len(left + right) / 2 + 1 for left, right in pairwise(names)), default=0)
     crowded = widest * len(names) > 11 * ax.bbox.width / ax.figure.dpi
@@ -44,7 +44,7 @@ def _leader(anchor: Array, box: Bbox) -> Path:
 
 
 class _Placer(Artist):
-    """Moves the labels just before they are drawn, when the size and limits of the axes are final."""
+    """An artist that moves the labels just before they are drawn, when the size and limits of the axes are final."""
 
     zorder = 0
 

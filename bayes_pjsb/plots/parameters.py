@@ -1,4 +1,4 @@
-"""How well the parameters are determined, and whether a normal curve describes them."""
+"""Plots of the profile likelihood, and of the normal approximation to the posterior."""
 
 from typing import Any
 
@@ -24,9 +24,12 @@ _MOST_PROFILED = 20_000
 
 
 def _profile_grid(fit: Fit, parameter: str) -> Array:
-    centre, reach = fit.params[parameter], 4 * fit.bse[parameter]
+    centre = fit.params[parameter]
+    reach = 4 * fit.bse[parameter]
     if parameter != "log_alpha":
-        return np.asarray(centre + np.linspace(-1, 1, 41) * (reach if fit.converged else max(abs(centre), 1)))
+        if not fit.converged:
+            reach = max(abs(centre), 1)
+        return np.asarray(centre + np.linspace(-1, 1, 41) * reach)
     # Without a maximum, the range runs from where the optimiser stopped back across the usual values.
     ends = (centre - reach, centre + reach) if fit.converged else (min(centre, -4), max(centre, 4))
     low, high = np.clip(ends, *LOG_ALPHA.limits)
@@ -44,7 +47,8 @@ def _near_parabola(fit: Fit, parameter: str) -> pd.Series | None:
     ratios = np.sqrt(2 * fit.profile(grid[[0, -1]], parameter).abs().to_numpy()) / abs(ends)
     if not np.allclose(ratios, 1, atol=0.05):
         return None
-    return pd.Series(-((z * np.interp(z, [ends[0], 0, ends[1]], [ratios[0], 1, ratios[1]])) ** 2) / 2, grid)
+    signed_root = z * np.interp(z, [ends[0], 0, ends[1]], [ratios[0], 1, ratios[1]])
+    return pd.Series(-(signed_root**2) / 2, grid)
 
 
 def plot_profile(
@@ -72,7 +76,8 @@ def plot_profile(
     >>> plt.close()
     """
     fit = mode_of(result)
-    layout, drop = fit.state.spec.layout, ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
+    layout = fit.state.spec.layout
+    drop = ndtri(0.5 + check_probability("level", level) / 2) ** 2 / 2
     if parameter == "log_alpha" and not layout.family.free_alpha:
         raise SpecError(
             f"{fit.model.family.upper()} fixes α, so log_alpha has no profile. Name another parameter, as in "
@@ -89,18 +94,21 @@ def plot_profile(
         profile = fit.profile(_profile_grid(fit, parameter) if values is None else values, parameter)
     profile = profile[np.isfinite(profile)].sort_index()
 
-    panel, name = style.panel(ax), "log α" if parameter == "log_alpha" else parameter
+    panel = style.panel(ax)
+    name = "log α" if parameter == "log_alpha" else parameter
     panel.plot(profile.index.to_numpy(), profile.to_numpy(), gid="curve", **style.line(0))
     stop = "estimate" if fit.converged else "where the optimiser stopped"
     panel.plot(fit.params[parameter], 0, "o", color=style.ALERT, label=stop)
     if fit.converged:
         panel.axhline(-drop, gid="limit", label=f"{100 * level:g}% interval above this", **style.GUIDE)
-    if profile.min() < (floor := -max(_DEPTH, 2 * drop)) and values is None:
+    floor = -max(_DEPTH, 2 * drop)
+    if profile.min() < floor and values is None:
         panel.set_ylim(floor, max(profile.max(), 0) - 0.05 * floor)
     objective = "log posterior" if fit.uses_priors else "log-likelihood"
     panel.set(xlabel=style.plain(name), ylabel=f"Change in {objective}")
     notes = [] if fit.converged else ["The fit did not converge: there is no estimate and no interval."]
-    notes += ["The likelihood has no highest value to draw."] if profile.empty else []
+    if profile.empty:
+        notes.append("The likelihood has no highest value to draw.")
     style.heading(panel, f"Profile of {name}", *notes)
     style.legend_below(panel)
     return panel
@@ -143,7 +151,9 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
 
     axes = style.panels(ax, len(names), size=(4.2, 3.1))
     for panel, name in zip(axes, names, strict=True):
-        sample, centre, se = draws[name].to_numpy(), mode.params[name], mode.bse[name]
+        sample = draws[name].to_numpy()
+        centre = mode.params[name]
+        se = mode.bse[name]
         panel.hist(
             sample, 40, density=True, histtype="stepfilled", color=style.BLUE, alpha=0.4, label="draws"
         )
@@ -152,7 +162,8 @@ def plot_normal_approximation(posterior: Posterior, parameters: Any = None, ax: 
         panel.plot(centre + se * z, density, color=style.ALERT, gid="curve", label="normal at the MAP")
         panel.set(xlabel=style.plain(name), ylabel="Density")
         panel.locator_params(axis="x", nbins=5)
-        shift, ratio = (sample.mean() - centre) / sample.std(), sample.std() / se
+        shift = (sample.mean() - centre) / sample.std()
+        ratio = sample.std() / se
         note = f"Mean − MAP = {shift:+.2f} SD; SD / SE = {ratio:.2f}."
         style.heading(panel, name, note, *cautions(posterior))
         style.legend_below(panel)

@@ -1,4 +1,4 @@
-"""Where the other covariates are held while one varies. The values are always such as the data have together."""
+"""The reference grid of a plot: one covariate varies, and the others are fixed at values that occur together."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,8 +26,8 @@ def _unseen(column: pd.Series) -> Any:
 
 
 @dataclass(frozen=True)
-class Held:
-    """The covariates other than `along` and `by`. Cases are given by their positions."""
+class ReferenceGrid:
+    """Rows that vary `along` and fix the covariates other than it and `by`. Cases are given by their positions."""
 
     along: Covariate
     by: str | None = None
@@ -44,13 +44,13 @@ class Held:
 
     @cached_property
     def _others(self) -> dict[str, Covariate]:
-        """The factors first."""
+        """The fixed covariates, the factors first."""
         names = (name for name in self._design.covariates if name not in {self.along.name, self.by})
         others = {name: Covariate(self._design, name) for name in names if name not in self.new_groups}
         return dict(sorted(others.items(), key=lambda item: not item[1].levels))
 
     def _span(self, number: Covariate, cases: Array, values: Values) -> tuple[float, float]:
-        """The range of a number that these cases cover at each one of the held levels."""
+        """The range of a number that these cases cover at each one of the fixed levels."""
         own = number.values[cases]
         factors = (name for name in values if self._others[name].levels)
         subsets = [own, *(own[self._others[name].values[cases] == values[name]] for name in factors)]
@@ -67,7 +67,8 @@ class Held:
                 low, high = self._span(other, cases, values)
                 found = low <= wanted[name] <= high
             values[name] = wanted[name] if found else other.typical(alike)
-            alike = alike[other.values[alike] == values[name]] if other.levels else alike
+            if other.levels:
+                alike = alike[other.values[alike] == values[name]]
         return values
 
     @cached_property
@@ -76,13 +77,12 @@ class Held:
         return self._nearest(everyone, {name: each.typical(everyone) for name, each in self._others.items()})
 
     def _stated(self, values: Values) -> str:
-        texts = {
-            name: shortened(label_text(levels[value]))
-            if (levels := self._others[name].levels)
-            else f"{value:g}"
-            for name, value in values.items()
-        }
-        return ", ".join(f"{name} = {text}" for name, text in texts.items())
+        texts = []
+        for name, value in values.items():
+            levels = self._others[name].levels
+            text = shortened(label_text(levels[value])) if levels else f"{value:g}"
+            texts.append(f"{name} = {text}")
+        return ", ".join(texts)
 
     def _note(self, values: Values) -> list[str]:
         if len(values) > _MOST_STATED:
@@ -93,11 +93,11 @@ class Held:
         """As `_by_number`, where each level of the factor may need values of its own."""
         positions = pd.Series(cases).groupby(self.along.values[cases]).indices
         rows = {level: self._nearest(cases[own], self._usual) for level, own in sorted(positions.items())}
-        changed = {
-            level: differing
-            for level, row in rows.items()
-            if (differing := {name: value for name, value in row.items() if value != self._usual[name]})
-        }
+        changed = {}
+        for level, row in rows.items():
+            differing = {name: value for name, value in row.items() if value != self._usual[name]}
+            if differing:
+                changed[level] = differing
         notes = self._note(self._usual)
         if sum(map(len, changed.values())) > 3:
             notes.append(
@@ -112,13 +112,13 @@ class Held:
         return np.array(list(rows)), list(rows.values()), notes
 
     def _by_number(self, cases: Array) -> tuple[Array, list[Values], list[str]]:
-        """Places along the axis, the held values at each, and notes that state them."""
+        """Places along the axis, the fixed values at each, and notes that state them."""
         values = self._nearest(cases, self._usual)
         grid = self.along.grid(*self._span(self.along, cases, values))
         return grid, [values] * len(grid), self._note(values)
 
     def rows(self, cases: Array) -> tuple[pd.DataFrame, list[str]]:
-        """New rows for a curve over these cases, indexed by their places on the axis; and notes on what is held."""
+        """New rows for a curve over these cases, indexed by their places on the axis; and notes on what is fixed."""
         grid, values, notes = self._by_level(cases) if self.along.levels else self._by_number(cases)
         columns = {name: other.given([row[name] for row in values]) for name, other in self._others.items()}
         if self.along.name is not None:

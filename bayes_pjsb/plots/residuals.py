@@ -30,6 +30,7 @@ _MOST_DRAWN = 4000
 
 
 def why_not_simulate(result: Result) -> str:
+    """The reason why a simulated envelope is not the default for this result, or "" if it is."""
     design = result.state.spec.design
     if design.grouped:
         return "group effects"
@@ -51,7 +52,7 @@ def _residual_notes(result: Result, about_groups: list[str]) -> list[str]:
 
 
 def _outlying(design: Design, residuals: Array, rows: Array | slice = slice(None)) -> Array:
-    """Which residuals of these rows to name. A randomised one may be extreme by the luck of its draw."""
+    """A mask of the outliers among these rows' residuals. A randomised one may be extreme by the luck of its draw."""
     return np.asarray((abs(residuals) > EXTREME) & design.response.exact[rows])
 
 
@@ -60,8 +61,10 @@ def _envelopes(
 ) -> tuple[list[pd.DataFrame], list[str]]:
     """The sorted residuals to draw for each mask of rows, indexed by their rows; and notes on the band."""
     level = check_probability("level", level)
-    reason = why_not_simulate(result) if samples is None else ""
-    samples = (0 if reason else _SAMPLES) if samples is None else samples
+    reason = ""
+    if samples is None:
+        reason = why_not_simulate(result)
+        samples = 0 if reason else _SAMPLES
     rows, observed, simulated = result.state.residual_samples(samples, seed)
     tables = []
     for subset in subsets:
@@ -71,22 +74,19 @@ def _envelopes(
     if len(simulated):
         note = f"{100 * level:g}% pointwise band from {len(simulated):,} simulated refits."
     else:
-        note = f"Exact {100 * level:g}% normal band, without refits{reason and f' ({reason})'}."
-    drawn = (
-        ["The residuals are those given one draw of the group effects."]
-        if result.state.spec.design.grouped
-        else []
-    )
+        why = f" ({reason})" if reason else ""
+        note = f"Exact {100 * level:g}% normal band, without refits{why}."
+    drawn = []
+    if result.state.spec.design.grouped:
+        drawn.append("The residuals are those given one draw of the group effects.")
     return tables, [note, *_residual_notes(result, drawn)]
 
 
 def _draw_sorted(ax: Axes, design: Design, table: pd.DataFrame, slope: float, labels: int) -> None:
-    """The sorted residuals and their band, less a line of this slope."""
-    expected, residual, rows = (
-        table["expected"].to_numpy(),
-        table["residual"].to_numpy(),
-        table.index.to_numpy(),
-    )
+    """Draw the sorted residuals and their band, less a line of this slope."""
+    expected = table["expected"].to_numpy()
+    residual = table["residual"].to_numpy()
+    rows = table.index.to_numpy()
     outside = ((table["residual"] < table["lower"]) | (table["residual"] > table["upper"])).to_numpy()
     trend = slope * expected
     ax.fill_between(expected, table["lower"] - trend, table["upper"] - trend, color=style.BLUE, **style.BAND)
@@ -147,7 +147,8 @@ def plot_qq(
     """
     design = check_result(result).state.spec.design
     (table,), notes = _envelopes(result, samples, level, random_seed, [np.ones(len(design.y), dtype=bool)])
-    _draw_sorted(panel := style.panel(ax), design, table, 0, labels)
+    panel = style.panel(ax)
+    _draw_sorted(panel, design, table, 0, labels)
     panel.set_ylabel("Quantile residual")
     style.heading(panel, "Normal QQ plot", *notes)
     return panel
@@ -241,9 +242,12 @@ def plot_residuals(
     design = model.spec.design
     names: list[str | None] = [None, *ranked(design)[:MOST_COVARIATES]]
     if x is not None:
-        names = [check_covariate(design, "x", name) for name in (x if np.ndim(x) and len(x) else [x])]
-    names, residuals = style.fitting_in(ax, names), result.residuals(random_seed, effects=effects).to_numpy()
-    named, notes = _outlying(design, residuals), _residual_notes(result, effects_notes(design, effects))
+        asked = x if np.ndim(x) and len(x) else [x]
+        names = [check_covariate(design, "x", name) for name in asked]
+    names = style.fitting_in(ax, names)
+    residuals = result.residuals(random_seed, effects=effects).to_numpy()
+    named = _outlying(design, residuals)
+    notes = _residual_notes(result, effects_notes(design, effects))
 
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):

@@ -25,22 +25,30 @@ def _check_table(table: Any, columns: Collection[str], maker: str) -> None:
 
 
 def _mark_levels(ax: Axes, levels: Any, marker: str, label: str) -> None:
-    """Marks on the horizontal axis, which claim no value."""
+    """Mark levels of q on the horizontal axis, where a mark claims no value."""
     if len(levels):
         ax.plot(
-            levels, np.zeros(len(levels)), marker, color=style.ALERT, label=label, clip_on=False, zorder=4,
+            levels,
+            np.zeros(len(levels)),
+            marker,
+            color=style.ALERT,
+            label=label,
+            clip_on=False,
+            zorder=4,
             transform=ax.get_xaxis_transform(),
-        )  # fmt: skip
+        )
 
 
 def _draw_coefficient(ax: Axes, rows: pd.DataFrame, interval: str) -> None:
     values = rows[["estimate", "lower", "upper"]].where(rows["converged"], axis=0)
-    q, (estimate, lower, upper) = rows["q"].to_numpy(), values.to_numpy().T
+    q = rows["q"].to_numpy()
+    estimate, lower, upper = values.to_numpy().T
     ax.plot(q, estimate, **style.line(0), marker="o", markersize=3.5, label="estimate")
     ax.fill_between(q, lower, upper, color=style.BLUE, label=interval, **style.BAND)
     # A band needs a neighbour, so a level on its own gets a bar.
     known = np.pad(np.isfinite(estimate), 1)
-    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    if alone.any():
         ax.vlines(q[alone], lower[alone], upper[alone], color=style.BLUE, alpha=0.3, linewidth=5)
     if (lower < 0).any() and (upper > 0).any():
         ax.axhline(0, **style.GUIDE)
@@ -113,7 +121,8 @@ def plot_selection(table: pd.DataFrame, top: int = 6, ax: Any = None) -> Axes:
     leaders = standing.sort_values(["loses", "median"]).index[: check_count("top", top)]
     labels = [f"{family.upper()}, {kernel}, {link}" for family, kernel, link in leaders]
 
-    axes, measure = style.panel(ax, (8.2, 4.4)), f"{criterion} above the best model"
+    axes = style.panel(ax, (8.2, 4.4))
+    measure = f"{criterion} above the best model"
     if len(gaps) == 1:
         axes.plot(gaps[leaders].iloc[0].to_numpy(), labels, "o", color=style.BLUE, markersize=7)
         axes.set(xlabel=measure, ylim=(len(labels) - 0.5, -0.5))
@@ -131,7 +140,8 @@ def plot_selection(table: pd.DataFrame, top: int = 6, ax: Any = None) -> Axes:
         style.legend(axes, "Family, kernel, link", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
         title = "Models at each quantile"
     note = f"{len(leaders)} of {count(gaps.shape[1], 'model')} shown; lower is better."
-    if failed := int((~table["converged"]).sum()):
+    failed = int((~table["converged"]).sum())
+    if failed:
         note += f" Left out: {count(failed, 'fit')} that did not converge."
     style.heading(axes, title, note)
     return axes

@@ -17,11 +17,14 @@ from bayes_pjsb.errors import SpecError, count
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-BLUE, ALERT = COLOURS[:2]
-GREY, DATA = "#666666", "#999999"
+BLUE = COLOURS[0]
+ALERT = COLOURS[1]
+GREY = "#666666"
+DATA = "#999999"
 
 # In inches: one panel of several, and one on its own.
-PANEL, SINGLE = (4.8, 3.8), (6.4, 4.6)
+PANEL = (4.8, 3.8)
+SINGLE = (6.4, 4.6)
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.9, "linestyle": "--"}
 BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 
@@ -106,18 +109,18 @@ def stacked(ax: Any, heights: list[float]) -> Array:
 
 
 def ranks(size: int, most: int) -> Array:
-    """Which of so many sorted values to draw. They merge in the middle, so only the tails need them all."""
+    """The ranks to draw, of `size` sorted values. They merge in the middle, so only the tails need them all."""
     if size <= most:
         return np.arange(size)
     tail = most // 4
-    return np.asarray(
-        np.r_[:tail, np.linspace(tail, size - tail - 1, 2 * tail).astype(int), size - tail : size]
-    )
+    middle = np.linspace(tail, size - tail - 1, 2 * tail).astype(int)
+    return np.concatenate([np.arange(tail), middle, np.arange(size - tail, size)])
 
 
 def fitting_in(ax: Any, contents: Iterable[T]) -> list[T]:
-    """What each panel is to show. A single Axes has room for the first only."""
-    return list(contents)[: 1 if isinstance(ax, Axes) else None]
+    """The contents that get a panel. A single Axes has room for the first only."""
+    listed = list(contents)
+    return listed[:1] if isinstance(ax, Axes) else listed
 
 
 def share_limits(axes: Array) -> None:
@@ -125,7 +128,8 @@ def share_limits(axes: Array) -> None:
     if len(axes) == 1:
         # Left free, a panel still grows with the axes that its owner linked to it.
         return
-    x, y = np.array([ax.get_xlim() for ax in axes]), np.array([ax.get_ylim() for ax in axes])
+    x = np.array([ax.get_xlim() for ax in axes])
+    y = np.array([ax.get_ylim() for ax in axes])
     for ax in axes:
         ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
@@ -136,7 +140,7 @@ def one_or_all(axes: Array) -> Any:
 
 
 def heading(ax: Axes, title: str, *notes: str) -> None:
-    """A title, with smaller notes under it, wrapped to the panel. The text is escaped here."""
+    """Set a title, with smaller notes under it, wrapped to the panel. The text is escaped here."""
     inches = ax.bbox.width / ax.figure.dpi
     # A name stays on the line of its value.
     wrapped = (textwrap.wrap(note.replace(" = ", _BOUND), max(int(15 * inches), 20)) for note in notes)
@@ -145,29 +149,42 @@ def heading(ax: Axes, title: str, *notes: str) -> None:
     ax.set_title(plain(title), loc="left", fontsize=11, pad=7 + 11.5 * len(lines))
     if lines:
         ax.annotate(
-            plain("\n".join(lines)), (0, 1), xytext=(0, 4), xycoords="axes fraction",
-            textcoords="offset points", va="bottom", fontsize=8.5, color=GREY, gid="note",
-        )  # fmt: skip
+            plain("\n".join(lines)),
+            (0, 1),
+            xytext=(0, 4),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            va="bottom",
+            fontsize=8.5,
+            color=GREY,
+            gid="note",
+        )
 
 
 def legend(ax: Axes, title: object = None, **options: Any) -> None:
-    """A legend of the labelled artists. The title is escaped here; labels need `plain`."""
-    ax.legend(
-        title=None if title is None else plain(title),
-        **{"fontsize": 8.5, "title_fontsize": 8.5, "framealpha": 0.85, "edgecolor": "none", **options},
-    )
+    """Add a legend of the labelled artists. The title is escaped here; labels need `plain`."""
+    look: dict[str, Any] = {"fontsize": 8.5, "title_fontsize": 8.5, "framealpha": 0.85, "edgecolor": "none"}
+    ax.legend(title=None if title is None else plain(title), **(look | options))
 
 
 def legend_below(ax: Axes, title: object = None) -> None:
-    """A legend under the axis label, where it can hide no data."""
+    """Add a legend under the axis label, where it can hide no data."""
     names = ax.get_legend_handles_labels()[1]
     # In inches, roughly: a handle and the letters. The entries go on one line if they fit.
-    widths, room = [0.45 + 0.065 * len(name) for name in names], ax.bbox.width / ax.figure.dpi
+    widths = [0.45 + 0.065 * len(name) for name in names]
+    room = ax.bbox.width / ax.figure.dpi
     columns = len(names) if sum(widths) <= room else room // max(widths)
     ticks = ax.xaxis.get_tightbbox()
     drop = 0 if ticks is None else (ax.bbox.y0 - ticks.y0) / ax.figure.dpi
     under = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     legend(
-        ax, title, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under, borderaxespad=0.2,
-        ncols=max(int(columns), 1), columnspacing=1.2, handletextpad=0.5,
-    )  # fmt: skip
+        ax,
+        title,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=under,
+        borderaxespad=0.2,
+        ncols=max(int(columns), 1),
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )

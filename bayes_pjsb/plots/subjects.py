@@ -22,8 +22,10 @@ def check_result(result: object) -> Result:
 
 def model_of(subject: object) -> Model:
     """A model, or the model of a result."""
-    if isinstance(subject, Model | Result):
-        return subject if isinstance(subject, Model) else subject.model
+    if isinstance(subject, Model):
+        return subject
+    if isinstance(subject, Result):
+        return subject.model
     raise SpecError(f"This needs a Model or its result, not a {type(subject).__name__}. Pass pj.Model(…).")
 
 
@@ -39,7 +41,7 @@ def groupings(design: Design) -> dict[str, tuple[str, ...]]:
 
 
 def effects_notes(design: Design, effects: str, unseen: Collection[str] = ()) -> list[str]:
-    """What stands for the group effects, in words. The labels in the columns `unseen` are new to the model."""
+    """Notes on how the group effects are treated. The labels in the columns `unseen` are new to the model."""
     effects = check_choice("effects", effects, EFFECTS)
     names = groupings(design)
     if effects == "zero":

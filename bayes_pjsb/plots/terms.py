@@ -47,45 +47,58 @@ def plot_smooths(result: Result, smooths: Any = None, level: float = 0.95, ax: A
     if not blocks:
         raise SpecError("The model has no smooth. Write s(x) in its formula, or use plot_quantile_curves.")
     names = style.fitting_in(ax, check_choices("smooth", smooths, list(blocks)))
-    curves, edf = result.smooth_curves(level), result.smooths["edf"]
+    curves = result.smooth_curves(level)
+    edf = result.smooths["edf"]
     axes = style.panels(ax, len(names), size=style.PANEL if len(names) > 1 else style.SINGLE)
     for panel, name in zip(axes, names, strict=True):
-        term, curve = blocks[name].term, curves[curves["smooth"] == name]
+        term = blocks[name].term
+        curve = curves[curves["smooth"] == name]
         panel.fill_between(curve["x"], curve["lower"], curve["upper"], color=style.BLUE, **style.BAND)
         panel.plot(curve["x"].to_numpy(), curve["estimate"].to_numpy(), gid="curve", **style.line(0))
         panel.axhline(0, **style.GUIDE)
         rug = np.unique(term.x[term.multiplier != 0])
         rug = rug[style.ranks(len(rug), 1000)]
         panel.plot(
-            rug, np.full(len(rug), 0.015), "|", color=style.GREY, alpha=0.4, markersize=7, gid="rug",
+            rug,
+            np.full(len(rug), 0.015),
+            "|",
+            color=style.GREY,
+            alpha=0.4,
+            markersize=7,
+            gid="rug",
             transform=panel.get_xaxis_transform(),
-        )  # fmt: skip
-        panel.margins(y=0.1)
-        per_unit = (
-            f", per unit of {term.written.by_name}" if term.written.by_name and term.level is None else ""
         )
-        label = f"Change in the {blocks[name].parameter.part} predictor{per_unit}"
+        panel.margins(y=0.1)
+        label = f"Change in the {blocks[name].parameter.part} predictor"
+        if term.written.by_name and term.level is None:
+            label += f", per unit of {term.written.by_name}"
         panel.set(xlabel=style.plain(term.written.variable_name), ylabel=style.plain(label))
         axis = term.basis.axis
         if axis.scale is not None and 0 < 30 * axis.origin < axis.high and axis.origin == axis.low:
             panel.set_xscale("log")
         notes = [f"edf {edf[name]:.1f}, where 1 is a straight line."] if np.isfinite(edf[name]) else []
-        notes += [f"{100 * level:g}% pointwise band."] if curve["lower"].notna().any() else []
+        if curve["lower"].notna().any():
+            notes.append(f"{100 * level:g}% pointwise band.")
         style.heading(panel, name, " ".join(notes), *cautions(result))
     return style.one_or_all(axes)
 
 
 def _draw_groups(ax: Axes, table: pd.DataFrame, labels: int) -> list[str]:
-    """Sorted effects with their intervals, and notes on what is left out."""
+    """Draw sorted effects with their intervals. Returns notes on what is left out."""
     size = len(table)
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
     shown = style.ranks(size, _MOST_BARS)
     places = shown + 1
     few = size <= _MOST_NAMED
     ax.hlines(
-        places, lower[shown], upper[shown], color=style.BLUE, gid="interval",
-        alpha=0.7 if few else 0.3, linewidth=1.5 if few else 0.7,
-    )  # fmt: skip
+        places,
+        lower[shown],
+        upper[shown],
+        color=style.BLUE,
+        gid="interval",
+        alpha=0.7 if few else 0.3,
+        linewidth=1.5 if few else 0.7,
+    )
     ax.plot(estimate[shown], places, "o", color=style.BLUE, markersize=5 if few else 2, gid="estimate")
     ax.axvline(0, **style.GUIDE)
     if few:
