@@ -67,8 +67,10 @@ class Section:
 
 
 def listed(names: list[str]) -> str:
-    """'a, b and c'."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    """The names as a phrase, such as 'a, b and c'."""
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def rest(shown: int, total: int, noun: str, function: str) -> Iterator[Block]:
@@ -86,7 +88,8 @@ def require_estimate(result: Result) -> None:
 def _image(ax: Axes, figure: Figure) -> Image:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-    up, across = ax.get_ylabel() or "each row's name", ax.get_xlabel() or "one column of all cases"
+    up = ax.get_ylabel() or "each row's name"
+    across = ax.get_xlabel() or "one column of all cases"
     alt = f"{ax.get_title('left')}: {up} against {across}."
     return Image(base64.b64encode(buffer.getvalue()).decode(), " ".join(style.typed(alt).split()))
 

@@ -1,4 +1,4 @@
-"""What the report says of whether the model can be trusted: residuals, influence and the estimates' shape."""
+"""The report's diagnostics: residuals, influence, the profile and the normal approximation."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -37,7 +37,8 @@ _REFITS = 199
 # Cases times the square of the coefficients, up to which so many refits take about a second.
 _QUICK = 5_000_000
 # With group effects: the most rows for a profile, and rows times draws for leaving out groups.
-_MOST_GROUPED_ROWS, _MOST_CELLS = 5000, 2_000_000
+_MOST_GROUPED_ROWS = 5000
+_MOST_CELLS = 2_000_000
 # Rows times the nodes over a new group's effects.
 _MOST_NODES = 50_000_000
 _TESTS = {
@@ -54,10 +55,9 @@ def _is_wide(result: Result) -> bool:
 
 def _has_one_effect(result: Result, most_rows: int) -> bool:
     """Whether the group effects are quick to integrate out many times over: one for each group, in few rows."""
-    return (
-        sum(block.size for block in result.state.spec.layout.groups) == 1
-        and len(result.state.spec.design.y) <= most_rows
-    )
+    spec = result.state.spec
+    effects = sum(block.size for block in spec.layout.groups)
+    return effects == 1 and len(spec.design.y) <= most_rows
 
 
 def calibration(result: Result) -> Iterator[Block]:
@@ -68,10 +68,11 @@ def calibration(result: Result) -> Iterator[Block]:
     )
     if names:
         caption += f" Each case is predicted as if its {listed(names)} were new"
-        caption += (
-            "." if isinstance(result, Fit) else ", by the MAP fit, which is far quicker than the draws."
-        )
-        if not (result := mode_of(result)).converged:
+        if not isinstance(result, Fit):
+            caption += ", by the MAP fit, which is far quicker than the draws"
+        caption += "."
+        result = mode_of(result)
+        if not result.converged:
             raise SpecError("With group effects it needs a fit that converged; for a posterior, its MAP.")
         cases = read_rows(result.state.spec, effects="marginal").cases
         if len(list(result.state.centre.runs(cases, _MOST_NODES))) > 1:
@@ -79,9 +80,8 @@ def calibration(result: Result) -> Iterator[Block]:
                 "Averaging over new groups is slow for so many rows."
                 + in_python(' pj.plot_calibration(effects="marginal") draws it.')
             )
-    yield Picture(
-        images(partial(plot_calibration, result, effects="marginal" if names else "fitted")), caption
-    )
+    effects = "marginal" if names else "fitted"
+    yield Picture(images(partial(plot_calibration, result, effects=effects)), caption)
 
 
 def normal_plots(result: Result) -> Iterator[Block]:
@@ -90,16 +90,17 @@ def normal_plots(result: Result) -> Iterator[Block]:
         "the points follow the dashed line and only a few leave the band (squares). The worm plot magnifies the "
         "gaps: a slope means the wrong spread, a U the wrong skewness, and an S the wrong tails."
     )
-    if names := list(groupings(result.state.spec.design)):
+    names = list(groupings(result.state.spec.design))
+    if names:
         yield Paragraph(
             f"Fitted effects follow the data and make the residuals too small. So the next two plots and the tests "
             f"use a random draw of the effects of each {listed(names)}, given its data.",
             "small",
         )
     samples = 0 if _is_wide(result) and not why_not_simulate(result) else None
-    yield Picture(
-        [*images(partial(plot_qq, result, samples)), *images(partial(plot_worm, result, samples))], caption
-    )
+    qq = images(partial(plot_qq, result, samples))
+    worm = images(partial(plot_worm, result, samples))
+    yield Picture(qq + worm, caption)
 
 
 def patterns(result: Result) -> Iterator[Block]:
@@ -121,15 +122,12 @@ def normality(result: Result) -> Iterator[Block]:
     cells.loc[tests["pvalue"] < 1e-4, "pvalue"] = "<0.0001"
     yield Table("Tests that the residuals are normal", cells)
     if obstacle:
-        remedy = (
-            in_python(" normality_tests(bootstrap=999) allows for it.")
-            if result.state.spec.design.observation.has_rule
-            else ""
-        )
         how = (
             "These do not allow for the fitting, so they can find fault too seldom, and a large one proves little. No "
-            f"refits were made for this page ({obstacle}).{remedy}"
+            f"refits were made for this page ({obstacle})."
         )
+        if result.state.spec.design.observation.has_rule:
+            how += in_python(" normality_tests(bootstrap=999) allows for it.")
     else:
         refits = int(tests["replicates"].iloc[0])
         how = (
@@ -142,15 +140,20 @@ def normality(result: Result) -> Iterator[Block]:
 def _naming(frame: pd.DataFrame) -> str:
     if frame.index.dtype.kind != "i" or frame.index.name:
         return ""
-    return (
-        ", by line of the file"
-        if "first_line" in frame.attrs
-        else ", by label in the data; rows count from 0"
-    )
+    if "first_line" in frame.attrs:
+        return ", by line of the file"
+    return ", by label in the data; rows count from 0"
+
+
+def _cell(value: float | bool) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:#.3g}"
 
 
 def _influence(result: Result, by: str | None) -> Iterator[Block]:
-    table, frame = result.state.influence("weights", by), result.state.spec.design.frame
+    table = result.state.influence("weights", by)
+    frame = result.state.spec.design.frame
     unit = by or "case"
     curvature = (
         f"The curvature says how far the estimates move when one {unit} is given a little more or less weight. Check "
@@ -168,15 +171,14 @@ def _influence(result: Result, by: str | None) -> Iterator[Block]:
         caption = curvature
     yield Picture(images(partial(plot_influence, result, by=by), 2 if "p_loo" in table else 1), caption)
 
-    top = table.iloc[
-        np.argsort(-table["theta" if "theta" in table else "p_loo"].to_numpy(), kind="stable")[:_MOST_CASES]
-    ]
-    cells = top.map(lambda value: ("yes" if value else "no") if isinstance(value, bool) else f"{value:#.3g}")
-    title = f"The {count(len(top), 'most influential group' if by else 'most influential case')}"
-    yield Table(
-        f"{title} of {by}" if by else title + _naming(frame),
-        cells.set_axis([case_name(label, None if by else frame) for label in top.index]),
-    )
+    measure = table["theta" if "theta" in table else "p_loo"].to_numpy()
+    top = table.iloc[np.argsort(-measure, kind="stable")[:_MOST_CASES]]
+    if by:
+        title = f"The {count(len(top), 'most influential group')} of {by}"
+    else:
+        title = f"The {count(len(top), 'most influential case')}{_naming(frame)}"
+    labels = [case_name(label, None if by else frame) for label in top.index]
+    yield Table(title, top.map(_cell).set_axis(labels))
     if "theta" in table:
         yield Paragraph(
             "theta, beta and nu are the curvatures for all parameters, for the quantile's and for the "
@@ -208,9 +210,9 @@ def influence(result: Result) -> Iterator[Block]:
     if isinstance(result, Posterior) or not names:
         yield from _influence(result, None)
     if isinstance(result, Fit):
-        absent = (
-            "influence of single rows, since those of a group are not independent, and no " if names else ""
-        )
+        absent = ""
+        if names:
+            absent = "influence of single rows, since those of a group are not independent, and no "
         yield Paragraph(
             f"There is no {absent}leave-one-out (LOO), which needs the draws of {by_method('nuts')}.", "small"
         )
@@ -219,7 +221,8 @@ def influence(result: Result) -> Iterator[Block]:
 def profile(result: Result) -> Iterator[Block]:
     if not (isinstance(result, Fit) and result.state.spec.family.free_alpha):
         return
-    design, (low, high) = result.state.spec.design, USUAL_LOG_ALPHA
+    design = result.state.spec.design
+    low, high = USUAL_LOG_ALPHA
     # Of the fits that fail, a profile explains only those in which α itself ran away.
     if low < result.params.get(LOG_ALPHA.name, 0) < high:
         require_estimate(result)
@@ -228,10 +231,10 @@ def profile(result: Result) -> Iterator[Block]:
             "It takes some forty refits, which are slow with these group effects."
             + in_python(" pj.plot_profile draws it.")
         )
-    held = "the first coefficient of log α" if design.alpha_formula else "log α"
+    fixed = "the first coefficient of log α" if design.alpha_formula else "log α"
     yield Picture(
         images(partial(plot_profile, result)),
-        f"The best that the model can do with {held} held at each value. A clear peak means that the data "
+        f"The best that the model can do with {fixed} held at each value. A clear peak means that the data "
         "determine it; a curve that levels off on one side means that they do not.",
     )
 

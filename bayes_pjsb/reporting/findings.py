@@ -22,7 +22,8 @@ from bayes_pjsb.reporting.blocks import Block, Facts, Paragraph, Picture, images
 _MOST_VARIABLES = 20
 _MOST_LEVELS = 8
 # The most rows to average over, for a fit and for a posterior's thousands of draws.
-_MOST_ROWS, _MOST_SAMPLED_ROWS = 50_000, 5000
+_MOST_ROWS = 50_000
+_MOST_SAMPLED_ROWS = 5000
 
 
 def _quantile(result: Result) -> str:
@@ -31,7 +32,8 @@ def _quantile(result: Result) -> str:
 
 def _population(result: Result) -> tuple[pd.DataFrame, Array]:
     """The rows to average over, with their counts. Of very many, a sample evenly spread over the fitted quantiles."""
-    design, most = result.state.spec.design, _MOST_ROWS if isinstance(result, Fit) else _MOST_SAMPLED_ROWS
+    design = result.state.spec.design
+    most = _MOST_ROWS if isinstance(result, Fit) else _MOST_SAMPLED_ROWS
     if len(design.y) <= most:
         return design.frame, design.counts
     order = result.predict(level=None)["estimate"].to_numpy().argsort()
@@ -60,17 +62,21 @@ def _bends(design: Design, name: str) -> bool:
 def _unit(column: pd.Series) -> float:
     """A power of ten that is an ordinary difference between two cases."""
     x = column.to_numpy(dtype=float)
-    unit = 10 ** np.floor(np.log10(np.ptp(np.quantile(x, [0.25, 0.75])) or x.std()))
+    spread = np.ptp(np.quantile(x, [0.25, 0.75])) or x.std()
+    unit = 10 ** np.floor(np.log10(spread))
     return float(max(unit, 1) if np.all(x == x.round()) else unit)
 
 
 def _landmarks(column: pd.Series) -> list[float]:
     """A middle, a low and a high value of a number, rounded."""
-    x, step = column.to_numpy(dtype=float), _unit(column) / 10
+    x = column.to_numpy(dtype=float)
+    step = _unit(column) / 10
     values = np.quantile(x, [0.5, 0.1, 0.9], method="inverted_cdf")
     if np.ptp(values) < step:
         values = np.array([values[0], x.min(), x.max()])
-    rounded = values.round(-round(np.log10(step))).clip(x.min(), x.max()) + 0.0
+    decimals = -round(np.log10(step))
+    # Adding zero turns −0 into 0.
+    rounded = values.round(decimals).clip(x.min(), x.max()) + 0.0
     return list(dict.fromkeys(rounded.tolist()))
 
 
@@ -91,7 +97,9 @@ def _effects(result: Result, rows: pd.DataFrame, counts: Array, name: str) -> pd
         if not _bends(spec.design, name):
             # A slope is refused where it is infinite, as that of sqrt(x) is at 0.
             with suppress(DataError):
-                return (ask(question)[INTERVAL] * (unit := _unit(column))).assign(unit=unit)
+                slope = ask(question)[INTERVAL]
+                unit = _unit(column)
+                return (slope * unit).assign(unit=unit)
         question = question._replace(between=_landmarks(column))
     table = ask(question)
     pairs = [table.attrs["differences"][label][1:] for label in table.index]
@@ -99,18 +107,19 @@ def _effects(result: Result, rows: pd.DataFrame, counts: Array, name: str) -> pd
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    """Of many levels, the lowest and the highest."""
+    """The effects to show: all, or of many levels the lowest and the highest."""
     return table.sort_values("estimate").iloc[[0, -1]] if len(table) > _MOST_LEVELS else table
 
 
 def _number(value: float, row: pd.Series) -> str:
-    """With the digits that the width of the row's interval supports."""
+    """The value as text, with the digits that the width of the row's interval supports."""
     reach = (row["upper"] - row["lower"]) / 2 or abs(value) or 1
-    return f"{value:,.{int(np.clip(1 - np.floor(np.log10(reach)), 0, 12))}f}"
+    decimals = int(np.clip(1 - np.floor(np.log10(reach)), 0, 12))
+    return f"{value:,.{decimals}f}"
 
 
 def _change(row: pd.Series) -> str:
-    """'0.050 higher (0.021 to 0.079)', or '0.010 lower (0.040 lower to 0.020 higher)'."""
+    """An effect and its interval in words, such as '0.010 lower (0.040 lower to 0.020 higher)'."""
     if not row[INTERVAL].any():
         return "the same"
     size, low, high = (_number(abs(row[name]), row) for name in INTERVAL)
@@ -130,7 +139,8 @@ def _sentence(result: Result, name: str, table: pd.DataFrame) -> str:
         row = table.iloc[0]
         text = f"On average, the {subject} is {_change(row)} for each increase of {row['unit']:,g} in {name}."
     else:
-        number, shown = design.is_measured(name), _shown(table)
+        number = design.is_measured(name)
+        shown = _shown(table)
         changes = listed([f"{_change(row)} for {name} = {row['level']}" for _, row in shown.iterrows()])
         reference = "a middle value" if number else "the reference level"
         text = (
@@ -143,14 +153,16 @@ def _sentence(result: Result, name: str, table: pd.DataFrame) -> str:
     if ((table["lower"] < 0) & (table["upper"] > 0)).all():
         text += f" The data leave {'each' if len(table) > 1 else 'the'} direction open."
     terms = design.parts["quantile"].variables.values()
-    if others := sorted({other for read in terms if name in read for other in read} - {name}):
+    others = sorted({other for read in terms if name in read for other in read} - {name})
+    if others:
         text += f" The model lets the effect differ with {listed(others)}, and this is the average."
     return text
 
 
 def _plot(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
-    """One axis for all, since a slope is taken over the increase that its sentence names."""
-    pieces, differences = [], dict[str, list[str]]()
+    """A plot of all effects on one axis. A slope is taken over the increase that its sentence names."""
+    pieces = []
+    differences: dict[str, list[str]] = {}
     for name, table in tables.items():
         if "unit" in table:
             pieces.append(table[INTERVAL].set_axis([f"{name}: +{table['unit'].iloc[0]:,g}"]))
@@ -158,8 +170,9 @@ def _plot(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
         shown = _shown(table)
         pieces.append(shown[INTERVAL])
         differences |= {label: [name, row["level"], row["reference"]] for label, row in shown.iterrows()}
-    if not pieces or (table := pd.concat(pieces).rename_axis(None)).empty:
+    if all(piece.empty for piece in pieces):
         return
+    table = pd.concat(pieces).rename_axis(None)
     response = result.state.spec.design.response_name
     table.attrs = {"response": response, "q": [result.model.q], "level": 0.95, "differences": differences}
     yield Picture(
@@ -179,7 +192,8 @@ def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
         said.append(f"It is averaged over {count(len(rows), 'row')} evenly spread over the fitted quantiles.")
     else:
         said.append("It is averaged over the cases.")
-    if names := list(groupings(design)):
+    names = list(groupings(design))
+    if names:
         said.append(f"Each case keeps the fitted effects of its own {listed(names)}.")
     if design.masses:
         said.append(f"The {_quantile(result)} is that of all cases, with those at a limit.")
@@ -190,11 +204,13 @@ def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
 
 def findings(result: Result) -> Iterator[Block]:
     require_estimate(result)
-    design, quantile = result.state.spec.design, _quantile(result)
+    design = result.state.spec.design
+    quantile = _quantile(result)
     if not result.converged:
         yield Paragraph("The sampler failed its checks, so do not rely on these numbers yet.", "missing")
     interval = f"95% {'confidence' if isinstance(result, Fit) else 'credible'} interval"
-    if not (names := design.explanatory):
+    names = design.explanatory
+    if not names:
         row = result.predict(design.frame.iloc[:1], effects="marginal").iloc[0]
         estimate, low, high = (_number(row[name], row) for name in INTERVAL)
         whose = f" for a case in a new {listed(list(groupings(design)))}" if design.grouped else ""
@@ -205,9 +221,8 @@ def findings(result: Result) -> Iterator[Block]:
         return
     rows, counts = _population(result)
     acting = names if design.masses else design.variables("quantile")
-    tables = {
-        name: _effects(result, rows, counts, name) for name in names[:_MOST_VARIABLES] if name in acting
-    }
+    shown = names[:_MOST_VARIABLES]
+    tables = {name: _effects(result, rows, counts, name) for name in shown if name in acting}
     yield Paragraph(
         f"How the {quantile} of {design.response_name} differs with each variable, in the units of "
         f"{design.response_name}. In brackets is each {interval}."
@@ -215,12 +230,7 @@ def findings(result: Result) -> Iterator[Block]:
     aside = (
         f"In this model it changes how the cases spread around the {quantile}, and not the {quantile} itself."
     )
-    yield Facts(
-        {
-            name: _sentence(result, name, tables[name]) if name in tables else aside
-            for name in names[:_MOST_VARIABLES]
-        }
-    )
+    yield Facts({name: _sentence(result, name, tables[name]) if name in tables else aside for name in shown})
     if len(names) > _MOST_VARIABLES:
         rest = in_python("marginal_effects()", "the command bayes-pjsb effects")
         yield Paragraph(

@@ -36,7 +36,8 @@ def _depends(design: Design, part: str) -> str:
 
 
 def _in_words(result: Result) -> str:
-    model, design = result.model, result.state.spec.design
+    model = result.model
+    design = result.state.spec.design
     among = "Among the cases between the limits, the" if design.masses else "The"
     sentences = [
         f"{among} {model.q:g} quantile of {design.response_name} is the value that {100 * model.q:g}% of similar "
@@ -47,16 +48,15 @@ def _in_words(result: Result) -> str:
         sentences.append(f"The chance of being exactly at a limit {_depends(design, 'boundary')}.")
     if design.alpha_formula:
         shape = _depends(design, LOG_ALPHA.part)
+    elif result.state.spec.family.free_alpha:
+        shape = "is estimated from the data"
     else:
-        shape = (
-            "is estimated from the data"
-            if result.state.spec.family.free_alpha
-            else "is fixed by the quantile's level"
-        )
+        shape = "is fixed by the quantile's level"
     sentences.append(f"The shape α, which sets the skewness, {shape}.")
     if result.state.spec.layout.smooths:
         sentences.append("A term s(…) is a smooth curve, and the data decide how much it bends.")
-    if names := list(groupings(design)):
+    names = list(groupings(design))
+    if names:
         sentences.append(
             f"Each {listed(names)} has effects of its own, drawn from a common normal distribution."
         )
@@ -69,14 +69,9 @@ def introduction(result: Result, summary: Summary) -> list[Section]:
     """The sections that restate the summary."""
     model: list[Block] = [Paragraph(_in_words(result)), Facts(summary.facts)]
     if not isinstance(result, Fit) or result.uses_priors:
-        model += [
-            Paragraph("Priors:"),
-            Facts(
-                result.state.spec.priors.describe(
-                    result.state.spec.layout, sampled=not isinstance(result, Fit)
-                )
-            ),
-        ]
+        spec = result.state.spec
+        priors = spec.priors.describe(spec.layout, sampled=not isinstance(result, Fit))
+        model += [Paragraph("Priors:"), Facts(priors)]
     coefficients: list[Block] = [
         Table("A row for each parameter", summary.formatted()),
         *(Table(title, replace(summary, table=table).formatted()) for title, table in summary.extra.items()),
@@ -88,7 +83,8 @@ def introduction(result: Result, summary: Summary) -> list[Section]:
 def curves(result: Result) -> Iterator[Block]:
     design = result.state.spec.design
     names = ranked(design)[:MOST_COVARIATES]
-    x, others = next(iter(names), None), names[1:]
+    x = next(iter(names), None)
+    others = names[1:]
     sizes = {name: len(Covariate(design, name).levels) for name in others if design.is_factor(name)}
     by = next((name for name, size in sizes.items() if size <= _MOST_PANELS_BY), None)
     caption = [
@@ -101,15 +97,19 @@ def curves(result: Result) -> Iterator[Block]:
     # Integrating over new groups at each of a posterior's draws would take minutes.
     effects = "fitted" if isinstance(result, Fit) else "drawn"
     draw = partial(plot_quantile_curves, result, effects=effects)
-    if new := [name for name, columns in groupings(design).items() if not set(columns) <= {x, by}]:
+    new = [name for name, columns in groupings(design).items() if not set(columns) <= {x, by}]
+    if new and effects == "fitted":
         caption.append(
             f"The quantiles are for a case in a new {listed(new)}, so they include the spread between groups."
-            if effects == "fitted"
-            else f"Here the curves are for a middling {listed(new)} and the bands also span the differences between "
+        )
+    elif new:
+        caption.append(
+            f"Here the curves are for a middling {listed(new)} and the bands also span the differences between "
             "groups, so the cases of all groups scatter more widely than the curves do."
         )
     yield Picture(images(partial(draw, x, by), sizes[by] if by else 1), " ".join(caption))
-    if others := [name for name in others if name != by]:
+    others = [name for name in others if name != by]
+    if others:
         yield Picture(
             [image for name in others for image in images(partial(draw, name))],
             "The same for each other covariate. The grey cases differ in the covariates that the curves hold "
@@ -119,7 +119,8 @@ def curves(result: Result) -> Iterator[Block]:
 
 
 def smooths(result: Result) -> Iterator[Block]:
-    if names := [block.name for block in result.state.spec.layout.smooths]:
+    names = [block.name for block in result.state.spec.layout.smooths]
+    if names:
         shown = names[:_MOST_SMOOTHS]
         yield Picture(
             images(partial(plot_smooths, result, shown), len(shown)),
@@ -130,9 +131,10 @@ def smooths(result: Result) -> Iterator[Block]:
 
 
 def group_effects(result: Result) -> Iterator[Block]:
-    if blocks := result.state.spec.layout.groups:
+    panels = sum(len(block.term.names) for block in result.state.spec.layout.groups)
+    if panels:
         yield Picture(
-            images(partial(plot_group_effects, result), sum(len(block.term.names) for block in blocks), 5.5),
+            images(partial(plot_group_effects, result), panels, 5.5),
             "How far each group lies from a typical one, on the scale of the coefficients, with its interval. The "
             "effect of a group with few cases is drawn towards zero.",
         )

@@ -49,9 +49,10 @@ def _attempt(result: Result, name: str, part: Part) -> Iterator[Block]:
 
 
 def _sections(result: Result) -> Iterator[Section]:
-    """Those that concern this result. A part that it cannot give says why."""
+    """The sections that concern this result. A part that it cannot give says why."""
     for title, parts in track(_PLAN.items(), "Writing the report", len(_PLAN)):
-        if blocks := [block for name, part in parts.items() for block in _attempt(result, name, part)]:
+        blocks = [block for name, part in parts.items() for block in _attempt(result, name, part)]
+        if blocks:
             yield Section(title, blocks)
 
 
@@ -66,7 +67,8 @@ def _page(result: Result) -> str:
         summary = result.summary()
 
     # Every part would repeat that a fit did not converge.
-    alerts, failed = list(summary.warnings), isinstance(result, Fit) and not result.converged
+    alerts = list(summary.warnings)
+    failed = isinstance(result, Fit) and not result.converged
     for warning in caught:
         if not issubclass(warning.category, _OURS):
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
@@ -78,9 +80,8 @@ def _page(result: Result) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    template = environment.from_string(
-        (files("bayes_pjsb.reporting") / "report.html.jinja").read_text("utf-8")
-    )
+    source = files("bayes_pjsb.reporting") / "report.html.jinja"
+    template = environment.from_string(source.read_text("utf-8"))
     return template.render(
         response=result.state.spec.design.response_name,
         alerts=list(dict.fromkeys(alerts)),
