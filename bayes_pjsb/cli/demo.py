@@ -62,9 +62,8 @@ def run_demo(out: Path) -> bool:
     _show(
         "The most influential households, by curvature at the MAP and by PSIS-LOO", table.round(3).to_string()
     )
-    click.echo(
-        f"Over all households, curvature and p_loo correlate at {cases['theta'].corr(cases['p_loo']):.3f}."
-    )
+    correlation = cases["theta"].corr(cases["p_loo"])
+    click.echo(f"Over all households, curvature and p_loo correlate at {correlation:.3f}.")
 
     files = standard_files(posterior) | {
         "quantile_curves.png": _picture(lambda: plot_quantile_curves(posterior, x="income")),

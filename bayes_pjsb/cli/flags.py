@@ -9,7 +9,9 @@ import click
 
 from bayes_pjsb.options import Setting
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 

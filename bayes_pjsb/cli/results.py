@@ -82,16 +82,14 @@ def csv_file(path: Path | None) -> Iterator[Callable[[pd.DataFrame], object]]:
 
 def _cases(result: Result) -> pd.DataFrame:
     """Each case's fitted quantile, residual and influence, or no rows if the fit did not converge."""
-
     if not result.converged:
         return pd.DataFrame(columns=["observed"])
     table = result.predict()
     table.insert(0, "observed", result.state.spec.design.y)
     table["residual"] = result.residuals().to_numpy()
     if isinstance(result, Posterior) or not result.state.spec.design.grouped:
-        table = table.assign(
-            **{name: column.to_numpy() for name, column in result.state.influence("weights", None).items()}
-        )
+        for name, column in result.state.influence("weights", None).items():
+            table[name] = column.to_numpy()
     frame = result.state.spec.design.frame
     if "first_line" in frame.attrs and frame.index.name is None:
         table["line"] = frame.index + frame.attrs["first_line"]

@@ -1,7 +1,9 @@
 """The flags that spread a command's fits over processes or machines."""
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import click
@@ -23,14 +25,15 @@ def worker_flags(command: Any) -> Any:
 
 
 @contextmanager
-def _process_pool(workers: int) -> Iterator[Any]:
+def _process_pool(workers: int) -> Iterator[Executor]:
     import multiprocessing
     import signal
     from concurrent.futures import ProcessPoolExecutor
 
+    context = multiprocessing.get_context("spawn")
     # Ctrl-C reaches every process of the terminal, and only this one should answer it.
-    deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), **deaf) as pool:  # type: ignore
+    ignore_interrupt = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    with ProcessPoolExecutor(workers, context, initializer=ignore_interrupt) as pool:
         yield pool
 
 
