@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayes_pjsb.api.result import Result
+from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choices
+from bayes_pjsb.design.splines import Axis
 from bayes_pjsb.errors import SpecError, count
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.labels import label_cases, shortened
@@ -15,10 +18,35 @@ from bayes_pjsb.plots.subjects import cautions, check_result
 
 _MOST_NAMED = 40
 _MOST_BARS = 400
+# Up to so many distinct values, the rug is drawn boldly.
+_FEW_VALUES = 20
+# A variable whose size varies by more than this factor gets a log scale, if its spline is stretched too.
+_WIDE = 30
+
+
+def _label_axis(ax: Axes, name: str, axis: Axis, values: Array) -> None:
+    """Give the horizontal axis of a smooth its name, scale and ticks."""
+    largest = max(abs(axis.low), abs(axis.high))
+    if axis.scale is not None and axis.origin == axis.low and 0 < _WIDE * axis.low < axis.high:
+        ax.set_xscale("log")
+        name += " (log scale)"
+    elif axis.scale is not None and largest > _WIDE * max(axis.scale, abs(axis.origin)):
+        # asinh is like a logarithm far from zero, and has room for zeros and negative values.
+        width = max(axis.scale, abs(axis.origin), largest * 1e-8)
+        ax.set_xscale("asinh", linear_width=width)
+        first_tick = 10 ** np.ceil(np.log10(2 * width))
+        ax.xaxis.set_major_locator(ticker.SymmetricalLogLocator(base=10, linthresh=first_tick))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        name += " (log scale away from 0)"
+    elif np.all(values == values.round()):
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlabel(style.plain(name))
 
 
 def plot_smooths(result: Result, smooths: Any = None, level: float = 0.95, ax: Any = None) -> Any:
     """Each smooth on the scale of its predictor, centred, with its band and a rug of the cases.
+
+    A variable with a long tail away from zero gets a log axis, which is linear near zero if it must show zero.
 
     Parameters
     ----------
@@ -57,14 +85,16 @@ def plot_smooths(result: Result, smooths: Any = None, level: float = 0.95, ax: A
         panel.plot(curve["x"].to_numpy(), curve["estimate"].to_numpy(), gid="curve", **style.line(0))
         panel.axhline(0, **style.GUIDE)
         rug = np.unique(term.x[term.multiplier != 0])
+        _label_axis(panel, term.written.variable_name, term.basis.axis, rug)
+        few = len(rug) <= _FEW_VALUES
         rug = rug[style.ranks(len(rug), 1000)]
         panel.plot(
             rug,
             np.full(len(rug), 0.015),
             "|",
             color=style.GREY,
-            alpha=0.4,
-            markersize=7,
+            alpha=1 if few else 0.4,
+            markersize=14 if few else 7,
             gid="rug",
             transform=panel.get_xaxis_transform(),
         )
@@ -72,10 +102,7 @@ def plot_smooths(result: Result, smooths: Any = None, level: float = 0.95, ax: A
         label = f"Change in the {blocks[name].parameter.part} predictor"
         if term.written.by_name and term.level is None:
             label += f", per unit of {term.written.by_name}"
-        panel.set(xlabel=style.plain(term.written.variable_name), ylabel=style.plain(label))
-        axis = term.basis.axis
-        if axis.scale is not None and 0 < 30 * axis.origin < axis.high and axis.origin == axis.low:
-            panel.set_xscale("log")
+        panel.set_ylabel(style.plain(label))
         notes = [f"edf {edf[name]:.1f}, where 1 is a straight line."] if np.isfinite(edf[name]) else []
         if curve["lower"].notna().any():
             notes.append(f"{100 * level:g}% pointwise band.")

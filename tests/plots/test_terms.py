@@ -62,3 +62,24 @@ def test_few_groups_are_all_named(grouped_posterior):
 def test_a_model_without_the_term_is_refused(towns_fit, plot):
     with pytest.raises(pj.SpecError, match="The model has no"):
         plot(towns_fit)
+
+
+def smooth_axes(x):
+    y = np.random.default_rng(1).beta(4, 4, len(x))
+    ax = pj.plot_smooths(pj.Model("y ~ s(x)", pd.DataFrame({"x": x, "y": y}), family="rpgjsb2").fit())
+    ax.figure.canvas.draw()
+    return ax
+
+
+@pytest.mark.parametrize("factors", [[1], [0, 1, 1], [-1, 1]], ids=["positive", "zeros", "signed"])
+def test_the_cases_of_a_long_tail_spread_over_a_smooths_axis(factors):
+    x = np.random.default_rng(0).lognormal(3, 2, 300) * np.resize(factors, 300)
+    ax = smooth_axes(x)
+    places = ax.transData.transform(np.column_stack([x, 0 * x]))[:, 0]
+    assert np.ptp(np.quantile(places, [0.1, 0.9])) > 0.3 * ax.bbox.width
+    assert "log scale" in ax.get_xlabel()
+
+
+def test_a_smooth_of_waves_has_no_tick_between_them():
+    ticks = smooth_axes(np.resize(np.arange(2001, 2006), 200)).get_xticks()
+    assert list(ticks[(ticks >= 2001) & (ticks <= 2005)]) == [2001, 2002, 2003, 2004, 2005]
