@@ -6,7 +6,7 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import bayes_pjsb as pj
 from bayes_pjsb.bayes import derivatives
-from bayes_pjsb.family.family import Family
+from bayes_pjsb.observation.model import ObservationModel
 from tests.bayes.helpers import assert_same
 from tests.samples import FAMILY_KERNELS, scipy_cases, simulate, with_limits
 
@@ -22,7 +22,7 @@ def test_flat_priors_give_the_ml_fit_with_no_closed_form_derivative(family, kern
         link="loglog",
     )
     fit = model.fit()
-    monkeypatch.setattr(Family, "derivatives", lambda *_: pytest.fail("the closed form was used"))
+    monkeypatch.setattr(ObservationModel, "derivatives", lambda *_: pytest.fail("the closed form was used"))
     assert_same(model.find_MAP(priors="flat"), fit)
 
 
