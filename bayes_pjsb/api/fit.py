@@ -16,8 +16,8 @@ from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.smooths import smooth_table
 from bayes_pjsb.errors import SpecError, by_method, count
-from bayes_pjsb.estimation.covariance import standard_errors
-from bayes_pjsb.estimation.profile import profile_intervals
+from bayes_pjsb.estimation.inference.covariance import standard_errors
+from bayes_pjsb.estimation.inference.profile import profile_intervals
 
 _ERRORS = {"observed": "from the observed information", "robust": "robust", "cluster": "clustered"}
 

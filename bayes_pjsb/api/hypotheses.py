@@ -12,7 +12,7 @@ from bayes_pjsb.diagnostics.combinations import restrictions
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, wald
 from bayes_pjsb.diagnostics.terms import term_tests
 from bayes_pjsb.errors import SpecError, count, first, warn
-from bayes_pjsb.estimation.profile import Profile
+from bayes_pjsb.estimation.inference.profile import Profile
 
 _SINGULAR = (
     "the sandwich covariance is singular for them: there are too few clusters, or a coefficient rests on one "

@@ -10,7 +10,7 @@ from bayes_pjsb.checks import check_choice
 from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
 from bayes_pjsb.diagnostics.influence import SCHEMES
 from bayes_pjsb.errors import ConvergenceWarning, DataError, first, warn
-from bayes_pjsb.estimation.covariance import weighted_scores
+from bayes_pjsb.estimation.inference.covariance import weighted_scores
 from bayes_pjsb.tables import find_rows
 
 

@@ -24,7 +24,7 @@ from bayes_pjsb.design.design import Bases, Design
 from bayes_pjsb.design.response.encoder import BOUNDARIES
 from bayes_pjsb.design.rows import follow_rows
 from bayes_pjsb.errors import DataWarning, SpecError, option
-from bayes_pjsb.estimation.covariance import COVARIANCES
+from bayes_pjsb.estimation.inference.covariance import COVARIANCES
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.family import Family
 from bayes_pjsb.options import OPTIONS, ModelOptions

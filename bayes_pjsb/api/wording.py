@@ -4,8 +4,8 @@ import numpy as np
 
 from bayes_pjsb.design.design import Design
 from bayes_pjsb.errors import by_method, count, first
-from bayes_pjsb.estimation.approximation import TIED
 from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.inference.approximation import TIED
 from bayes_pjsb.estimation.specification import Specification
 
 # Below so many cases in a typical group, Laplace's approximation can be off by a good part of a standard error.

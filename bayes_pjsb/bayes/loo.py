@@ -14,7 +14,7 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes import compat
 from bayes_pjsb.bayes.graph import case_labels
 from bayes_pjsb.bayes.tensor_ops import exclusive
-from bayes_pjsb.estimation.covariance import se_of_total
+from bayes_pjsb.estimation.inference.covariance import se_of_total
 from bayes_pjsb.prediction.chains import Chains
 
 

@@ -5,9 +5,9 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.response.grids import COARSE, grid_step, is_resolution
 from bayes_pjsb.errors import option
-from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import default_fit
+from bayes_pjsb.estimation.inference.covariance import standard_errors
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import LOG_ALPHA
 from bayes_pjsb.priors.chosen import check_choice_of_priors, prior_targets, stated_by

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.covariance import standard_errors
+from bayes_pjsb.estimation.inference.covariance import standard_errors
 
 
 class LikelihoodRatioTest(NamedTuple):

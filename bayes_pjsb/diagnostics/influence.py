@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.covariance import cluster_scores
 from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.inference.covariance import cluster_scores
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.family.derivatives import Derivatives
 from bayes_pjsb.family.parameters import BETA, NU

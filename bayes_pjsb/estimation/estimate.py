@@ -7,8 +7,8 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array, read_only
 from bayes_pjsb.design.layout import Layout
-from bayes_pjsb.estimation.approximation import Approximation
-from bayes_pjsb.estimation.covariance import sandwich_root
+from bayes_pjsb.estimation.inference.approximation import Approximation
+from bayes_pjsb.estimation.inference.covariance import sandwich_root
 from bayes_pjsb.estimation.problem import Problem
 
 

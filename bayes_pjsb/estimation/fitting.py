@@ -6,9 +6,9 @@ import numpy as np
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.errors import DataError
-from bayes_pjsb.estimation.covariance import estimates
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.failure import explain
+from bayes_pjsb.estimation.inference.covariance import estimates
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
 from bayes_pjsb.estimation.penalties import first_smoothness, with_default_priors
 from bayes_pjsb.estimation.problem import Problem, Whitened

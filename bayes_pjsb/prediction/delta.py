@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, dense
 from bayes_pjsb.design.layout import GroupBlock
-from bayes_pjsb.estimation.approximation import Approximation, critical_value
 from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.inference.approximation import Approximation, critical_value
 from bayes_pjsb.estimation.mixed.modes import Modes, find_modes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem

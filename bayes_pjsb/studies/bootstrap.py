@@ -15,7 +15,7 @@ from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_count, check_probability, check_seed
 from bayes_pjsb.design.rows import read_clusters
 from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, first, warn
-from bayes_pjsb.estimation.approximation import reported_values
+from bayes_pjsb.estimation.inference.approximation import reported_values
 from bayes_pjsb.estimation.resampling import copies
 from bayes_pjsb.estimation.search.optimum import maximise
 from bayes_pjsb.studies.execution import BATCH_VALUES, run_all

@@ -14,8 +14,8 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.diagnostics.hypotheses import LikelihoodRatioTest, VuongTest
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, first, warn
-from bayes_pjsb.estimation.covariance import se_of_total
 from bayes_pjsb.estimation.fitting import laplace_llf
+from bayes_pjsb.estimation.inference.covariance import se_of_total
 from bayes_pjsb.estimation.search.optimum import ONLY, objective_of
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood
 from bayes_pjsb.studies.comparability import added_sds, require_same_data, why_not_nested

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_pjsb.arrays import Array, sum_by
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, count, first, option, warn
-from bayes_pjsb.estimation.covariance import se_of_total
+from bayes_pjsb.estimation.inference.covariance import se_of_total
 from bayes_pjsb.studies.comparability import scoring_difference
 from bayes_pjsb.studies.cross_validation import INTERVAL_NOTE
 

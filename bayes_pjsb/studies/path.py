@@ -14,7 +14,7 @@ from bayes_pjsb.api.state.routes import clusters_for
 from bayes_pjsb.arrays import Array, chunks
 from bayes_pjsb.checks import check_choice, check_probabilities, check_probability, check_seed
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, count, first, warn
-from bayes_pjsb.estimation.covariance import COVARIANCES
+from bayes_pjsb.estimation.inference.covariance import COVARIANCES
 from bayes_pjsb.studies.execution import run_all
 from bayes_pjsb.studies.refits import check_model, criteria, fits_along
 from bayes_pjsb.tables import name_rows

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import rq
 
 from bayes_pjsb.arrays import Array, dense
-from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.inference.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.mixed.quadrature import node_ladder
 from bayes_pjsb.estimation.penalties import first_smoothness, link_moments, penalty_of, with_default_priors

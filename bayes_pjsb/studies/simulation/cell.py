@@ -13,7 +13,7 @@ from bayes_pjsb.api.model import Model
 from bayes_pjsb.api.state.routes import problem_for
 from bayes_pjsb.arrays import Array, dense
 from bayes_pjsb.errors import SpecError, first
-from bayes_pjsb.estimation.covariance import estimates, standard_errors
+from bayes_pjsb.estimation.inference.covariance import estimates, standard_errors
 from bayes_pjsb.estimation.penalties import with_default_priors, with_shrunk_slopes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.problem import Problem

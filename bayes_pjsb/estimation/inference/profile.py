@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.approximation import critical_value
-from bayes_pjsb.estimation.covariance import standard_errors
 from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.inference.approximation import critical_value
+from bayes_pjsb.estimation.inference.covariance import standard_errors
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.estimation.search.newton import Objective, newton
 from bayes_pjsb.estimation.search.optimum import ONLY, fits_rounding_error, objective_of, rules_for

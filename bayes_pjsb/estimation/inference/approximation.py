@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.layout import Layout
-from bayes_pjsb.estimation.covariance import standard_errors
+from bayes_pjsb.estimation.inference.covariance import standard_errors
 
 # Beyond this a correlation counts as ±1.
 TIED = 1 - 1e-6

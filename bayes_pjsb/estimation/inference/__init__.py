@@ -1,0 +1,1 @@
+"""From an estimate to its uncertainty: covariances, the small-sample adjustment and profiles."""
