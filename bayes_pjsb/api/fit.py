@@ -15,7 +15,7 @@ from bayes_pjsb.arrays import Array, read_only
 from bayes_pjsb.checks import check_choice, check_probability
 from bayes_pjsb.diagnostics import cautions
 from bayes_pjsb.diagnostics.smooths import smooth_table
-from bayes_pjsb.errors import SpecError, by_method, count
+from bayes_pjsb.errors import SpecError, count, option
 from bayes_pjsb.estimation.inference.covariance import standard_errors
 from bayes_pjsb.estimation.inference.profile import profile_intervals
 
@@ -109,7 +109,7 @@ class Fit(Hypotheses, Influence, Result):
     @property
     def pvalues(self) -> pd.Series:
         """The p-values of two-sided Wald tests that each coefficient is zero. For a group SD, use `lr_test`."""
-        return self.state.estimate.approximation.table()["pvalue"]
+        return self._by_parameter(self.state.approximation.pvalues(), "pvalue")
 
     @property
     def edf(self) -> float:
@@ -139,7 +139,7 @@ class Fit(Hypotheses, Influence, Result):
         >>> list(pj.Model("share ~ s(log(income))", pj.datasets.load_engel()).fit().smooths.index)
         ['beta[s(log(income))]']
         """
-        return smooth_table(self.state.spec, self.state.estimate)
+        return smooth_table(self.state.spec, self.state.estimate, self.state.approximation)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
@@ -156,14 +156,16 @@ class Fit(Hypotheses, Influence, Result):
             "wald", or "profile" for likelihood-ratio intervals. An end is infinite where the profile is flat.
             A group SD and a correlation keep their Wald intervals, which are formed on the log and Fisher's scale.
         """
-        ends = self.state.estimate.approximation.intervals(check_probability("level", level))
+        ends = self.state.approximation.intervals(check_probability("level", level))
         if check_choice("method", method, ("wald", "profile")) == "profile" and self.converged:
             if self.cov != "observed":
                 raise SpecError(
                     f'A profile trusts the likelihood, which cov="{self.cov}" does not. Use method="wald".'
                 )
             coefficients = len(self.state.spec.layout.names)
-            ends[:coefficients] = profile_intervals(self.state.problem, self.state.estimate, level)
+            ends[:coefficients] = profile_intervals(
+                self.state.adjusted.problem, self.state.approximation, level
+            )
         return pd.DataFrame(ends, index=self.state.spec.layout.reported_names, columns=["lower", "upper"])
 
     def _method_in_words(self) -> str:
@@ -179,15 +181,23 @@ class Fit(Hypotheses, Influence, Result):
     def _notes(self, level: float) -> list[str]:
         spec = self.state.spec
         estimate = self.state.estimate
-        reference = ""
-        if not np.isinf(estimate.df):
-            reference = f", from t with {count(int(estimate.df), 'degree')} of freedom"
-        notes = [f"lower and upper bound a {100 * level:g}% interval{reference}.", *reading_notes(spec)]
-        if self.nobs < 5 * self.edf:
+        df = self.state.approximation.df
+        interval = f"lower and upper bound a {100 * level:g}% interval"
+        if self.state.approximation.satterthwaite is not None:
+            interval += ", from t with Satterthwaite's degrees of freedom"
+        elif not np.isinf(df):
+            interval += f", from t with {count(round(df), 'degree')} of freedom"
+        notes = [f"{interval}."]
+        if self.state.small_sample:
             notes.append(
-                "With fewer than 5 cases for each parameter, these standard errors are likely too small. "
-                f"{by_method('nuts')} does not rely on a large sample."
+                "Intervals and p-values are adjusted for the size of the sample; estimate and bse are not."
             )
+        elif self.nobs < 5 * self.edf:
+            notes.append(
+                "With fewer than 5 cases for each parameter, these intervals are likely too narrow. "
+                f"Leave out {option('small_sample', False)} to have them adjusted."
+            )
+        notes += reading_notes(spec)
         if self.uses_priors and cautions.shape_is_the_priors(spec, estimate):
             notes.append(
                 "α is set mostly by its prior, since the data say little of it in one direction. The intervals for "

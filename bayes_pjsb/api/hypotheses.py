@@ -40,11 +40,17 @@ class Hypotheses:
     def _combined(self, matrix: Array, constants: Array, level: float) -> dict[str, Array]:
         self.state.require_maximum("A linear combination")
         matrix = self._require_coefficients(matrix)
-        approximation = self.state.estimate.approximation
-        value = matrix @ approximation.theta[: matrix.shape[1]] + constants
-        errors = approximation.errors(matrix)
-        ends = {"lower": value - errors.reach(level), "upper": value + errors.reach(level)}
-        return {"estimate": value, "bse": errors.bse, **ends, "pvalue": errors.pvalues(value)}
+        size = matrix.shape[1]
+        own = self.state.estimate.approximation
+        centres = matrix @ self.state.approximation.theta[:size] + constants
+        errors = self.state.approximation.errors(matrix)
+        return {
+            "estimate": matrix @ own.theta[:size] + constants,
+            "bse": own.errors(matrix).bse,
+            "lower": centres - errors.reach(level),
+            "upper": centres + errors.reach(level),
+            "pvalue": errors.pvalues(centres),
+        }
 
     def wald_test(self, hypothesis: Any) -> WaldTest:
         """Wald's joint test of linear equations in the coefficients, under the fit's covariance.
@@ -69,13 +75,7 @@ class Hypotheses:
         """
         self.state.require_maximum("Wald's test")
         matrix, constants = restrictions(hypothesis, self.state.spec.layout.reported_names)
-        matrix = self._require_coefficients(matrix)
-        estimate = self.state.estimate
-        size = matrix.shape[1]
-        values = matrix @ estimate.theta[:size] + constants
-        root = matrix @ estimate.approximation.root[:size]
-        model_root = matrix @ estimate.root[:size]
-        test = wald(values, root, model_root, estimate.df)
+        test = wald(self.state.approximation, self._require_coefficients(matrix), constants)
         if np.isnan(test.statistic):
             raise SpecError(f"Cannot test {count(test.df, 'equation')}, because {_SINGULAR}")
         return test
@@ -94,7 +94,7 @@ class Hypotheses:
         {'beta[Intercept]': 1, 'beta[poly(log(income), 3)]': 3, 'nu[Intercept]': 1}
         """
         self.state.require_maximum("Wald's test")
-        table = term_tests(self.state.spec, self.state.estimate)
+        table = term_tests(self.state.spec, self.state.estimate, self.state.approximation)
         singular = table["statistic"].isna()
         if singular.any():
             warn(f"There is no test for {first(table.index[singular])}, because {_SINGULAR}", UserWarning)

@@ -10,7 +10,8 @@ from bayes_pjsb.checks import check_choice
 from bayes_pjsb.diagnostics.deletion import DELETIONS, without_cases
 from bayes_pjsb.diagnostics.influence import SCHEMES
 from bayes_pjsb.errors import ConvergenceWarning, DataError, first, warn
-from bayes_pjsb.estimation.inference.covariance import weighted_scores
+from bayes_pjsb.estimation.inference.adjustment import adjust
+from bayes_pjsb.estimation.inference.covariance import standard_errors, weighted_scores
 from bayes_pjsb.tables import find_rows
 
 
@@ -70,15 +71,21 @@ class Influence:
             raise DataError(f"That leaves {kept.sum()} rows for {parameters} parameters. Drop fewer.")
         if self.state.clusters is not None and np.ptp(self.state.clusters[kept]) == 0:
             raise DataError("That leaves one cluster, which says nothing of the variance. Drop fewer rows.")
-        estimate = without_cases(
-            self.state.spec, self.state.problem, self.state.estimate, kept, self.state.clusters
+        state = self.state
+        problem, estimate, clusters = without_cases(
+            state.spec, state.problem, state.estimate, kept, state.clusters
         )
         if estimate.failure:
             warn(f"Without these cases the fit does not converge. {estimate.failure}", ConvergenceWarning)
-        whole = self.state.estimate.approximation.table()
-        table = estimate.approximation.table()
-        table["rc"] = 100 * (1 - table["estimate"] / whole["estimate"]).abs()
-        table["rcse"] = 100 * (1 - table["bse"] / whole["bse"]).abs()
+        tested = estimate.approximation
+        if state.small_sample:
+            tested = adjust(state.spec, problem, estimate, clusters).approximation
+        values, root = estimate.approximation.reported()
+        whole_values, whole_root = state.estimate.approximation.reported()
+        columns = {"estimate": values, "bse": standard_errors(root), "pvalue": tested.pvalues()}
+        table = pd.DataFrame(columns, index=state.spec.layout.reported_names)
+        table["rc"] = 100 * (1 - table["estimate"] / whole_values).abs()
+        table["rcse"] = 100 * (1 - table["bse"] / standard_errors(whole_root)).abs()
         return table
 
     def case_deletion(self, method: str = "exact") -> pd.DataFrame:

@@ -74,7 +74,9 @@ def _model(record: schema.ModelRecord) -> Model:
 def _fit(model: Model, record: schema.FitRecord) -> Fit:
     consistency.check_fit(record, model.spec)
     fields = {name: getattr(record, name) for name in schema.EstimateRecord.model_fields}
-    state = FitState(model.spec, record.method, Estimate(model.spec.layout, **fields))
+    state = FitState(
+        model.spec, record.method, Estimate(model.spec.layout, **fields), small_sample=record.small_sample
+    )
     return Fit(model, state.with_covariance(record.cov, record.clusters))
 
 

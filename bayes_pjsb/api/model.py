@@ -178,13 +178,17 @@ class Model(ModelOptions):
             changes["weights"] = follow_rows("weights", self.weights, self.data, changes["data"])
         return Model(**arguments | changes)
 
-    def _fit(self, method: str, cov: str, groups: Any) -> Fit:
+    def _fit(self, method: str, cov: str, groups: Any, small_sample: bool) -> Fit:
         cov = check_choice("cov", cov, COVARIANCES)
-        fit = fit_quietly(self, method, cov, routes.clusters_for(self.spec, cov, groups))
+        fit = fit_quietly(
+            self, method, cov, routes.clusters_for(self.spec, cov, groups), small_sample=bool(small_sample)
+        )
         fit.state.warn()
         return fit
 
-    def fit(self, method: str = "ml", cov: str = "observed", groups: Any = None) -> Fit:
+    def fit(
+        self, method: str = "ml", cov: str = "observed", groups: Any = None, *, small_sample: bool = True
+    ) -> Fit:
         """Estimate by Newton's method. Group effects are integrated out, and the smoothness of smooths is estimated.
 
         Parameters
@@ -195,10 +199,20 @@ class Model(ModelOptions):
             "observed" (the inverse information), "robust" or "cluster".
         groups
             For cov="cluster": a column's name, or a label for each row.
+        small_sample
+            Adjust every interval, p-value and predictive distribution for the number of rows and groups. False gives
+            the paper's Wald intervals and tests, and the distribution at the estimate.
         """
-        return self._fit(check_choice("method", method, ("ml", "map")), cov, groups)
+        return self._fit(check_choice("method", method, ("ml", "map")), cov, groups, small_sample)
 
-    def find_MAP(self, priors: PriorChoice = None, cov: str = "observed", groups: Any = None) -> Fit:
+    def find_MAP(
+        self,
+        priors: PriorChoice = None,
+        cov: str = "observed",
+        groups: Any = None,
+        *,
+        small_sample: bool = True,
+    ) -> Fit:
         """Estimate by `pm.find_MAP`, with standard errors from PyTensor's Hessian.
 
         It fixes the smoothness of any smooths at the value that `fit` finds, and refuses group effects.
@@ -207,11 +221,11 @@ class Model(ModelOptions):
         ----------
         priors
             In place of the model's. "flat" gives the maximum likelihood fit.
-        cov, groups
+        cov, groups, small_sample
             As for `fit`.
         """
         model = self if priors is None else self.replace(priors=priors)
-        return model._fit("find_map", cov, groups)
+        return model._fit("find_map", cov, groups, small_sample)
 
     def sample(
         self, draws: int = 1000, tune: int = 1000, chains: int = 4, random_seed: Any = None, **kwargs: Any
@@ -303,12 +317,20 @@ class Model(ModelOptions):
 
 
 def fit_quietly(
-    model: Model, method: str, cov: str = "observed", clusters: Array | None = None, warm: Array | None = None
+    model: Model,
+    method: str,
+    cov: str = "observed",
+    clusters: Array | None = None,
+    warm: Array | None = None,
+    small_sample: bool = True,
 ) -> Fit:
     """The fit, with no warning. Its model is this one, unless the basis of a smooth had to grow."""
     spec, estimate = routes.estimate_with_bases(model.spec, method, clusters, warm)
     fitted = model if spec is model.spec else model._with_design(spec.design)
-    return Fit(fitted, FitState(fitted.spec, method, estimate).with_covariance(cov, clusters))
+    return Fit(
+        fitted,
+        FitState(fitted.spec, method, estimate, small_sample=small_sample).with_covariance(cov, clusters),
+    )
 
 
 def _unbuilt(arguments: Mapping[str, Any]) -> Model:

@@ -108,7 +108,7 @@ class Predictions:
         rows = read_rows(spec, table, effects)
         complete = spec.design.frame if table is None else table[rows.complete]
         observation = partial(spec.design.response_encoder.observation, complete)
-        return Predictive(spec, self.state.centre, rows, observation)
+        return Predictive(spec, self.state.predictive, rows, observation, self.state.centre)
 
     def exceedance(
         self,

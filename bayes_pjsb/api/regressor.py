@@ -169,7 +169,8 @@ class RPGJSBRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Array:
         """The q-quantile of each row. It is NaN for a row of a frame that lacks a value."""
-        return self.predict_distribution(X).ppf(self.result_.model.q)
+        check_is_fitted(self)
+        return np.asarray(self.result_.predict(self._table(X, reset=False), level=None)["estimate"])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The D² pinball score: the share of a constant quantile's loss that the model saves. 1 is perfect."""

@@ -42,7 +42,9 @@ class ResidualChecks:
         """
         rng = np.random.default_rng(check_seed(random_seed))
         rows, observed = read_observed(self.state.spec, new, effects)
-        values = quantile_residuals(self.state.centre, observed, rng)
+        values = quantile_residuals(
+            self.state.centre if new is None else self.state.predictive, observed, rng
+        )
         return pd.Series(rows.filled(values), index=rows.index, name="residual")
 
     def calibration(
@@ -108,7 +110,9 @@ class ResidualChecks:
             raise DataError(
                 "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
             )
-        below = calibration.shares_below(self.state.centre, observed, levels)[:, used]
+        below = calibration.shares_below(
+            self.state.centre if new is None else self.state.predictive, observed, levels
+        )[:, used]
         table = table[rows.complete][used]
         weights = weights[used]
         clusters = self.state.clusters if new is None else None

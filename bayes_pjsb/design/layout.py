@@ -65,6 +65,11 @@ class GroupBlock:
         return len(self.term.names)
 
     @property
+    def diagonal(self) -> Array:
+        """Where θ has the diagonal of Λ."""
+        return np.asarray(np.r_[self.where][np.equal(*np.tril_indices(self.size))])
+
+    @property
     def pairs(self) -> list[str]:
         return [", ".join(pair) for pair in combinations(self.term.names, 2)]
 

@@ -18,21 +18,19 @@ MOST_REFITS = 20_000
 
 def without_cases(
     spec: Specification, problem: Problem, estimate: Estimate, kept: Array, clusters: Array | None
-) -> Estimate:
-    """The estimate from the `kept` cases, with the same kind of covariance. It is NaN if there is none."""
+) -> tuple[Problem, Estimate, Array | None]:
+    """The problem of the `kept` cases, its estimate (NaN if there is none), and their clusters."""
     counts = 1.0 if problem.weights is None else problem.weights
     problem = replace(problem, weights=np.where(kept[None], counts, 0.0))
     optimum = maximise(problem, problem.whiten(estimate.theta))
     reduced = conclude(spec, problem, optimum, estimate.smoothness)
     if reduced.failure:
-        return replace(reduced, theta=np.full_like(reduced.theta, np.nan))
-    if estimate.sandwich is None:
-        return reduced
-    if clusters is None:
-        return reduced.robust(problem, None)
-    # A cluster that has lost all its cases adds nothing, and must not be counted.
-    remaining = np.unique(clusters[kept])
-    return reduced.robust(problem, remaining.searchsorted(clusters).clip(max=len(remaining) - 1))
+        return problem, replace(reduced, theta=np.full_like(reduced.theta, np.nan)), clusters
+    if clusters is not None:
+        # A cluster that has lost all its cases adds nothing, and must not be counted.
+        remaining = np.unique(clusters[kept])
+        clusters = remaining.searchsorted(clusters).clip(max=len(remaining) - 1)
+    return problem, reduced if estimate.sandwich is None else reduced.robust(problem, clusters), clusters
 
 
 def exact_deletion(problem: Problem, theta: Array, root: Array) -> dict[str, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.inference.approximation import Approximation
 from bayes_pjsb.estimation.inference.covariance import standard_errors
 
 
@@ -60,18 +61,19 @@ def on_leading_directions(values: Array, root: Array, rank: int, residual_df: fl
     return WaldTest(statistic, float(tail), df)
 
 
-def wald(values: Array, root: Array, model_root: Array, residual_df: float) -> WaldTest:
-    """Wald's test that all the values are zero. It is NaN if their covariance S S′ is singular.
+def wald(approximation: Approximation, matrix: Array, constants: Array | float = 0.0) -> WaldTest:
+    """Wald's test that L θ + c = 0, for a `matrix` L over θ's first entries. It is NaN if their covariance is singular.
 
-    `model_root` is the S that the likelihood gives, which never is. Its scale tells a singular S from one whose
-    values are only closely correlated, as those of a polynomial's coefficients are.
+    The covariance that the likelihood gives never is. Its scale tells a singular sandwich from one whose values are
+    only closely correlated, as those of a polynomial's coefficients are.
     """
+    size, used = matrix.shape
+    model_root = matrix @ approximation.model_root[:used]
     sds = standard_errors(model_root)
     factor = np.linalg.qr(model_root.T / sds).R.T * sds[:, None]
-    size = len(values)
-    test = on_leading_directions(
-        np.linalg.solve(factor, values), np.linalg.solve(factor, root), size, residual_df
-    )
-    if test.df == size and size <= residual_df:
+    values = np.linalg.solve(factor, matrix @ approximation.theta[:used] + constants)
+    root = np.linalg.solve(factor, matrix @ approximation.root[:used])
+    test = on_leading_directions(values, root, size, approximation.joint_df(matrix))
+    if test.df == size and (size <= approximation.df or approximation.root is approximation.model_root):
         return test
     return WaldTest(np.nan, np.nan, size)

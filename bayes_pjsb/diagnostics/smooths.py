@@ -13,6 +13,7 @@ from bayes_pjsb.design.terms import Smooth
 from bayes_pjsb.diagnostics.hypotheses import WaldTest, on_leading_directions
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import default_fit
+from bayes_pjsb.estimation.inference.approximation import Approximation
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
 
@@ -72,7 +73,9 @@ class Curve:
         return np.asarray(values - np.average(self._at_rows, axis=0, weights=self.weights))
 
 
-def smooth_test(spec: Specification, estimate: Estimate, block: SmoothBlock) -> WaldTest:
+def smooth_test(
+    spec: Specification, estimate: Estimate, approximation: Approximation, block: SmoothBlock
+) -> WaldTest:
     """Wald's test of the curve's values, on the leading directions of their covariance (Wood, 2013)."""
     curve = Curve(spec, block)
     own = estimate.basis_edf[block.where]
@@ -80,18 +83,20 @@ def smooth_test(spec: Specification, estimate: Estimate, block: SmoothBlock) -> 
     rank = int(np.ceil(int(curve.sloped) + np.sum(2 * own - own**2) - 0.05))
     factor = np.linalg.qr(curve.columns() * np.sqrt(curve.weights)[:, None], mode="r") @ curve.coefficients
     size = spec.layout.coefficients
-    values = factor @ estimate.theta[:size]
-    root = factor @ estimate.approximation.root[:size]
-    return on_leading_directions(values, root, max(rank, 1), estimate.df)
+    values = factor @ approximation.theta[:size]
+    root = factor @ approximation.root[:size]
+    return on_leading_directions(
+        values, root, max(rank, 1), approximation.joint_df(curve.coefficients[: max(rank, 1)])
+    )
 
 
-def smooth_table(spec: Specification, estimate: Estimate) -> pd.DataFrame:
+def smooth_table(spec: Specification, estimate: Estimate, approximation: Approximation) -> pd.DataFrame:
     """A row for each smooth: `edf`, which is 1 for a straight line; `pvalue`; `smoothness`, its λ; and `k`."""
     values = np.full((len(spec.layout.smooths), 3), np.nan)
     if not estimate.failure:
         for row, block, smoothness in zip(values, spec.layout.smooths, estimate.smoothness, strict=True):
             edf = int(Curve(spec, block).sloped) + estimate.basis_edf[block.where].sum()
-            row[:] = edf, smooth_test(spec, estimate, block).pvalue, smoothness
+            row[:] = edf, smooth_test(spec, estimate, approximation, block).pvalue, smoothness
     index = pd.Index([block.name for block in spec.layout.smooths], name="smooth", dtype=object)
     table = pd.DataFrame(values, index=index, columns=["edf", "pvalue", "smoothness"])
     return table.assign(k=[block.term.k for block in spec.layout.smooths])
@@ -102,7 +107,8 @@ def posterior_smooth_table(spec: Specification, draws: Mapping[str, Array]) -> p
     smooths = spec.layout.smooths
     sds = [np.median(draws[block.sd_name]) if block.sd_name in draws else 1.0 for block in smooths]
     smoothness = np.array([block.term.smoothness or sd**-2 for block, sd in zip(smooths, sds, strict=True)])
-    return smooth_table(spec, default_fit(spec, smoothness)).drop(columns="pvalue")
+    estimate = default_fit(spec, smoothness)
+    return smooth_table(spec, estimate, estimate.approximation).drop(columns="pvalue")
 
 
 _GRID = 100

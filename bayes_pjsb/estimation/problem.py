@@ -60,14 +60,14 @@ class Penalty:
     has_priors: bool = True
 
     @cached_property
-    def _information(self) -> Array:
+    def information(self) -> Array:
         return np.asarray((self.matrix.T * self.precision[:, None, :]) @ self.matrix)
 
     def __call__(self, points: Array, replicates: Array) -> Evaluation:
         gap = points @ self.matrix.T - of_replicates(self.mean, replicates)
         slope = -of_replicates(self.precision, replicates) * gap
         value = 0.5 * (slope * gap).sum(axis=1)
-        normal = Evaluation(value, slope @ self.matrix, of_replicates(self._information, replicates))
+        normal = Evaluation(value, slope @ self.matrix, of_replicates(self.information, replicates))
         return normal if self.other is None else Evaluation.total([normal, self.other(points)])
 
     def with_rows(self, matrix: Array, precision: Array) -> "Penalty":

@@ -10,7 +10,6 @@ from scipy.special import ndtri
 
 from bayes_pjsb.arrays import Array, Matrix, dense
 from bayes_pjsb.design.layout import GroupBlock
-from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.inference.approximation import Approximation, critical_value
 from bayes_pjsb.estimation.mixed.modes import Modes, find_modes
 from bayes_pjsb.estimation.predictor import Predictor, build_predictors
@@ -31,84 +30,110 @@ def _weighted(weights: Array | None, slope: Array, columns: Matrix) -> Matrix:
     return (columns * slope if weights is None else columns @ (weights * slope).T).T
 
 
+def _standardised(normals: Array) -> Array:
+    """Rows of normal noise, changed so that their mean squares are exactly 1 and, if they are enough, uncorrelated."""
+    size, dimensions = normals.shape
+    if size < dimensions:
+        return np.asarray(normals / np.sqrt((normals**2).mean(axis=0)))
+    directions, triangle = np.linalg.qr(normals)
+    return np.asarray(directions * np.copysign(np.sqrt(size), triangle.diagonal()))
+
+
 @dataclass(frozen=True, eq=False)
 class DeltaMethod:
-    """An estimate with its covariance and, if it has groups, the `modes` of their effects.
+    """An approximation to the uncertainty of θ and, if there are groups, the `modes` of their effects at its centre.
 
     A quantity depends on θ only through a case's few predictors. So it is differenced in those, and the design
-    takes the slopes to θ. `own` has the model's own predictors.
+    takes the slopes to θ. `own` has the model's own predictors. An adjusted approximation is centred a little off
+    the estimate, and `unadjusted` then supplies the estimates that its intervals go with.
     """
 
-    estimate: Estimate
+    approximation: Approximation
     problem: Problem
     own: dict[str, Predictor]
     modes: Modes | None = None
+    unadjusted: "DeltaMethod | None" = None
 
     @classmethod
-    def at(cls, spec: Specification, estimate: Estimate) -> "DeltaMethod":
-        modes = find_modes(spec.problem, spec.problem.whiten(estimate.theta)) if spec.layout.groups else None
-        return cls(estimate, spec.problem, build_predictors(spec.layout, spec.design.parts), modes)
+    def at(
+        cls, spec: Specification, approximation: Approximation, unadjusted: "DeltaMethod | None" = None
+    ) -> "DeltaMethod":
+        problem = spec.problem
+        modes = find_modes(problem, problem.whiten(approximation.theta)) if spec.layout.groups else None
+        own = build_predictors(spec.layout, spec.design.parts) if unadjusted is None else unadjusted.own
+        return cls(approximation, problem, own, modes, unadjusted)
 
-    @property
-    def approximation(self) -> Approximation:
-        return self.estimate.approximation
-
-    def _points(self, theta: Array, v: Array | None) -> Ensemble:
+    def _at_centre(self, v: Array | None) -> Ensemble:
+        """The approximation's centre, with these standardised group effects."""
+        theta = self.approximation.theta[None]
         groups = {}
         if self.modes is not None and v is not None:
-            for block in self.estimate.layout.groups:
+            for block in self.problem.layout.groups:
                 root = block.root(theta)
-                groups[block.name] = GroupDraws(v[:, self.modes.columns.places[block.name]] @ root.mT, root)
-        return Ensemble(self.estimate.layout, theta, groups)
+                groups[block.name] = GroupDraws(v[self.modes.columns.places[block.name]] @ root.mT, root)
+        return Ensemble(self.problem.layout, theta, groups)
 
     @cached_property
+    def _anchor(self) -> Ensemble:
+        """The point about which intervals are formed."""
+        return self._at_centre(None if self.modes is None else self.modes.v)
+
+    @property
     def centre(self) -> Ensemble:
         """The estimate alone."""
-        return self._points(self.estimate.theta[None], None if self.modes is None else self.modes.v[None])
+        return (self.unadjusted or self)._anchor
 
     def one_draw(self, rng: np.random.Generator) -> Ensemble:
-        """The estimate, with group effects drawn from their distribution given the data."""
-        v = None if self.modes is None else self.modes.draw(rng)[None]
-        return self._points(self.estimate.theta[None], v)
+        """The approximation's centre, with group effects drawn from their distribution given the data."""
+        return self._at_centre(None if self.modes is None else self.modes.draw(rng))
 
     @cached_property
     def _sensitivity(self) -> Array:
         assert self.modes is not None
         return np.asarray(self.modes.sensitivity @ self.modes.problem.factor)
 
-    def _standard_noise(self, size: int) -> Array:
-        """Quasi-random normal deviations from the estimate, with its covariance, from Sobol's sequence.
+    def _steps(self, size: int) -> Array:
+        """Quasi-random normal steps with the covariance of θ, from Sobol's sequence.
 
         Beside a point mass an interval's end turns on a small tail probability, which random draws give too roughly.
-        The sequence is most even in its first dimensions, so those go to the masses' coefficients.
+        The sequence is most even in its first dimensions, so those go to the masses' coefficients and the groups' SDs.
         """
         from scipy.stats import qmc
 
-        size_of_theta = len(self.estimate.theta)
+        layout = self.problem.layout
         predictors = self.problem.predictors.values()
-        masses = [j for each in predictors if each.parameter.mass is not None for j in np.r_[each.where]]
-        order = [*masses, *np.setdiff1d(np.arange(size_of_theta), masses)]
+        leading = [j for each in predictors if each.parameter.mass is not None for j in np.r_[each.where]]
+        leading += [j for block in layout.groups for j in block.diagonal]
+        order = [*leading, *np.setdiff1d(np.arange(layout.size), leading)]
         # In whitened coordinates, so that the points do not depend on a variable's origin or unit.
         rotation, triangle = np.linalg.qr((self.problem.factor @ self.approximation.root)[order].T)
-        normals = ndtri(qmc.Sobol(rotation.shape[1], bits=52, rng=0).random(size))
         root = self.approximation.root @ rotation * np.copysign(1, triangle.diagonal())
-        return np.asarray(normals @ root.T)
+        return np.asarray(
+            _standardised(ndtri(qmc.Sobol(rotation.shape[1], bits=52, rng=0).random(size))) @ root.T
+        )
+
+    def spread(self, pairs: int, stretch: float = 1.0) -> Ensemble:
+        """Mirrored pairs of points that stand for the approximation, with each known group's own uncertainty."""
+        steps = stretch * self._steps(pairs)
+        theta, steps = self.approximation.draws(np.vstack([steps, -steps]))
+        groups = {}
+        if self.modes is not None:
+            normals = _standardised(np.random.default_rng(0).standard_normal((pairs, len(self.modes.v))))
+            own = stretch * self.modes.precision.correlate(normals.T).T
+            v = self.modes.v + steps @ self._sensitivity.T + np.vstack([own, -own])
+            for block in self.problem.layout.groups:
+                # b = R v is well known where R and v each are not, so it is taken as linear in their steps.
+                places = self.modes.columns.places[block.name]
+                effects = v[:, places] @ self._anchor.groups[block.name].root.mT
+                effects += self.modes.v[places] @ block.root(steps).mT
+                groups[block.name] = GroupDraws(effects, block.root(theta))
+        return Ensemble(self.problem.layout, theta, groups)
 
     def draws(self, level: float) -> Ensemble:
-        """The estimate, then draws from its normal approximation, stretched to reach as far as t does at `level`."""
+        """The estimate, then points of the approximation, stretched to reach as far as t does at `level`."""
         stretch = critical_value(self.approximation.df, level) / critical_value(np.inf, level)
-        half = (_DRAWS if self.modes is None else _DRAWS_WITH_GROUPS) // 2
-
-        def mirrored(centre: Array, noise: Array) -> Array:
-            return np.vstack([centre, centre + noise, centre - noise])
-
-        noise = stretch * self._standard_noise(half)
-        theta = mirrored(self.estimate.theta, noise)
-        if self.modes is None:
-            return self._points(theta, None)
-        normals = np.random.default_rng(0).standard_normal((len(self.modes.v), half))
-        own = self.modes.precision.correlate(normals).T
-        return self._points(theta, mirrored(self.modes.v, noise @ self._sensitivity.T + stretch * own))
+        pairs = (_DRAWS if self.modes is None else _DRAWS_WITH_GROUPS) // 2
+        return self.centre.followed_by(self.spread(pairs, float(stretch)))
 
     @cached_property
     def typical_errors(self) -> dict[str, float]:
@@ -122,7 +147,7 @@ class DeltaMethod:
 
     def _slopes(self, quantity: Quantity, inputs: Inputs) -> tuple[Array, Inputs]:
         """The quantity, and its derivative by each of the inputs, by central differences."""
-        family = self.estimate.layout.family
+        family = self.problem.layout.family
         moved = [
             (field, each) for field in range(2) for each in family.parameters if each.name in inputs[field]
         ]
@@ -148,14 +173,16 @@ class DeltaMethod:
         return values[0], slopes
 
     def runs(self, cases: Cases) -> Iterator[slice]:
-        return self.centre.runs(cases, cells=max(min(10_000, 4_000_000 // len(self.estimate.theta)), 1))
+        return self._anchor.runs(cases, cells=max(min(10_000, 4_000_000 // self.problem.layout.size), 1))
 
     def measure(self, quantity: Quantity, cases: Cases, weights: Array | None = None) -> Measured:
         """The quantity or its weighted sums, with the gradients by θ and, if there are groups, by the effects v."""
-        layout = self.estimate.layout
-        inputs = self.centre.inputs(cases)
+        layout = self.problem.layout
+        inputs = self._anchor.inputs(cases)
         value, slopes = self._slopes(quantity, inputs)
         value = value if weights is None else weights @ value
+        estimates = value if self.unadjusted is None else self.centre.measure(quantity, cases, weights)[0]
+        values = np.column_stack([estimates, value])
         by_theta = np.zeros((len(value), layout.size))
         for name, predictor in cases.predictors.items():
             by_theta[:, predictor.where] = dense(_weighted(weights, slopes.means[name], predictor.columns))
@@ -163,13 +190,13 @@ class DeltaMethod:
             total = slopes.means[name] if weights is None else weights @ slopes.means[name]
             by_theta[:, cases.predictors[name].where] += np.outer(total, row)
         if self.modes is None:
-            return value[:, None], by_theta
+            return values, by_theta
 
         by_effects = sparse.csr_array((len(value), len(self.modes.v)))
         for block in layout.groups:
             name = block.parameter.name
             rows, columns = np.tril_indices(block.size)
-            root = self.centre.groups[block.name].root[0]
+            root = self._anchor.groups[block.name].root[0]
             term = cases.predictors[name].groups.get(block.name)
             if term is not None:
                 # A known group adds z′Λv to the predictor.
@@ -186,25 +213,26 @@ class DeltaMethod:
                 pseudo = (term.matrix @ block.basis)[:, rows] * (term.matrix @ root)[:, columns]
                 slope = slopes.sds[name] / (inputs.sds[name][0] + 1e-300)
                 by_theta[:, block.where] += _weighted(weights, slope, pseudo.T)
-        return value[:, None], by_theta, by_effects
+        return values, by_theta, by_effects
 
     def measure_coefficients(self, matrix: Array) -> Measured:
         """Linear combinations of the coefficients, with their gradients, in the form that `measure` gives."""
-        by_theta = np.pad(matrix, ((0, 0), (0, self.estimate.layout.size - matrix.shape[1])))
-        return by_theta @ self.estimate.theta[:, None], by_theta
+        by_theta = np.pad(matrix, ((0, 0), (0, self.problem.layout.size - matrix.shape[1])))
+        return by_theta @ np.column_stack([self.centre.theta[0], self.approximation.theta]), by_theta
 
     def measure_effects(self, block: GroupBlock) -> Measured:
         """A group term's effects b = R v, with their gradients, in the form that `measure` gives."""
         assert self.modes is not None
         places = self.modes.columns.places[block.name]
-        group = self.centre.groups[block.name]
+        group = self._anchor.groups[block.name]
         rows, columns = np.tril_indices(block.size)
-        by_theta = np.zeros((places.size, self.estimate.layout.size))
+        by_theta = np.zeros((places.size, self.problem.layout.size))
         by_entries = block.basis[:, rows] * self.modes.v[places][:, None, columns]
         by_theta[:, block.where] = by_entries.reshape(places.size, -1)
         chosen = sparse.eye_array(len(self.modes.v), format="csr")[places.ravel()]
         by_effects = sparse.csr_array(sparse.kron(sparse.eye_array(len(places)), group.root[0]) @ chosen)
-        return group.effects.reshape(-1, 1), by_theta, by_effects
+        values = np.column_stack([self.centre.groups[block.name].effects.ravel(), group.effects.ravel()])
+        return values, by_theta, by_effects
 
     def summarise(self, measured: Measured, level: float, back: Back = np.asarray) -> Array:
         """Rows for the estimate and the interval's two ends."""
@@ -215,4 +243,4 @@ class DeltaMethod:
             by_theta = by_theta + by_effects[0] @ self._sensitivity
             own_variances = self.modes.precision.variances(by_effects[0])
         errors = self.approximation.errors(by_theta, own_variances)
-        return back(value[:, 0] + np.array([[0], [-1], [1]]) * errors.reach(level))
+        return back(value.T[[0, 1, 1]] + np.array([[0], [-1], [1]]) * errors.reach(level))

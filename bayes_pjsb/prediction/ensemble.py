@@ -145,6 +145,17 @@ class Ensemble:
         }
         return replace(self, theta=self.theta[points], groups=groups)
 
+    def followed_by(self, others: "Ensemble") -> "Ensemble":
+        """These points, then the others."""
+        groups = {
+            name: GroupDraws(
+                np.vstack([each.effects, others.groups[name].effects]),
+                np.vstack([each.root, others.groups[name].root]),
+            )
+            for name, each in self.groups.items()
+        }
+        return replace(self, theta=np.vstack([self.theta, others.theta]), groups=groups)
+
     @property
     def centre(self) -> "Ensemble":
         """The points behind an estimate, which are all of them."""

@@ -59,7 +59,7 @@ def score_rows(
     rows = read_rows(spec, table, quiet=True)
     _, y, response, observation = read_new_response(spec.design, table, rows.complete)
     mixtures = RowMixtures(spec, ensemble, rows)
-    distribution = Predictive(spec, ensemble, rows, lambda: observation)
+    distribution = Predictive(spec, ensemble, rows, lambda: observation, ensemble)
     crps = np.full(len(y), np.nan)
     pinball = np.full(len(y), np.nan)
     if spec.design.observation.has_rule:

@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
 
 def _typical(values: Array) -> float:
     """The largest value of any case. Of many points only the median counts, so extreme ones lose a few digits."""
-    return float(np.nanmax(np.nanmedian(values, axis=0) if len(values) > 100 else values))
+    return float(np.nanmax(np.nanmedian(values, axis=0) if len(values) > 10 else values))
 
 
 def _rule(family: Family, parameter: Parameter, inputs: Inputs) -> tuple[Array, Array]:

@@ -48,6 +48,8 @@ class Predictive(ScipyLike):
     _rows: Rows
     # New rows need their censoring thresholds only for some questions.
     _observation: Callable[[], ObservationModel]
+    # The points behind `parameters`.
+    _centre: Ensemble
 
     @property
     def index(self) -> pd.Index:
@@ -183,8 +185,8 @@ class Predictive(ScipyLike):
         family = self._spec.family
         masses = {f"p_{each.name}": each.mass for each in family.parameters if each.mass is not None}
         values = np.empty((3 + len(masses), len(cases)))
-        for run in self._ensemble.runs(cases):
-            found = family.distribution(self._ensemble.inputs(cases.take(run), integrate=True).means)
+        for run in self._centre.runs(cases):
+            found = family.distribution(self._centre.inputs(cases.take(run), integrate=True).means)
             columns = [
                 to_response(self._spec, found.continuous.eta),
                 found.continuous.delta,

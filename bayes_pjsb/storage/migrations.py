@@ -136,8 +136,10 @@ def _from_version_2(record: dict[str, Any]) -> None:
     parts = len(split(model["formula"], r"\|"))
     if parts < 3 and {"zero[Intercept]", "one[Intercept]"} & set(model["names"]):
         model["formula"] += " | 1" * (3 - parts)
-    # The degrees of freedom follow from the clusters.
-    record.get("fit", {}).pop("df", None)
+    if "fit" in record:
+        # The degrees of freedom follow from the clusters, and no fit was adjusted.
+        record["fit"].pop("df", None)
+        record["fit"]["small_sample"] = False
     design = _design(model)
     model["bases"] = _bases_of_version_2(design)
     if model["options"].get("resolution") is not None:

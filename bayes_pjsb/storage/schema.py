@@ -96,6 +96,7 @@ class FitRecord(EstimateRecord):
     method: Literal["ml", "map", "find_map"]
     cov: Literal["observed", "robust", "cluster"]
     clusters: Numbers | None
+    small_sample: bool
 
 
 class ChainsRecord(_Record):

@@ -141,7 +141,7 @@ class _Task:
                 continue
             try:
                 table = design.frame.iloc[held_out[rows]]
-                scores[rows] = score_rows(result.state.spec, result.state.centre, table, self.q, rng)
+                scores[rows] = score_rows(result.state.spec, result.state.predictive, table, self.q, rng)
             except (DataError, SpecError) as error:
                 # Halving finds the rows that cannot be predicted, such as those in an empty cell.
                 if len(rows) > 1 and isinstance(error, DataError):

@@ -47,7 +47,7 @@ def _optimised(
         rows = _coefficients(fit, level).assign(**criteria(fit))
         if not fit.converged:
             rows["estimate"] = np.nan
-        quantiles = fit.distribution().ppf(fit.model.q) if fit.converged else np.empty(0)
+        quantiles = fit.predict(level=None)["estimate"].to_numpy() if fit.converged else np.empty(0)
         points.append(_Point(fit.model.q, rows, quantiles, fit.failure, fit.maxima))
     return points
 

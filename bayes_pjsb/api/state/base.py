@@ -36,6 +36,16 @@ class State(ABC):
         """The source of estimates and intervals: the delta method, or draws."""
 
     @property
+    def estimated(self) -> Method:
+        """As `source`, about the estimate itself: a fit's is not adjusted."""
+        return self.source
+
+    @property
+    def predictive(self) -> Ensemble:
+        """The points that the distribution of a new case is averaged over."""
+        return self.centre
+
+    @property
     @abstractmethod
     def mode(self) -> "FitState":
         """A fit itself, or the MAP of a posterior."""
@@ -80,12 +90,12 @@ class State(ABC):
     def uncertainty(self, level: float | None, random_seed: Any = 0) -> Uncertainty:
         """The object that computes estimates and their intervals at this level."""
         checked = None if level is None else check_probability("level", level)
-        return Uncertainty(self.source, checked, check_seed(random_seed))
+        return Uncertainty(self.estimated if level is None else self.source, checked, check_seed(random_seed))
 
     @property
     def centre(self) -> Ensemble:
         """The points behind an estimate: a fit's own, or all the draws."""
-        return self.source.centre
+        return self.estimated.centre
 
     def residuals_at(self, rows: Array, rng: np.random.Generator) -> Array:
         """Quantile residuals of these rows, for tests of normality.
@@ -93,7 +103,7 @@ class State(ABC):
         Estimated group effects take up some of each residual. Given a draw of them instead, the residuals of a
         right model are independent and standard normal (Waagepetersen, 2006).
         """
-        point = self.source.one_draw(rng) if self.spec.layout.groups else self.centre
+        point = self.estimated.one_draw(rng) if self.spec.layout.groups else self.centre
         return quantile_residuals(point, read_observed(self.spec)[1], rng, rows)
 
     def residual_samples(self, samples: int, random_seed: Any) -> tuple[Array, Array, Array]:

@@ -19,8 +19,11 @@ from bayes_pjsb.diagnostics.residuals import refitted_residuals
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, by_method, count, warn
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import maximised_problem
+from bayes_pjsb.estimation.inference.adjustment import Adjusted, adjust
+from bayes_pjsb.estimation.inference.approximation import Approximation
 from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.prediction.delta import DeltaMethod
+from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.uncertainty import Method
 from bayes_pjsb.storage.schema import EstimateRecord, FitRecord
 
@@ -32,6 +35,7 @@ class FitState(State):
     method: str
     estimate: Estimate
     cov: str = "observed"
+    small_sample: bool = True
 
     def with_covariance(self, cov: str, clusters: Array | None) -> "FitState":
         if cov == "observed":
@@ -54,21 +58,56 @@ class FitState(State):
         return self.method != "ml" and not self.spec.flat_priors
 
     @cached_property
-    def _delta_method(self) -> DeltaMethod:
-        return DeltaMethod.at(self.spec, self.estimate)
+    def adjusted(self) -> Adjusted:
+        """What every interval and test comes from."""
+        if not self.small_sample:
+            return Adjusted(self.estimate.approximation, self.problem, 0.0)
+        return adjust(self.spec, self.problem, self.estimate, self.clusters)
+
+    @property
+    def approximation(self) -> Approximation:
+        return self.adjusted.approximation
+
+    @cached_property
+    def _at_estimate(self) -> DeltaMethod:
+        return DeltaMethod.at(self.spec, self.estimate.approximation)
+
+    @cached_property
+    def _at_adjusted(self) -> DeltaMethod:
+        if self.approximation.theta is self.estimate.theta:
+            return replace(self._at_estimate, approximation=self.approximation)
+        return DeltaMethod.at(self.spec, self.approximation, self._at_estimate)
+
+    @property
+    def estimated(self) -> Method:
+        failure = self.estimate.failure
+        if not failure:
+            return self._at_estimate
+        warn(f"These numbers come from a fit that did not converge. {failure}", ConvergenceWarning)
+        return self._at_estimate.centre
 
     @property
     def source(self) -> Method:
-        failure = self.estimate.failure
-        if not failure:
-            return self._delta_method
-        warn(f"These numbers come from a fit that did not converge. {failure}", ConvergenceWarning)
-        return self._delta_method.centre
+        return self.estimated if self.estimate.failure else self._at_adjusted
+
+    @cached_property
+    def _spread(self) -> Ensemble:
+        # The less certain the estimates, the more points. With groups each may need an integral over a new one.
+        wanted = max(self.spec.layout.size, 256 * self.adjusted.share)
+        pairs = np.clip(2 ** np.ceil(np.log2(wanted)), 8, 32 if self.spec.layout.groups else 64)
+        return self._at_adjusted.spread(int(pairs))
+
+    @property
+    def predictive(self) -> Ensemble:
+        return self._spread if self.adjusted.share else self.centre
 
     def record(self) -> FitRecord:
         estimate = EstimateRecord.model_validate(self.estimate)
         return FitRecord.model_validate(
-            {**dict(estimate), "method": self.method, "cov": self.cov, "clusters": self.clusters}
+            {
+                **dict(estimate),
+                **{name: getattr(self, name) for name in FitRecord.model_fields.keys() - dict(estimate)},
+            }
         )
 
     @cached_property

@@ -7,9 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 
 from bayes_pjsb.arrays import Array
-from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.inference.approximation import critical_value
-from bayes_pjsb.estimation.inference.covariance import standard_errors
+from bayes_pjsb.estimation.inference.approximation import Approximation, critical_value
 from bayes_pjsb.estimation.problem import Evaluation, Problem
 from bayes_pjsb.estimation.search.newton import Objective, newton
 from bayes_pjsb.estimation.search.optimum import ONLY, fits_rounding_error, objective_of, rules_for
@@ -113,17 +111,22 @@ def _end_by_newton(objective: Objective, point: Array, top: Evaluation, row: Arr
 
 
 @one_blas_thread()
-def profile_intervals(problem: Problem, estimate: Estimate, level: float) -> Array:
-    """Profile-likelihood intervals: the two ends for each coefficient outside the smooths and group terms."""
-    z = float(critical_value(estimate.df, level))
-    errors = standard_errors(estimate.root[: len(problem.layout.names)])
+def profile_intervals(problem: Problem, approximation: Approximation, level: float) -> Array:
+    """Profile-likelihood intervals: the two ends for each coefficient outside the smooths and group terms.
+
+    `problem` has its maximum at the centre of `approximation`.
+    """
+    errors, df = approximation.errors(np.eye(len(problem.layout.names)))
+    # In least squares, twice the fall of the adjusted likelihood is df log(1 + t² / df).
+    squares = np.broadcast_to(critical_value(df, level) ** 2, len(errors))
+    reaches = np.sqrt(squares if np.isinf(df).all() else df * np.log1p(squares / df))
     objective = objective_of(problem)
-    point = problem.whiten(estimate.theta)
+    point = problem.whiten(approximation.theta)
     top = objective(point[None], ONLY)
     ends = np.empty((len(errors), 2))
     for j, (column, side) in track(product(range(len(errors)), enumerate((-1, 1))), "Profiling", ends.size):
-        end = _end_by_newton(objective, point, top, problem.basis[j], side * z)
+        end = _end_by_newton(objective, point, top, problem.basis[j], side * reaches[j])
         if end is None:
-            end = Profile(problem, estimate.theta, j).limit(side * errors[j], z)
+            end = Profile(problem, approximation.theta, j).limit(side * errors[j], reaches[j])
         ends[j, column] = end
     return ends

@@ -1,0 +1,227 @@
+"""The small-sample adjustment: intervals and tests from the maximum of the adjusted likelihood.
+
+Maximum likelihood makes spreads too small when the parameters are many beside the rows or the groups, and Wald's
+intervals take them as known. docs/inference.md describes the remedy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_pjsb.arrays import Array
+from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.inference.approximation import Approximation, Satterthwaite
+from bayes_pjsb.estimation.inference.covariance import inverse_root, sandwich_root, standard_errors
+from bayes_pjsb.estimation.inference.cox_reid import CoxReid, Expansion
+from bayes_pjsb.estimation.penalties import link_moments
+from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened
+from bayes_pjsb.estimation.search.optimum import search
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU
+from bayes_pjsb.priors.defaults import default_normals
+from bayes_pjsb.threads import one_blas_thread
+
+# From so many cases, an adjustment that would move the spreads by less than this many standard errors is not sought.
+_LARGE = 10_000
+_NEGLIGIBLE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """The adjusted approximation, and the problem whose maximum is its centre.
+
+    `share` is the number of parameters for each case or group, by which predictions for new cases are uncertain.
+    """
+
+    approximation: Approximation
+    problem: Problem
+    share: float
+
+
+def _with_term(problem: Problem, term: Callable[[Array], Evaluation]) -> Problem:
+    """The problem with a further term in its objective."""
+    penalty = problem.penalised(np.empty((0, problem.layout.size)), np.empty(0)).penalty
+    assert penalty is not None
+    other = penalty.other
+
+    def both(points: Array) -> Evaluation:
+        return term(points) if other is None else Evaluation.total([other(points), term(points)])
+
+    return replace(problem, penalty=replace(penalty, other=both))
+
+
+def _diagonals(problem: Problem) -> Array:
+    """Where a point has the diagonal of each group term's Λ."""
+    return np.array([position for block in problem.layout.groups for position in block.diagonal], dtype=int)
+
+
+def _effect_scales(spec: Specification) -> Array:
+    """The scale of the default prior of each entry of θ that belongs to a group term's Λ."""
+    m, s = (moment.item() for moment in link_moments(spec.problem))
+    sizes = [block.where.stop - block.where.start for block in spec.layout.groups]
+    return np.repeat([block.parameter.prior(m, s).effect_sd for block in spec.layout.groups], sizes)
+
+
+def _with_shape_priors(spec: Specification, problem: Problem) -> Problem:
+    """The problem with the default priors of log α and of the slopes of ν."""
+    layout = spec.layout
+    centring, _, sds = default_normals(layout, spec.design, link_moments(spec.problem))
+    chosen = np.r_[layout.slices[NU.name]]
+    intercept = spec.design.parts[NU.part].intercept
+    chosen = np.delete(chosen, slice(None) if intercept is None else intercept)
+    chosen = np.r_[chosen, layout.slices.get(LOG_ALPHA.name, slice(0))]
+    rows = np.pad(centring[chosen], ((0, 0), (0, layout.size - len(centring))))
+    return problem.penalised(rows, sds[0, chosen] ** -2)
+
+
+def _away_from_zero(spec: Specification, problem: Problem) -> Problem:
+    """The problem with Σ log |Λⱼⱼ| added, which keeps each SD about one standard error above zero (Chung et al., 2013).
+
+    With two or three groups that has no maximum, so the SDs' default priors come with it.
+    """
+    layout = spec.layout
+    diagonals = _diagonals(problem)
+
+    def log_determinant(points: Array) -> Evaluation:
+        entries = points[:, diagonals]
+        score = np.zeros(points.shape)
+        score[:, diagonals] = 1 / entries
+        return Evaluation(
+            np.log(np.abs(entries)).sum(axis=1), score, score[:, :, None] ** 2 * np.eye(layout.size)
+        )
+
+    if not problem.has_priors:
+        problem = problem.penalised(np.eye(layout.size)[layout.coefficients :], _effect_scales(spec) ** -2)
+    return _with_term(problem, log_determinant)
+
+
+def _has_loose_shape(problem: Problem, root: Array) -> bool:
+    """Whether the data say less of log α than its default prior does, so that no normal curve describes it."""
+    shape = problem.predictors.get(LOG_ALPHA.name)
+    prior_sd = LOG_ALPHA.prior(np.zeros(1), np.ones(1)).intercept_sd
+    return shape is not None and bool(standard_errors(root[shape.where]).max() > prior_sd)
+
+
+def _has_sd_near_zero(problem: Problem, point: Array, root: Array) -> bool:
+    diagonals = _diagonals(problem)
+    return bool(np.any(np.abs(point[diagonals]) < standard_errors(root[diagonals])))
+
+
+def _maximum(
+    spec: Specification, problem: Problem, estimate: Estimate
+) -> tuple[Problem, Whitened, Array] | None:
+    """The problem, with the priors that it needs to have a regular maximum; that maximum; and its root."""
+    start = problem.whiten(estimate.theta)
+    diagonals = _diagonals(problem)
+    if diagonals.size:
+        # At zero the slope in an SD vanishes, so a search could not leave.
+        least = 0.1 * _effect_scales(spec)[diagonals - spec.layout.coefficients]
+        start[diagonals] = np.copysign(np.maximum(np.abs(start[diagonals]), least), start[diagonals])
+    remedies = {_with_shape_priors: not problem.has_priors, _away_from_zero: bool(diagonals.size)}
+    best = None
+    while True:
+        found = search(problem, start[None, None])
+        needed = list(remedies)
+        if found.converged[0]:
+            point = Whitened(found.theta[0])
+            root = inverse_root(found.information)[0]
+            best = problem, point, root
+            faults = (_has_loose_shape(problem, root), _has_sd_near_zero(problem, point, root))
+            needed = [remedy for remedy, fault in zip(remedies, faults, strict=True) if fault]
+        remedy = next((each for each in needed if remedies[each]), None)
+        if remedy is None:
+            return best
+        remedies[remedy] = False
+        problem = remedy(spec, problem)
+
+
+def _group_df(problem: Problem, point: Whitened, expansion: Expansion) -> dict[str, float]:
+    """For each group term, its groups less the coefficients that rest on the differences between them."""
+    taken = np.zeros(len(point))
+    taken[expansion.positions] = point[expansion.positions] * expansion.score
+    return {
+        block.name: max(len(block.term.levels) - taken[block.where].sum() / block.size, 1.0)
+        for block in problem.layout.groups
+    }
+
+
+def _satterthwaite(problem: Problem, root: Array, expansion: Expansion) -> Satterthwaite:
+    positions = problem.layout.positions(BETA)
+    basis = problem.basis[positions][:, problem.predictors[BETA.name].where]
+    entries = {int(at): j for j, at in enumerate(expansion.positions) if at >= problem.layout.coefficients}
+    return Satterthwaite(
+        positions, basis @ expansion.root, expansion.slopes, root[expansion.positions], entries
+    )
+
+
+def _sandwich(
+    problem: Problem,
+    theta: Array,
+    root: Array,
+    estimate: Estimate,
+    clusters: Array | None,
+    expansion: Expansion,
+) -> Array:
+    """The root of the sandwich, allowing for residuals that the fit has made too small."""
+    if clusters is not None:
+        return sandwich_root(problem, theta, root, estimate.smoothness, clusters)
+    # HC3: each residual as it would be without its own case.
+    counts = np.ones(problem.cases) if problem.weights is None else problem.weights[0]
+    leverages = np.minimum(expansion.leverages / np.maximum(counts, 1), 0.99)
+    inflated = replace(problem, weights=(counts / (1 - leverages) ** 2)[None])
+    return sandwich_root(inflated, theta, root, estimate.smoothness, None)
+
+
+@one_blas_thread()
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def adjust(spec: Specification, problem: Problem, estimate: Estimate, clusters: Array | None) -> Adjusted:
+    """The adjusted uncertainty of an estimate, which is the maximum of `problem`."""
+    layout = spec.layout
+    weights = problem.interior()[1]
+    cases = problem.cases if weights is None else float(weights.sum())
+    edf = estimate.basis_edf
+    located = edf[layout.positions(BETA)].sum()
+    others = sum(edf[layout.positions(each)].sum() for each in (NU, LOG_ALPHA) if each.name in layout.slices)
+    # The one spread that least squares estimates too is allowed for by t alone.
+    df = max(cases - located - others + 1, 1.0)
+    units = min([cases, *(len(block.term.levels) for block in layout.groups)])
+    share = max((located + others) / cases, 1 / units)
+    unadjusted = estimate.approximation
+    # Weights that add up to less than the rows do not say how many cases there are.
+    if estimate.failure or problem.total < np.count_nonzero(
+        spec.design.counts if weights is None else weights
+    ):
+        return Adjusted(unadjusted, problem, 0.0)
+    if cases >= _LARGE and located < _NEGLIGIBLE * np.sqrt(2 * units):
+        return Adjusted(
+            replace(unadjusted, df=min(unadjusted.df, df, np.inf if units == cases else units - 1)),
+            problem,
+            0.0,
+        )
+
+    cox_reid = CoxReid(problem)
+    found = _maximum(spec, _with_term(problem, cox_reid), estimate)
+    scale = np.sqrt(max(cases - located, 1) / df)
+    if found is None:
+        # Without a maximum, least squares' allowance for its coefficients stands in.
+        found = problem, problem.whiten(estimate.theta), problem.factor @ estimate.root
+        scale = np.sqrt(cases / df)
+    maximised, point, white_root = found
+    theta = problem.unwhiten(point)
+    root = problem.basis @ white_root
+    expansion = cox_reid.expand(point)
+    scaled = scale * root
+    approximation = Approximation(layout, theta, scaled, scaled, df)
+    if layout.groups:
+        approximation = replace(approximation, group_df=_group_df(problem, point, expansion))
+    if estimate.sandwich is not None:
+        sandwich = _sandwich(problem, theta, root, estimate, clusters, expansion)
+        if clusters is not None:
+            sandwich *= np.sqrt((cases - 1) / df)
+        approximation = replace(approximation, root=sandwich, df=min(df, estimate.df))
+    elif layout.groups and cox_reid.is_exact:
+        approximation = replace(approximation, satterthwaite=_satterthwaite(problem, white_root, expansion))
+    elif layout.groups:
+        approximation = replace(approximation, df=min(df, units - 1))
+    return Adjusted(approximation, maximised, share)
