@@ -31,7 +31,7 @@ class Fit(Hypotheses, Influence, Result):
     model : Model
         What was fitted.
     method : str
-        "ml", "map" or "find_map".
+        "ml", "map" or "find_map". After `fit()` with no method, "map" means that ML had no estimate.
     llf : float
         The log-likelihood, without the priors, on the response's own scale. With group effects it is the
         marginal one, and with smooths it leaves out their penalty.
@@ -170,6 +170,8 @@ class Fit(Hypotheses, Influence, Result):
 
     def _method_in_words(self) -> str:
         estimator = "MAP" if self.uses_priors else "maximum likelihood"
+        if self.state.fallback is not None:
+            estimator += ", since maximum likelihood has no estimate"
         pieces = [f"{estimator} through PyMC" if self.method == "find_map" else estimator]
         if self.state.spec.layout.smooths:
             pieces.append("penalised smooths")
@@ -210,6 +212,8 @@ class Fit(Hypotheses, Influence, Result):
         statistics = self._statistics.rename("z" if np.isinf(self.state.estimate.df) else "t")
         table = pd.concat([self.params, self.bse, statistics, self.pvalues, self.conf_int(level)], axis=1)
         facts = model_facts(self.state.spec) | {"Method": self._method_in_words()}
+        if self.state.fallback is not None:
+            facts["Why MAP"] = self.state.fallback.cause
         if self.failure:
             note = "These values are where the optimiser stopped. They are not estimates."
             return Summary(self.warnings, facts, table, (note,))

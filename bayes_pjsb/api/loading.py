@@ -13,6 +13,7 @@ from bayes_pjsb.api.state.posterior import PosteriorState
 from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.failure import Fallback
 from bayes_pjsb.formula.parsing import check_listed
 from bayes_pjsb.options import OPTIONS
 from bayes_pjsb.prediction.chains import Chains
@@ -74,9 +75,9 @@ def _model(record: schema.ModelRecord) -> Model:
 def _fit(model: Model, record: schema.FitRecord) -> Fit:
     consistency.check_fit(record, model.spec)
     fields = {name: getattr(record, name) for name in schema.EstimateRecord.model_fields}
-    state = FitState(
-        model.spec, record.method, Estimate(model.spec.layout, **fields), small_sample=record.small_sample
-    )
+    estimate = Estimate(model.spec.layout, **fields)
+    fallback = None if record.fallback is None else Fallback(**dict(record.fallback))
+    state = FitState(model.spec, record.method, estimate, small_sample=record.small_sample, fallback=fallback)
     return Fit(model, state.with_covariance(record.cov, record.clusters))
 
 

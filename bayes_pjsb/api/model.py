@@ -178,7 +178,7 @@ class Model(ModelOptions):
             changes["weights"] = follow_rows("weights", self.weights, self.data, changes["data"])
         return Model(**arguments | changes)
 
-    def _fit(self, method: str, cov: str, groups: Any, small_sample: bool) -> Fit:
+    def _fit(self, method: str | None, cov: str, groups: Any, small_sample: bool) -> Fit:
         cov = check_choice("cov", cov, COVARIANCES)
         fit = fit_quietly(
             self, method, cov, routes.clusters_for(self.spec, cov, groups), small_sample=bool(small_sample)
@@ -187,14 +187,20 @@ class Model(ModelOptions):
         return fit
 
     def fit(
-        self, method: str = "ml", cov: str = "observed", groups: Any = None, *, small_sample: bool = True
+        self,
+        method: str | None = None,
+        cov: str = "observed",
+        groups: Any = None,
+        *,
+        small_sample: bool = True,
     ) -> Fit:
         """Estimate by Newton's method. Group effects are integrated out, and the smoothness of smooths is estimated.
 
         Parameters
         ----------
         method
-            "ml" for maximum likelihood, or "map" to add the priors.
+            "ml" for maximum likelihood, or "map" to add the priors. By default it is "ml" where that has an
+            estimate, and "map" otherwise. The fit's `method` says which, and its summary says why.
         cov
             "observed" (the inverse information), "robust" or "cluster".
         groups
@@ -203,7 +209,9 @@ class Model(ModelOptions):
             Adjust every interval, p-value and predictive distribution for the number of rows and groups. False gives
             the paper's Wald intervals and tests, and the distribution at the estimate.
         """
-        return self._fit(check_choice("method", method, ("ml", "map")), cov, groups, small_sample)
+        if method is not None:
+            method = check_choice("method", method, ("ml", "map"))
+        return self._fit(method, cov, groups, small_sample)
 
     def find_MAP(
         self,
@@ -318,19 +326,22 @@ class Model(ModelOptions):
 
 def fit_quietly(
     model: Model,
-    method: str,
+    method: str | None,
     cov: str = "observed",
     clusters: Array | None = None,
     warm: Array | None = None,
     small_sample: bool = True,
 ) -> Fit:
     """The fit, with no warning. Its model is this one, unless the basis of a smooth had to grow."""
-    spec, estimate = routes.estimate_with_bases(model.spec, method, clusters, warm)
+    fallback = None
+    if method is None:
+        spec, estimate, fallback = routes.ml_or_map(model.spec, clusters, warm)
+        method = "ml" if fallback is None else "map"
+    else:
+        spec, estimate = routes.estimate_with_bases(model.spec, method, clusters, warm)
     fitted = model if spec is model.spec else model._with_design(spec.design)
-    return Fit(
-        fitted,
-        FitState(fitted.spec, method, estimate, small_sample=small_sample).with_covariance(cov, clusters),
-    )
+    state = FitState(fitted.spec, method, estimate, small_sample=small_sample, fallback=fallback)
+    return Fit(fitted, state.with_covariance(cov, clusters))
 
 
 def _unbuilt(arguments: Mapping[str, Any]) -> Model:

@@ -1,6 +1,8 @@
 """Why a fit did not converge, and what to do about it."""
 
+from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,25 @@ from bayes_pjsb.tables import name_rows
 
 # In a fit that failed, a log α beyond these has run away.
 USUAL_LOG_ALPHA = (-5, 10)
+
+
+class Diagnosis(NamedTuple):
+    """The cause of a failure and its remedy, without full stops. `unbounded` is true if the likelihood is."""
+
+    cause: str
+    remedy: str
+    unbounded: bool = False
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """Why a fit is by MAP although no method was asked for: the `cause` that left ML without an estimate.
+
+    If the likelihood is `unbounded`, its value at the MAP reflects the priors, and cannot rank the model.
+    """
+
+    cause: str
+    unbounded: bool
 
 
 def _other_method(spec: Specification, problem: Problem) -> str:
@@ -116,87 +137,116 @@ def _collapsed(problem: Problem, distribution: Distribution) -> Array:
     return np.asarray(inside & (collapsed | (certain & np.ravel(problem.response.closed))))
 
 
+def _general_remedy(spec: Specification, problem: Problem) -> str:
+    other_family = f" or {option('family', 'rpgjsb2')};" if problem.family.free_alpha else ""
+    return f"Use {_other_method(spec, problem)};{other_family} or another kernel"
+
+
+def _furthest_log_alpha(distribution: Distribution) -> float:
+    log_alpha = np.ravel(distribution.continuous.log_alpha)
+    return float(log_alpha[np.abs(log_alpha - np.mean(USUAL_LOG_ALPHA)).argmax()])
+
+
+def _collapse(spec: Specification, problem: Problem, collapsed: Array) -> Diagnosis:
+    design = spec.design
+    cause = f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly"
+    # The density of exact values grows faster than a prior can hold it back. A probability stops at 1.
+    unbounded = bool(np.any(collapsed & design.response.exact))
+    if problem.layout.smooths and collapsed.mean() < 0.05 and design.variables(NU.part):
+        return Diagnosis(
+            f"{cause}, as a smooth can the lone cases in a long tail",
+            "Take the logarithm of such a variable, or leave it out of the dispersion part. "
+            f"Or use {by_method('nuts')}",
+            unbounded,
+        )
+    if unbounded:
+        instead = f"If the response is rounded, pass {option('resolution')}"
+    else:
+        instead = f"Or use {_other_method(spec, problem)}"
+    return Diagnosis(
+        f"{cause}, so the likelihood has no maximum", f"Merge levels or use fewer terms. {instead}", unbounded
+    )
+
+
 @np.errstate(divide="ignore", over="ignore", invalid="ignore")
-def explain(spec: Specification, problem: Problem, point: Whitened, exhausted: bool) -> str:
-    """The cause and the remedy, from the point at which the optimiser stopped."""
+def diagnose(spec: Specification, problem: Problem, point: Whitened) -> Diagnosis | None:
+    """The cause of a failure, if the point at which the optimiser stopped shows one."""
     design = spec.design
     family = problem.family
     distribution = problem.distribution(point[None])
     other_method = _other_method(spec, problem)
-    other_family = f" or {option('family', 'rpgjsb2')};" if family.free_alpha else ""
-    remedy = f"Use {other_method};{other_family} or another kernel."
     # The start's δ is of the order of exp(1 / α), and its square overflows.
     if family.steep and not family.log_concave and not np.all(distribution.continuous.log_delta < 300):
-        return (
+        return Diagnosis(
             f"At q = {family.q:g} RPGJSB2 fixes α at {-np.log2(family.q):.2g}, which makes the tail of the "
-            f"{family.kernel} kernel too heavy to compute. Use another kernel, or fit the median and "
-            "predict this quantile."
+            f"{family.kernel} kernel too heavy to compute",
+            "Use another kernel, or fit the median and predict this quantile",
         )
     unrestrained = not problem.has_priors or spec.priors.improper
     if unrestrained:
         cause = _level_without_information(design, problem) or _separation(design, problem, distribution)
         if cause:
-            return (
-                f"{cause}, so the data do not determine the coefficients of those rows. Merge levels or leave out "
-                f"the term that sets them apart, or use {other_method}."
+            return Diagnosis(
+                f"{cause}, so the data do not determine the coefficients of those rows",
+                f"Merge levels or leave out the term that sets them apart, or use {other_method}",
             )
     collapsed = _collapsed(problem, distribution)
     if collapsed.any():
-        cause = f"δ diverges for {_describe(design, NU.part, collapsed)}: the model fits them exactly"
-        if problem.layout.smooths and collapsed.mean() < 0.05 and design.variables(NU.part):
-            return (
-                f"{cause}, as a smooth can the lone cases in a long tail. Take the logarithm of such a variable, or "
-                f"leave it out of the dispersion part. Or use {by_method('nuts')}."
-            )
-        # The density of exact values grows faster than a prior can hold it back. A probability stops at 1.
-        if np.any(collapsed & design.response.exact):
-            instead = f"If the response is rounded, pass {option('resolution')}"
-        else:
-            instead = f"Or use {other_method}"
-        return f"{cause}, so the likelihood has no maximum. Merge levels or use fewer terms. {instead}."
+        return _collapse(spec, problem, collapsed)
     for parameter in family.parameters:
         if parameter.mass is None:
             continue
         certain = np.abs(distribution.logits[parameter.mass][0]) > 15
         if certain.any():
-            limit = design.bounds[parameter.mass]
-            return (
-                f"The point mass at {limit:g} is certain or impossible for "
-                f"{_describe(design, parameter.part, certain)}, so its coefficients diverge. "
-                f"Use fewer terms in the formula's third part, or {other_method}."
+            return Diagnosis(
+                f"The point mass at {design.bounds[parameter.mass]:g} is certain or impossible for "
+                f"{_describe(design, parameter.part, certain)}, so its coefficients diverge",
+                f"Use fewer terms in the formula's third part, or {other_method}",
             )
     rows = _undetermined(design, NU.part, ~(design.response.exact | design.response.closed))
     if unrestrained and rows.any():
-        return (
+        return Diagnosis(
             f"The response is always in an end class or censored for {_describe(design, NU.part, rows)}, so the data "
-            f"do not determine their spread. Use fewer terms in the dispersion part, or {other_method}."
+            "do not determine their spread",
+            f"Use fewer terms in the dispersion part, or {other_method}",
         )
-    log_alpha = np.ravel(distribution.continuous.log_alpha)
-    log_alpha = log_alpha[np.abs(log_alpha - 2.5).argmax()]
+    log_alpha = _furthest_log_alpha(distribution)
     if family.free_alpha and not USUAL_LOG_ALPHA[0] < log_alpha < USUAL_LOG_ALPHA[1]:
-        return (
+        return Diagnosis(
             f"α runs to {'0' if log_alpha < 0 else '∞'}: the likelihood is still rising at log α = "
-            f"{log_alpha:.1f}, so there is no estimate. {remedy}"
+            f"{log_alpha:.1f}, so there is no estimate",
+            _general_remedy(spec, problem),
         )
     if problem.penalty is not None and problem.penalty.other is not None:
-        return (
+        return Diagnosis(
             "The optimiser found no smooth maximum. With these priors the mode may be at an edge or a kink of one, "
-            f"where a Hessian means nothing. Use {by_method('nuts')}, or smooth priors that allow what "
-            "the data suggest."
+            "where a Hessian means nothing",
+            f"Use {by_method('nuts')}, or smooth priors that allow what the data suggest",
         )
     if problem.layout.groups and not family.log_concave:
-        return (
-            f"The {family.kernel} kernel gives the group effects several modes, so they could not be integrated out. "
-            f"Use another kernel, or {by_method('nuts')}."
+        return Diagnosis(
+            f"The {family.kernel} kernel gives the group effects several modes, so they could not be integrated out",
+            f"Use another kernel, or {by_method('nuts')}",
         )
+    return None
+
+
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
+def explain(spec: Specification, problem: Problem, point: Whitened, exhausted: bool) -> str:
+    """The cause and the remedy, from the point at which the optimiser stopped."""
+    diagnosis = diagnose(spec, problem, point)
+    if diagnosis is not None:
+        return f"{diagnosis.cause}. {diagnosis.remedy}."
     if exhausted and problem.nodes > 1:
-        return (
-            f"The group effects could not be integrated out well enough to find a maximum, as happens when α is far "
-            f"from 1; it stopped at log α = {log_alpha:.1f}. {remedy}"
+        cause = (
+            "The group effects could not be integrated out well enough to find a maximum, as happens when α is far "
+            f"from 1; it stopped at log α = {_furthest_log_alpha(problem.distribution(point[None])):.1f}"
         )
-    if exhausted:
-        return f"The optimiser reached its iteration limit without a maximum. {remedy}"
-    return (
-        "The information is singular or indefinite where the optimiser stopped: the data do not determine "
-        f"every parameter. {remedy}"
-    )
+    elif exhausted:
+        cause = "The optimiser reached its iteration limit without a maximum"
+    else:
+        cause = (
+            "The information is singular or indefinite where the optimiser stopped: the data do not determine "
+            "every parameter"
+        )
+    return f"{cause}. {_general_remedy(spec, problem)}."

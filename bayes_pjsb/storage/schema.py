@@ -92,11 +92,17 @@ class EstimateRecord(_Record):
     quadrature_error: float
 
 
+class FallbackRecord(_Record):
+    cause: str
+    unbounded: bool
+
+
 class FitRecord(EstimateRecord):
     method: Literal["ml", "map", "find_map"]
     cov: Literal["observed", "robust", "cluster"]
     clusters: Numbers | None
     small_sample: bool
+    fallback: FallbackRecord | None = None
 
 
 class ChainsRecord(_Record):

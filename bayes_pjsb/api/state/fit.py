@@ -18,6 +18,7 @@ from bayes_pjsb.diagnostics.influence import group_influence, local_influence
 from bayes_pjsb.diagnostics.residuals import refitted_residuals
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, by_method, count, warn
 from bayes_pjsb.estimation.estimate import Estimate
+from bayes_pjsb.estimation.failure import Fallback
 from bayes_pjsb.estimation.fitting import maximised_problem
 from bayes_pjsb.estimation.inference.adjustment import Adjusted, adjust
 from bayes_pjsb.estimation.inference.approximation import Approximation
@@ -36,6 +37,7 @@ class FitState(State):
     estimate: Estimate
     cov: str = "observed"
     small_sample: bool = True
+    fallback: Fallback | None = None
 
     def with_covariance(self, cov: str, clusters: Array | None) -> "FitState":
         if cov == "observed":

@@ -11,9 +11,10 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.bayes.sampler.preconditioning import rough_posterior
 from bayes_pjsb.design.rows import read_clusters
 from bayes_pjsb.diagnostics.basis_size import grow_bases
-from bayes_pjsb.errors import SpecError, by_method, option
+from bayes_pjsb.errors import DataError, SpecError, by_method, count, option
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate
+from bayes_pjsb.estimation.failure import Fallback, diagnose
+from bayes_pjsb.estimation.fitting import check_enough_rows, conclude, find_estimate, maximised_problem
 from bayes_pjsb.estimation.penalties import penalty_of, with_shrunk_slopes
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.search.smoothness import with_smoothness
@@ -71,6 +72,36 @@ def estimate_with_bases(
         spec = estimate_with_bases(spec, "map", clusters)[0]
         return spec, estimate(spec, method)
     return grow_bases(spec, estimate(spec, method, warm), clusters, partial(estimate, method=method))
+
+
+def _why_no_estimate(spec: Specification, failed: Estimate) -> Fallback:
+    problem = maximised_problem(problem_for(spec, "ml"), failed)
+    diagnosis = diagnose(spec, problem, problem.whiten(failed.theta))
+    if diagnosis is None:
+        return Fallback("The optimiser found no maximum of the likelihood.", unbounded=False)
+    return Fallback(f"{diagnosis.cause}.", diagnosis.unbounded)
+
+
+def ml_or_map(
+    spec: Specification, clusters: Array | None = None, warm: Array | None = None
+) -> tuple[Specification, Estimate, Fallback | None]:
+    """As `estimate_with_bases` by ML or, where that has no estimate, by MAP with the reason."""
+    try:
+        check_enough_rows(problem_for(spec, "ml"))
+    except DataError:
+        if spec.flat_priors:
+            raise
+        rows = count(len(spec.design.y), "row")
+        cause = f"The model has {len(spec.layout.reported_names)} parameters, but the data have only {rows}."
+        return *estimate_with_bases(spec, "map", clusters), Fallback(cause, unbounded=True)
+    grown, found = estimate_with_bases(spec, "ml", clusters, warm)
+    if not found.failure or spec.flat_priors:
+        return grown, found, None
+    try:
+        return *estimate_with_bases(spec, "map", clusters), _why_no_estimate(grown, found)
+    except SpecError:
+        # The model has priors that only sampling can use.
+        return grown, found, None
 
 
 def clusters_for(spec: Specification, cov: str, groups: Any) -> Array | None:
