@@ -59,19 +59,21 @@ def model_of(settings: Mapping[str, Any], table: pd.DataFrame) -> Model:
     return Model(settings["formula"], table, **options)
 
 
-def check_used(settings: Mapping[str, Any], method: str) -> None:
+def check_used(settings: Mapping[str, Any], method: str | None) -> None:
     """Refuse a setting that this method would ignore."""
     unused = list(given(settings, ERRORS if method == "nuts" else SAMPLER))
     priors = settings.get("priors")
-    if method == "ml" and priors is not None and not _is_word(priors, "flat"):
+    if method in (None, "ml") and priors is not None and not _is_word(priors, "flat"):
         unused.append("priors")
     if unused:
-        raise SpecError(f"{option(unused[0])} has no effect with the method {method}. Change one of them.")
+        raise SpecError(
+            f"{option(unused[0])} has no effect with the method {method or 'ml'}. Change one of them."
+        )
 
 
 def result_of(settings: Mapping[str, Any]) -> Result:
     """The fit or posterior that the settings ask for."""
-    method = check_choice("method", settings.get("method") or "ml", METHODS)
+    method = check_choice("method", settings["method"], METHODS) if settings.get("method") else None
     check_used(settings, method)
     model = model_of(settings, table_of(settings))
     if method == "nuts":

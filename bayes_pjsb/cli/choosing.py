@@ -23,10 +23,15 @@ _COMPARED = ("formula", "alpha_formula", "family", "kernel", "link")
 @click.argument("data", type=FILE)
 @flags(FORMULA | {name: MODEL[name] for name in MODEL if name != "priors"} | _SELECTED, several=_SELECTED)
 @click.option("--criterion", default="aic", metavar="NAME", help="aic (the default) or bic.")
+@click.option(
+    "--method", metavar="NAME", help="ml or map. By default ml, and map where that has no estimate."
+)
 @flags(INDEX | READING)
 @worker_flags
-def select(criterion: str, workers: int | None, scheduler: str | None, **settings: Any) -> None:
-    """Rank the families, kernels and links for the table in the file DATA, by maximum likelihood.
+def select(
+    criterion: str, method: str | None, workers: int | None, scheduler: str | None, **settings: Any
+) -> None:
+    """Rank the families, kernels and links for the table in the file DATA.
 
     \b
     Example:
@@ -39,10 +44,10 @@ def select(criterion: str, workers: int | None, scheduler: str | None, **setting
     choices = [list(settings.pop(name)) or None for name in _SELECTED]
     model = model_of(settings, table_of(settings))
     with executor_for(workers, scheduler) as executor:
-        table = selection.select(model, *choices, criterion=criterion, executor=executor)
+        table = selection.select(model, *choices, criterion=criterion, method=method, executor=executor)
     print_table(table)
-    some_converged = table.groupby("q")["converged"].any()
-    sys.exit(0 if some_converged.all() else NOT_CONVERGED)
+    ranked = table.groupby("q")["rank"].count()
+    sys.exit(0 if ranked.all() else NOT_CONVERGED)
 
 
 def _candidates(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:

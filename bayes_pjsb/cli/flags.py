@@ -48,6 +48,9 @@ _READERS: dict[Any, Callable[[str], Any]] = {
 def _flag(name: str, setting: Setting, several: bool) -> Any:
     """The click option of a setting."""
     written = setting.written
+    spelling = name.replace("_", "-")
+    if written is bool:
+        return click.option(f"--{spelling}/--no-{spelling}", name, default=None, help=setting.help)
     size = 1
     if get_origin(written) is tuple:
         size = len(get_args(written))
@@ -55,7 +58,7 @@ def _flag(name: str, setting: Setting, several: bool) -> Any:
     elif any(get_origin(each) is tuple for each in get_args(written)):
         written = str
         several = True
-    spellings = [f"--{name.replace('_', '-')}"]
+    spellings = [f"--{spelling}"]
     if name == "random_seed":
         spellings.insert(0, "--seed")
     return click.option(

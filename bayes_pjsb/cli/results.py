@@ -36,6 +36,7 @@ def as_json(result: Result) -> str:
         "llf": number(result.llf if isinstance(result, Fit) else math.nan),
         "nobs": result.nobs,
         "converged": result.converged,
+        "method": result.method if isinstance(result, Fit) else "nuts",
     }
     return json.dumps(record, indent=2)
 

@@ -7,10 +7,13 @@ from bayes_pjsb.options import OPTIONS, Setting
 
 MODEL: dict[str, Setting] = {name: option["setting"] for name, option in OPTIONS.items()}
 FORMULA = {"formula": Setting("y ~ quantile terms | dispersion terms | boundary terms.")}
-METHOD = {"method": Setting("ml (the default), map, find_map or nuts.")}
+METHOD = {"method": Setting("ml, map, find_map or nuts. By default ml, and map where that has no estimate.")}
 ERRORS = {
     "cov": Setting("observed (the default), robust or cluster."),
     "groups": Setting("The clusters, for --cov cluster.", str, "COLUMN"),
+    "small_sample": Setting(
+        "Adjust intervals and tests for few rows or groups (the default), or give the paper's.", bool
+    ),
 }
 SAMPLER = {
     "draws": Setting("For nuts: draws in each chain.  [default: 1000]", int),

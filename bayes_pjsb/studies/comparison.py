@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import binom, chdtrc, ndtr
+from scipy.special import ndtr
 
 from bayes_pjsb.api.fit import Fit
 from bayes_pjsb.api.posterior import Posterior
@@ -14,13 +14,13 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice
 from bayes_pjsb.diagnostics.hypotheses import LikelihoodRatioTest, VuongTest
 from bayes_pjsb.errors import ConvergenceWarning, SpecError, first, warn
-from bayes_pjsb.estimation.fitting import laplace_llf
 from bayes_pjsb.estimation.inference.covariance import se_of_total
 from bayes_pjsb.estimation.search.optimum import ONLY, objective_of
 from bayes_pjsb.prediction.scores import pointwise_log_likelihood
 from bayes_pjsb.studies.comparability import added_sds, require_same_data, why_not_nested
 from bayes_pjsb.studies.held_out import compare_held_out
-from bayes_pjsb.studies.refits import check_fit, criteria
+from bayes_pjsb.studies.likelihood_ratio import adjusted_pvalue, chi_square_pvalue, likelihood_ratio
+from bayes_pjsb.studies.refits import check_fit, criteria, why_unranked
 from bayes_pjsb.studies.selection import CRITERIA
 
 
@@ -92,9 +92,10 @@ def compare(results: Mapping[Any, Any], criterion: str | None = None) -> pd.Data
     Returns
     -------
     DataFrame
-        A row for each name, best first, with its `rank` and its `difference` from the best. Fits have `llf`,
-        `aic` and `bic`. Posteriors have `elpd_loo` with its `se`, `p_loo`, `difference_se`, and `high_k`, the
-        number of rows whose LOO is unreliable. A result that did not converge comes last and has no rank.
+        A row for each name, best first, with its `rank` and its `difference` from the best. Fits have `method`,
+        `llf`, `aic` and `bic`. Posteriors have `elpd_loo` with its `se`, `p_loo`, `difference_se`, and `high_k`, the
+        number of rows whose LOO is unreliable. A result that did not converge comes last and has no rank,
+        as does a fit that turned to MAP because its likelihood is unbounded.
 
         Held-out results have the mean of each score for one case, the criterion's `se`, and the `difference_se` of
         the paired differences. Both are over groups if whole groups were held out. Rows that one result could not
@@ -130,12 +131,12 @@ def compare(results: Mapping[Any, Any], criterion: str | None = None) -> pd.Data
     criterion = check_choice("criterion", choices[0] if criterion is None else criterion, choices)
     table = _ranked(_by_criterion(fits, criterion) if fits else _by_loo(posteriors), results)
     table["converged"] = [result.converged for result in results.values()]
-    table["failure"] = [fit.failure for fit in fits] or [" ".join(p.warnings) for p in posteriors]
-    failed = ~table["converged"]
+    table["failure"] = [why_unranked(fit) for fit in fits] or [" ".join(p.warnings) for p in posteriors]
+    failed = table["rank"].isna()
     if failed.any():
         warn(
-            f"No rank for {first(map(repr, table.index[failed]), len(table))}, which did not converge. "
-            "The column 'failure' gives the cause and the remedy.",
+            f"No rank for {first(map(repr, table.index[failed]), len(table))}, which did not converge or has an "
+            "unbounded likelihood. The column 'failure' gives the cause and the remedy.",
             ConvergenceWarning,
         )
     if fits:
@@ -156,27 +157,30 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     Parameters
     ----------
     small, large
-        Maximum likelihood fits to the same data, with the same q, kernel and link. `large` can express every
-        term of `small`, however it is spelled. RPGJSB2 is nested in RPGJSB1.
+        Results of `fit()` for the same data, with the same q, kernel and link. `large` can express every
+        term of `small`, however it is spelled. RPGJSB2 is nested in RPGJSB1. If either turned to MAP because α ran
+        away, both likelihoods are maximised again with the default prior on log α, and no other.
 
     Returns
     -------
     LikelihoodRatioTest
-        `statistic`, `pvalue` and `df`. The p-value is from χ² or, where a group SD is tested at zero, from an even
+        `statistic`, `pvalue` and `df`. The p-value is from an F distribution that allows for few rows or groups, or
+        from χ² if `large` has ``small_sample=False``. Where a group SD is tested at zero, it is from an even
         mixture of χ² with and without that degree of freedom (Stram and Lee, 1994).
 
     Examples
     --------
     >>> import bayes_pjsb as pj
     >>> model = pj.Model("share ~ log(income)", pj.datasets.load_engel())
-    >>> pj.lr_test(model.replace(formula="share ~ 1").fit(), model.fit())
-    Likelihood-ratio test: statistic = 37.987, df = 1, pvalue = 7.12e-10
+    >>> test = pj.lr_test(model.replace(formula="share ~ 1").fit(), model.fit())
+    >>> round(test.statistic, 3), test.df, test.pvalue < 1e-8
+    (37.987, 1, True)
     """
     for fit in (small, large):
-        if check_fit("lr_test", fit).uses_priors:
+        if check_fit("lr_test", fit).uses_priors and fit.state.fallback is None:
             raise SpecError(
-                "lr_test needs maximised likelihoods, and a MAP fit has none. Use model.fit(), or the larger fit's "
-                "wald_test or wald_test_terms."
+                "lr_test needs maximised likelihoods, and a MAP fit has none. Use model.fit() with no method, or "
+                "the larger fit's wald_test or wald_test_terms."
             )
         if fit.cov != "observed":
             raise SpecError(
@@ -197,27 +201,13 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     df = len(large.theta) - len(small.theta)
     if df == 0:
         raise SpecError("The two models are the same, so there is nothing to test. Add a term to the second.")
-    # Both likelihoods must have the same error, so Laplace's is set against Laplace's.
-    small_llf = small.llf
-    if large.state.estimate.nodes == 1 and small.state.estimate.nodes > 1:
-        small_llf = laplace_llf(small.state.spec, small.state.problem, small.state.estimate)
-    statistic = 2 * (large.llf - small_llf)
-    slack = 1e-9 * (small.nobs + abs(small.llf)) + (0.1 if large.state.spec.layout.groups else 0)
-    # Shrunken slopes of point masses leave a likelihood a little below its maximum.
-    if statistic < -slack and not large.state.spec.design.implied_masses:
-        raise SpecError(
-            f"The larger model's log-likelihood, {large.llf:.4f}, is below the smaller one's, "
-            f"{small.llf:.4f}, so its fit is only a local maximum. Use another kernel, or fewer terms."
-        )
-    statistic = max(statistic, 0.0)
-    # Under the smaller model each added SD is estimated at zero half of the time, and then adds nothing.
+    statistic = likelihood_ratio(small, large)
+    if large.state.small_sample and df == len(large.state.spec.layout.names) - len(
+        small.state.spec.layout.names
+    ):
+        return LikelihoodRatioTest(statistic, adjusted_pvalue(statistic, small, large), df)
     sds = added_sds(small.model, large.model) or 0
-    free = np.arange(sds + 1)
-    dfs = df - sds + free
-    # χ² with no degrees of freedom is a point mass at zero.
-    tail_at_zero = 1.0 if statistic < 1e-6 else 0.0
-    tails = np.where(dfs > 0, chdtrc(np.maximum(dfs, 1), statistic), tail_at_zero)
-    return LikelihoodRatioTest(statistic, float(binom(sds, free) @ tails / 2**sds), df)
+    return LikelihoodRatioTest(statistic, chi_square_pvalue(statistic, df, sds), df)
 
 
 def _case_log_likelihoods(fit: Fit) -> Array:
@@ -252,6 +242,8 @@ def vuong_test(a: Fit, b: Fit, correction: str | None = None) -> VuongTest:
                 'vuong_test takes the rows as independent, which cov="cluster" and group effects do not. Use '
                 "compare, or cross_validate by group."
             )
+        if why_unranked(fit):
+            raise SpecError(f"vuong_test needs a bounded likelihood. {why_unranked(fit)}")
     require_same_data(a.model, b.model, "the two fits")
     weights = a.state.spec.design.counts
     gaps = _case_log_likelihoods(a) - _case_log_likelihoods(b)

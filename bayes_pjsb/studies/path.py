@@ -40,11 +40,17 @@ def _coefficients(result: Result, level: float) -> pd.DataFrame:
 
 
 def _optimised(
-    model: Model, levels: list[float], method: str, level: float, cov: str, clusters: Array | None
+    model: Model,
+    levels: list[float],
+    method: str | None,
+    level: float,
+    cov: str,
+    clusters: Array | None,
+    small_sample: bool,
 ) -> list[_Point]:
     points = []
-    for fit in fits_along(model, levels, method, cov, clusters):
-        rows = _coefficients(fit, level).assign(**criteria(fit))
+    for fit in fits_along(model, levels, method, cov, clusters, small_sample):
+        rows = _coefficients(fit, level).assign(**criteria(fit), method=fit.method)
         if not fit.converged:
             rows["estimate"] = np.nan
         quantiles = fit.predict(level=None)["estimate"].to_numpy() if fit.converged else np.empty(0)
@@ -58,7 +64,8 @@ def _sampled(model: Model, q: float, level: float, options: dict[str, Any]) -> l
         warnings.simplefilter("ignore", ConvergenceWarning)
         posterior = model.replace(q=q).sample(**options)
     quantiles = posterior.predict(level=None)["estimate"].to_numpy()
-    return [_Point(q, _coefficients(posterior, level), quantiles, " ".join(posterior.warnings))]
+    rows = _coefficients(posterior, level).assign(method="nuts")
+    return [_Point(q, rows, quantiles, " ".join(posterior.warnings))]
 
 
 def _crossings(model: Model, points: list[_Point]) -> dict[float, int]:
@@ -106,10 +113,11 @@ def quantile_path(
     model: Model,
     q: Any = PAPER_LEVELS,
     *,
-    method: str = "ml",
+    method: str | None = None,
     level: float = 0.95,
     cov: str = "observed",
     groups: Any = None,
+    small_sample: bool = True,
     executor: Any = None,
     progress: bool | None = None,
     **sampling: Any,
@@ -121,10 +129,10 @@ def quantile_path(
     q
         The levels; by default 0.05, 0.10, …, 0.95.
     method
-        "ml", "map" or "nuts".
+        "ml", "map" or "nuts". By default it is "ml", and "map" at any level that has no ML estimate.
     level
         Of the intervals.
-    cov, groups
+    cov, groups, small_sample
         As for `Model.fit`; not for "nuts".
     executor, progress
         As for `select`.
@@ -135,8 +143,8 @@ def quantile_path(
     -------
     DataFrame
         A row for each level and parameter: `q`, `parameter`, `estimate`, `bse`, `lower`, `upper`, then
-        `llf`, `aic` and `bic` (not for "nuts"), `converged`, `crossings` and `failure`. `crossings` counts
-        the rows of the data whose quantile at this level lies below that of a lower level.
+        `llf`, `aic` and `bic` (not for "nuts"), `method`, `converged`, `crossings` and `failure`. `crossings`
+        counts the rows of the data whose quantile at this level lies below that of a lower level.
 
     Examples
     --------
@@ -151,21 +159,28 @@ def quantile_path(
     level = check_probability("level", level)
     cov = check_choice("cov", cov, COVARIANCES)
     clusters = clusters_for(model.spec, cov, groups)
-    method = check_choice("method", method, ("ml", "map", "nuts"))
+    if method is not None:
+        method = check_choice("method", method, ("ml", "map", "nuts"))
     if method == "nuts":
         if cov != "observed":
             raise SpecError(f'A posterior has no cov="{cov}". Leave it out, or use method="ml" or "map".')
+        if not small_sample:
+            raise SpecError(
+                'A posterior needs no adjustment. Leave out small_sample, or use method="ml" or "map".'
+            )
         # One seed for all levels: shared noise leaves the path smoother, and a level is the same in any path.
         options = {"progressbar": False, **sampling, "random_seed": check_seed(sampling.get("random_seed"))}
         batches = [partial(_sampled, model, one, level, options) for one in levels]
     else:
         if sampling:
             raise SpecError(
-                f"quantile_path has no option {first(map(repr, sampling))} for method={method!r}. "
+                f"quantile_path has no option {first(map(repr, sampling))} unless it samples. "
                 'Options of sample() need method="nuts".'
             )
         runs = (levels[run] for run in chunks(len(levels), _BATCH))
-        batches = [partial(_optimised, model, run, method, level, cov, clusters) for run in runs]
+        batches = [
+            partial(_optimised, model, run, method, level, cov, clusters, bool(small_sample)) for run in runs
+        ]
     points = list(chain.from_iterable(run_all(batches, "Fitting quantiles", executor, progress)))
 
     _warn_of_failures(points)

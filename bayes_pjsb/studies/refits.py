@@ -32,18 +32,38 @@ def warm_start(fit: Fit) -> Array | None:
 
 
 def fits_along(
-    model: Model, levels: Iterable[float], method: str, cov: str = "observed", clusters: Array | None = None
+    model: Model,
+    levels: Iterable[float],
+    method: str | None,
+    cov: str = "observed",
+    clusters: Array | None = None,
+    small_sample: bool = True,
 ) -> Iterator[Fit]:
     """The model's fit at each level in turn."""
     warm = None
     for q in levels:
         at_level = model.replace(q=q)
-        fit = fit_quietly(at_level, method, cov, clusters, None if at_level.spec.family.steep else warm)
-        # The θ of a fit whose smooths grew is too long for the next level's start.
-        warm = warm_start(fit) if fit.model is at_level else None
+        fit = fit_quietly(
+            at_level, method, cov, clusters, None if at_level.spec.family.steep else warm, small_sample
+        )
+        # The θ of a fit whose smooths grew is too long for the next level's start, and MAP's is no start for ML.
+        warm = warm_start(fit) if fit.model is at_level and fit.state.fallback is None else None
         yield fit
 
 
+def why_unranked(fit: Fit) -> str:
+    """The reason why a fit's likelihood cannot rank it, with the remedy; empty if it can."""
+    fallback = fit.state.fallback
+    if fit.converged and fallback is not None and fallback.unbounded:
+        return (
+            f"{fallback.cause} Only the priors hold the fit back, so its likelihood cannot rank it. "
+            "Use fewer terms, or compare by cross-validation."
+        )
+    return fit.failure
+
+
 def criteria(fit: Fit) -> dict[str, float]:
-    """The log-likelihood, AIC and BIC; all NaN for a fit that did not converge."""
-    return {"llf": fit.llf if fit.converged else np.nan, "aic": fit.aic, "bic": fit.bic}
+    """The log-likelihood, AIC and BIC; all NaN for a fit that they cannot rank."""
+    if why_unranked(fit):
+        return dict.fromkeys(("llf", "aic", "bic"), np.nan)
+    return {"llf": fit.llf, "aic": fit.aic, "bic": fit.bic}

@@ -208,8 +208,16 @@ def results_table(
         notes = ["Standard errors are in parentheses."]
     else:
         notes = [f"{100 * level:g}% intervals are in brackets."]
+    fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
+    adjusted = [str(name) for name, fit in fits.items() if fit.state.small_sample]
+    if level is not None and adjusted:
+        which = "They" if len(adjusted) == len(results) else f"Those of {', '.join(adjusted)}"
+        notes.append(f"{which} are adjusted for the size of the sample.")
+    notes += [
+        f"{name} is by MAP, since ML has no estimate." for name, fit in fits.items() if fit.state.fallback
+    ]
     notes.append("A larger ν means less spread.")
-    if not all(isinstance(result, Fit) for result in results.values()):
+    if len(fits) < len(results):
         notes.append("NUTS gives posterior means, with SDs or credible intervals.")
     notes += [f"{name} did not converge: see its summary." for name, r in results.items() if not r.converged]
     return ResultsTable(table, tuple(notes))

@@ -14,16 +14,23 @@ from bayes_pjsb.family.kernels import KERNELS
 from bayes_pjsb.family.links import LINKS
 from bayes_pjsb.family.parameters import FAMILIES
 from bayes_pjsb.studies.execution import run_all
-from bayes_pjsb.studies.refits import check_model, criteria, fits_along
+from bayes_pjsb.studies.refits import check_model, criteria, fits_along, why_unranked
 
 CRITERIA = ("aic", "bic")
 
 
-def _candidate(model: Model, choice: dict[str, str], levels: list[float]) -> list[dict[str, Any]]:
+def _candidate(
+    model: Model, choice: dict[str, str], levels: list[float], method: str | None
+) -> list[dict[str, Any]]:
     """The rows of one family, kernel and link, one for each level."""
     rows = []
-    for fit in fits_along(model.replace(**choice), levels, "ml"):
-        status = {"converged": fit.converged, "maxima": fit.maxima, "failure": fit.failure}
+    for fit in fits_along(model.replace(**choice), levels, method):
+        status = {
+            "converged": fit.converged,
+            "method": fit.method,
+            "maxima": fit.maxima,
+            "failure": why_unranked(fit),
+        }
         rows.append({**choice, "q": fit.model.q, **criteria(fit), **status})
     return rows
 
@@ -36,10 +43,11 @@ def select(
     links: Any = None,
     *,
     criterion: str = "aic",
+    method: str | None = None,
     executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit every family, kernel and link by maximum likelihood, and rank them within each q.
+    """Fit every family, kernel and link, and rank them within each q.
 
     Parameters
     ----------
@@ -51,6 +59,8 @@ def select(
         A name or several; by default all.
     criterion
         "aic" or "bic".
+    method
+        As for `Model.fit`: by default maximum likelihood, and MAP for a model that has no ML estimate.
     executor
         A `concurrent.futures` executor or a Dask client. The result is the same without one.
     progress
@@ -60,8 +70,9 @@ def select(
     -------
     DataFrame
         A row for each model, best first within each q: `family`, `kernel`, `link`, `q`, `llf`, `aic`, `bic`,
-        `converged`, `rank`, `difference` (from the best criterion at that q), `maxima` (how many its starts
-        found) and `failure`. A fit that failed comes last, with its cause and no rank.
+        `converged`, `rank`, `difference` (from the best criterion at that q), `method`, `maxima` (how many its
+        starts found) and `failure`. A fit that failed, or whose likelihood is unbounded, comes last with its
+        cause and no rank.
 
     Examples
     --------
@@ -73,6 +84,8 @@ def select(
     """
     check_model("select", model)
     criterion = check_choice("criterion", criterion, CRITERIA)
+    if method is not None:
+        method = check_choice("method", method, ("ml", "map"))
     levels = sorted(set(check_probabilities("q", model.q if q is None else q)))
     if families is None and model.alpha_formula is not None:
         families = [name for name in FAMILIES if Family(name).free_alpha]
@@ -82,7 +95,7 @@ def select(
         "link": check_choices("link", links, LINKS),
     }
     choices = (dict(zip(names, choice, strict=True)) for choice in product(*names.values()))
-    batches = [partial(_candidate, model, choice, levels) for choice in choices]
+    batches = [partial(_candidate, model, choice, levels, method) for choice in choices]
     table = pd.DataFrame(chain.from_iterable(run_all(batches, "Selecting", executor, progress)))
     table = table.sort_values(["q", criterion], ignore_index=True)
 
@@ -91,10 +104,10 @@ def select(
     table.insert(after, "rank", within_q.rank(method="min").astype("Int64"))
     table.insert(after + 1, "difference", table[criterion] - within_q.transform("min"))
     table.attrs["criterion"] = criterion
-    failed = int((~table["converged"]).sum())
+    failed = int(table["rank"].isna().sum())
     if failed:
         warn(
-            f"{failed} of {count(len(table), 'fit')} did not converge and got no rank. "
+            f"{failed} of {count(len(table), 'fit')} did not converge or had an unbounded likelihood, and got no rank. "
             "The column 'failure' gives each cause and its remedy.",
             ConvergenceWarning,
         )
