@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_pjsb.api.state.base import State
-from bayes_pjsb.checks import check_choice, check_probabilities
+from bayes_pjsb.checks import check_probabilities
 from bayes_pjsb.design.rows import weights_of, with_columns
 from bayes_pjsb.errors import SpecError
 from bayes_pjsb.prediction import predict
-from bayes_pjsb.prediction.cases import EFFECTS, read_rows
+from bayes_pjsb.prediction.cases import effects_for_average, read_rows
 from bayes_pjsb.prediction.effects import Question, marginal_effects
 from bayes_pjsb.prediction.predictive import Predictive
 from bayes_pjsb.tables import as_frame
@@ -145,7 +145,7 @@ class Predictions:
         versus: tuple[Any, Any] | None = None,
         average: bool = False,
         level: float | None = 0.95,
-        effects: str = "fitted",
+        effects: str | None = None,
         random_seed: Any = 0,
     ) -> pd.DataFrame:
         """The quantile or the mean for the rows of `a`, less that for the rows of `b`, in the response's units.
@@ -160,7 +160,10 @@ class Predictions:
             A second pair (c, d), for the difference of two contrasts: (a − b) − (c − d).
         average
             Give one row, the mean over the pairs, with their weights as in `marginal_effects`.
-        level, effects, random_seed
+        effects
+            As for `predict`, and by default "fitted". An average is "marginal" by default, except for a grouping in
+            which the sides differ.
+        level, random_seed
             As for `predict`.
 
         Examples
@@ -175,8 +178,13 @@ class Predictions:
             raise SpecError("versus must be a second pair of sets of rows, (c, d), for (a − b) − (c − d).")
         uncertainty = self.state.uncertainty(level, random_seed)
         asked = predict.quantities(self.state.spec, of, q)
-        effects = check_choice("effects", effects, EFFECTS)
         sides = predict.read_sides((a, b, *(versus or ())))
+        spec = self.state.spec
+        if effects is None and not average:
+            effects = "fitted"
+        shared = set.intersection(*(set(side.columns) for side in sides))
+        named = predict.differing_groupings(spec, sides) if effects is None else []
+        chosen = effects_for_average(spec, effects, named, shared)
         weights = None
         if average:
             pairs = max(map(len, sides))
@@ -184,9 +192,9 @@ class Predictions:
             weights = weights_of(self.state.spec.design, self.model.weights, *full_sides)
             sides = [side[weights > 0] if len(side) == pairs else side for side in sides]
             weights = weights[weights > 0]
-        return predict.contrast(
-            self.state.spec, uncertainty, sides, effects, asked, weights, bool(np.ndim(q))
-        )
+            if effects is None:
+                uncertainty = predict.thinned_for_new_groups(uncertainty, chosen, pairs)
+        return predict.contrast(spec, uncertainty, sides, chosen, asked, weights, bool(np.ndim(q)))
 
     def marginal_effects(
         self,
@@ -199,7 +207,7 @@ class Predictions:
         of: str = "quantile",
         variables: Any = None,
         versus: Any = None,
-        effects: str = "fitted",
+        effects: str | None = None,
         random_seed: Any = 0,
     ) -> pd.DataFrame:
         """The average marginal effect of each variable on the q-quantile, on the response's scale.
@@ -224,7 +232,11 @@ class Predictions:
             A variable or several; by default all.
         versus
             A level of `by`, or a value of `at`. Each other's effect is then given less the effect at this one.
-        level, effects, random_seed
+        effects
+            As for `predict`. By default "marginal", which describes the population of groups; but a grouping that
+            is named in `by` or `at` keeps its fitted effects. For many rows the default thins a posterior to 400
+            draws or more, and an explicit "marginal" uses them all.
+        level, random_seed
             As for `predict`.
 
         Examples

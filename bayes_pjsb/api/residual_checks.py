@@ -13,6 +13,7 @@ from bayes_pjsb.errors import DataError, SpecError
 from bayes_pjsb.estimation.resampling import copies
 from bayes_pjsb.prediction import calibration
 from bayes_pjsb.prediction.cases import read_observed
+from bayes_pjsb.prediction.predict import thinned_draws
 from bayes_pjsb.prediction.scores import quantile_residuals
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import as_frame, select
@@ -55,7 +56,7 @@ class ResidualChecks:
         *,
         bands: Any = 4,
         level: float = 0.95,
-        effects: str = "fitted",
+        effects: str | None = None,
     ) -> pd.DataFrame:
         """The share of cases below their predicted q-quantile, which is q if the model is right.
 
@@ -73,10 +74,11 @@ class ResidualChecks:
         bands
             How many bands of equal size a number is cut into, if it has more values than that; or their edges.
         level
-            Of Wilson's interval for the share. It allows for the correlation of cases in one new group, and for the
+            Of Wilson's interval for the share. It allows for the correlation of cases in one group, and for the
             clusters of a fit's own rows, but not for the uncertainty of the parameters.
         effects
-            As for `predict`.
+            As for `predict`. By default "marginal", since a group's fitted effects follow its own rows. But a
+            grouping that is named in `by`, or whose columns are in `new`, is "fitted".
 
         Returns
         -------
@@ -97,27 +99,30 @@ class ResidualChecks:
         if not isinstance(by, str | None):
             raise SpecError(f"by must be the name of one column, not {by!r}. Combine several into one first.")
         spec = self.state.spec
+        new = None if new is None else as_frame(new)
+        chosen = calibration.default_effects(spec, by, new) if effects is None else effects
         if new is None:
             table = self.model.data[spec.design.kept]
-            rows, observed = read_observed(spec, None, effects)
+            rows, observed = read_observed(spec, None, chosen)
             weights = spec.design.counts
         else:
-            table = as_frame(new)
-            rows, observed = read_observed(spec, table, effects)
+            table = new
+            rows, observed = read_observed(spec, table, chosen, quiet=effects is None)
             weights = weights_of(spec.design, self.model.weights, table)[rows.complete]
         used = weights > 0
         if not used.any():
             raise DataError(
                 "None of the new rows has a response, every covariate and a weight above zero. Fill them in."
             )
-        below = calibration.shares_below(
-            self.state.centre if new is None else self.state.predictive, observed, levels
-        )[:, used]
+        points = self.state.centre if new is None else self.state.predictive
+        if effects is None and rows.cases.unknown:
+            points = thinned_draws(points, "marginal", len(used))
+        below = calibration.shares_below(points, observed, levels)[:, used]
         table = table[rows.complete][used]
         weights = weights[used]
         clusters = self.state.clusters if new is None else None
         if clusters is None:
-            clusters = calibration.new_groups(rows.cases, table)
+            clusters = calibration.clusters_of(rows.cases, table, by, held_out=new is not None)
         banded = None if by is None else calibration.in_bands(select(table, [by])[by], weights, bands)
         return calibration.calibration_table(below, levels, weights, clusters, banded, level)
 

@@ -10,7 +10,8 @@ from bayes_pjsb.api.result import Result
 from bayes_pjsb.plots import style
 from bayes_pjsb.plots.covariates import band_names
 from bayes_pjsb.plots.subjects import cautions, check_result, effects_notes
-from bayes_pjsb.prediction.calibration import LEVELS
+from bayes_pjsb.prediction.calibration import LEVELS, default_effects
+from bayes_pjsb.tables import as_frame
 
 _MOST_TICKS = 11
 
@@ -40,8 +41,11 @@ def _draw_shares(ax: Axes, table: pd.DataFrame, series: int, of: int, label: str
     ax.set_xlim(-0.6, len(table) - 0.4)
 
 
-def _group_notes(result: Result, new: Any, effects: str) -> list[str]:
+def _group_notes(result: Result, by: str | None, new: Any, asked: str | None) -> list[str]:
     spec = result.state.spec
+    effects = asked or default_effects(spec, by, None if new is None else as_frame(new))
+    if isinstance(effects, frozenset):
+        return effects_notes(spec.design, "fitted", set(spec.design.covariates) - effects)
     if new is not None and spec.layout.groups and effects == "fitted":
         return ["A known group has its own fitted effects; those of a new one are integrated out."]
     return effects_notes(spec.design, effects)
@@ -55,7 +59,7 @@ def plot_calibration(
     *,
     bands: Any = 4,
     level: float = 0.95,
-    effects: str = "fitted",
+    effects: str | None = None,
     ax: Any = None,
 ) -> Any:
     """The share of cases below each predicted centile, less its nominal level. A right model stays near zero.
@@ -88,7 +92,7 @@ def plot_calibration(
     else:
         by_band = [rows for _, rows in table.groupby(by, observed=True)]
         tables = dict(zip(band_names(table[by]), by_band, strict=True))
-    notes = _group_notes(result, new, effects) + cautions(result)
+    notes = _group_notes(result, by, new, effects) + cautions(result)
     whose = "the model's own" if new is None else "new"
 
     overlaid = isinstance(ax, Axes) and len(tables) > 1

@@ -11,7 +11,8 @@ from bayes_pjsb.arrays import Array, sum_by
 from bayes_pjsb.checks import check_count
 from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, SpecError
-from bayes_pjsb.prediction.cases import Cases, ObservedCases
+from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.prediction.cases import Cases, Effects, ObservedCases, effects_for_average
 from bayes_pjsb.prediction.ensemble import Ensemble
 from bayes_pjsb.prediction.scores import case_ranges
 
@@ -19,13 +20,27 @@ LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _COLUMNS = ("q", "observed", "lower", "upper", "cases")
 
 
-def new_groups(cases: Cases, table: pd.DataFrame) -> Array | None:
-    """Each row's code in the coarsest grouping whose effects are unknown, if the table says."""
+def default_effects(spec: Specification, by: str | None, new: pd.DataFrame | None) -> Effects:
+    """The default effects: those of the population of groups, unless `by` or the `new` rows name the groups."""
+    if new is not None:
+        return effects_for_average(spec, None, new.columns)
+    return effects_for_average(spec, None, [by] if by else [], spec.design.covariates)
+
+
+def clusters_of(cases: Cases, table: pd.DataFrame, by: str | None, held_out: bool) -> Array | None:
+    """Each row's code in the coarsest grouping whose rows share an error, if the table says.
+
+    The rows of a new group share its unknown effect, and `held_out` rows of a known one the error of its estimate.
+    """
+    terms = list(cases.unknown.values())
+    if held_out:
+        known = [term for predictor in cases.predictors.values() for term in predictor.groups.values()]
+        terms += [term for term in known if by not in term.by and np.ptp(term.codes) > 0]
     codes = []
-    for term in cases.unknown.values():
+    for term in terms:
         if set(term.by) <= set(table.columns):
-            by = list(term.by)
-            grouped = table[by].reset_index(drop=True).groupby(by, observed=True, dropna=False)
+            names = list(term.by)
+            grouped = table[names].reset_index(drop=True).groupby(names, observed=True, dropna=False)
             codes.append(grouped.ngroup().to_numpy())
     return min(codes, key=np.max, default=None)
 

@@ -1,8 +1,8 @@
 """The rows that a question is about, with what stands for their group effects."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,45 @@ from bayes_pjsb.estimation.predictor import Predictor, build_predictors
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.observation.model import ObservationModel
 from bayes_pjsb.observation.response import Response
-from bayes_pjsb.tables import as_frame
+from bayes_pjsb.tables import as_frame, select
 
 EFFECTS = ("fitted", "marginal", "zero", "drawn")
+# One of those; or the columns of the groupings that are "fitted", when the others are "marginal".
+Effects: TypeAlias = str | frozenset[str]
+
+
+def _is_marginal(term: Grouping, effects: Effects) -> bool:
+    return effects == "marginal" if isinstance(effects, str) else not effects.issuperset(term.by)
+
+
+def effects_for_average(
+    spec: Specification, effects: str | None, named: Collection[str] = (), columns: Collection[str] = ()
+) -> Effects:
+    """The `effects` that were asked for or, by default, those of the population of groups.
+
+    The fitted effects of the observed groups would leave out how much another sample of groups could differ. They
+    are kept only for a grouping whose columns the question has `named`, and for any that it is nested in, if the
+    rows have those `columns`.
+    """
+    if effects is not None:
+        return check_choice("effects", effects, EFFECTS)
+    terms = [block.term for block in spec.layout.groups]
+    kept: set[str] = set()
+    for term in (term for term in terms if set(term.by) <= set(named)):
+        for outer in terms:
+            combinations = pd.unique(term.codes.astype(np.int64) * len(outer.levels) + outer.codes)
+            if len(combinations) == len(term.levels) and set(outer.by) <= {*named, *columns}:
+                kept.update(outer.by)
+    if all(kept.issuperset(term.by) for term in terms):
+        return "fitted"
+    return frozenset(kept) or "marginal"
+
+
+def columns_for(spec: Specification, table: pd.DataFrame, effects: Effects) -> pd.DataFrame:
+    """The model's columns of a table, which needs only the grouping columns that the `effects` read."""
+    if isinstance(effects, str):
+        return spec.design.model_columns(table, effects in ("fitted", "drawn"))
+    return spec.design.model_columns(table, groups=False).assign(**select(table, sorted(effects)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +81,7 @@ class Cases:
     shift: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, layout: Layout, parts: Mapping[str, Part], effects: str = "fitted") -> "Cases":
+    def of(cls, layout: Layout, parts: Mapping[str, Part], effects: Effects = "fitted") -> "Cases":
         predictors = build_predictors(layout, parts)
         unknown = {}
         known: dict[str, dict[str, Grouping]] = {name: {} for name in predictors}
@@ -53,7 +89,7 @@ class Cases:
         for block in blocks:
             term = predictors[block.parameter.name].groups[block.name]
             codes = block.term.levels.get_indexer(term.levels)[term.codes]
-            new = (codes < 0) | (effects == "marginal")
+            new = (codes < 0) | _is_marginal(term, effects)
             if new.any():
                 unknown[block.name] = replace(term, matrix=term.matrix * new[:, None])
             if not new.all():
@@ -123,17 +159,20 @@ def _warn_of_new_groups(layout: Layout, parts: Mapping[str, Part]) -> None:
         )
 
 
-def read_rows(spec: Specification, new: Any = None, effects: str = "fitted", quiet: bool = False) -> Rows:
+def read_rows(spec: Specification, new: Any = None, effects: Effects = "fitted", quiet: bool = False) -> Rows:
     """New rows, or by default the model's own. Unless `quiet`, it warns of labels that the model has not seen."""
-    effects = check_choice("effects", effects, EFFECTS)
-    encoded = spec.design.encode(new, groups=effects in ("fitted", "drawn"))
-    if effects == "fitted" and new is not None and not quiet:
+    if isinstance(effects, frozenset):
+        new = None if new is None else columns_for(spec, as_frame(new), effects)
+    else:
+        effects = check_choice("effects", effects, EFFECTS)
+    encoded = spec.design.encode(new, groups=effects not in ("marginal", "zero"))
+    if effects not in ("marginal", "zero", "drawn") and new is not None and not quiet:
         _warn_of_new_groups(spec.layout, encoded.parts)
     return Rows(encoded.index, encoded.complete, Cases.of(spec.layout, encoded.parts, effects))
 
 
 def read_observed(
-    spec: Specification, new: Any = None, effects: str = "fitted"
+    spec: Specification, new: Any = None, effects: Effects = "fitted", quiet: bool = False
 ) -> tuple[Rows, ObservedCases]:
     """The rows and their responses. Only those with a response and every covariate count as complete."""
     design = spec.design
@@ -141,7 +180,7 @@ def read_observed(
         rows = read_rows(spec, None, effects)
         return rows, ObservedCases(rows.cases, design.response, design.observation)
     table = as_frame(new)
-    rows = read_rows(spec, table, effects)
+    rows = read_rows(spec, table, effects, quiet)
     known, _, response, observation = read_new_response(design, table, rows.complete)
     cases = rows.cases.take(np.flatnonzero(known[rows.complete]))
     return Rows(rows.index, known, cases), ObservedCases(cases, response, observation)

@@ -14,9 +14,9 @@ from bayes_pjsb.checks import check_choice, check_choices, one_or_several
 from bayes_pjsb.design.rows import read_groups
 from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, option, warn
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.cases import EFFECTS, Cases, read_rows
+from bayes_pjsb.prediction.cases import Cases, Effects, columns_for, effects_for_average, read_rows
 from bayes_pjsb.prediction.ensemble import Quantity
-from bayes_pjsb.prediction.predict import levels_of
+from bayes_pjsb.prediction.predict import levels_of, thinned_for_new_groups
 from bayes_pjsb.prediction.slopes import slope_ends
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Population, Summand, Uncertainty
 from bayes_pjsb.progress import waiting
@@ -47,7 +47,7 @@ class _Sample:
     spec: Specification
     frame: pd.DataFrame
     weights: Array
-    effects: str
+    effects: Effects
     corners: bool
 
     def _cases(self, frame: pd.DataFrame, name: str, values: Any) -> Cases:
@@ -176,7 +176,7 @@ class Question(NamedTuple):
     at: Mapping[str, Any] | None = None
     variables: Any = None
     versus: Any = None
-    effects: str = "fitted"
+    effects: str | None = None
     # Values at which a number is taken as a factor, the reference first.
     between: list[float] | None = None
 
@@ -192,12 +192,13 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """Average marginal effects over the rows of `table`: a row for each variable or contrast, subgroup and quantile."""
     design = spec.design
-    effects = check_choice("effects", question.effects, EFFECTS)
     at = _read_at(question.at, design.covariates)
     names: Sequence[str] = design.explanatory
     if question.variables is not None:
         names = check_choices("variable", question.variables, design.explanatory)
-    subgroups, belongs = _subgroups(table, [] if question.by is None else one_or_several("by", question.by))
+    by = [] if question.by is None else one_or_several("by", question.by)
+    subgroups, belongs = _subgroups(table, by)
+    effects = effects_for_average(spec, question.effects, [*by, *at], [] if at else table.columns)
     settings = [dict(zip(at, values, strict=True)) for values in product(*at.values())]
     cells = _cells(at, settings, subgroups)
 
@@ -212,7 +213,7 @@ def marginal_effects(
 
     def summands() -> Iterator[Summand]:
         for setting, piece in zip(settings, np.hsplit(mixing, len(settings)), strict=True):
-            frame = design.model_columns(table.assign(**setting), effects in ("fitted", "drawn"))
+            frame = columns_for(spec, table.assign(**setting), effects)
             rows = read_rows(spec, frame, effects, quiet=setting is not settings[0])
             if not (len(frame) and rows.complete.all()):
                 raise DataError(
@@ -226,6 +227,8 @@ def marginal_effects(
                     yield Summand(change.name, change.after, piece)
                     yield Summand(change.name, change.before, -piece)
 
+    if question.effects is None:
+        uncertainty = thinned_for_new_groups(uncertainty, effects, len(table) * len(settings))
     found = uncertainty.of_sums(asked, summands, twice=question.versus is not None)
     levels = levels_of(asked)
     result = cells.iloc[np.tile(np.arange(len(cells)), len(found))]

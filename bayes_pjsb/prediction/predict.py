@@ -1,6 +1,7 @@
 """Quantiles, means, tail probabilities and contrasts, with their intervals, on the user's scale."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,8 @@ from bayes_pjsb.arrays import Array
 from bayes_pjsb.checks import check_choice, check_probabilities
 from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.prediction.cases import Rows, read_rows
-from bayes_pjsb.prediction.ensemble import Quantity
+from bayes_pjsb.prediction.cases import Effects, Rows, columns_for, read_rows
+from bayes_pjsb.prediction.ensemble import Ensemble, Quantity
 from bayes_pjsb.prediction.mixture import Mixture, Quantile
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Population, Summand, Uncertainty
 from bayes_pjsb.progress import waiting
@@ -22,6 +23,24 @@ from bayes_pjsb.tables import as_frame
 
 # On the logit scale, the half-width beyond which a probability's interval is too far from linear.
 _WIDEST_LINEAR = 1.5
+# For a default average over new groups: the most draws times cases, and the draws that are kept in any case.
+_MOST_INTEGRALS = 500_000
+_FEWEST_DRAWS = 400
+
+
+def thinned_draws(draws: Ensemble, effects: Effects, cases: int) -> Ensemble:
+    """A posterior's draws, evenly thinned if each needs an integral over new groups for many cases."""
+    if draws.centred or effects == "fitted":
+        return draws
+    wanted = max(_MOST_INTEGRALS // max(cases, 1), _FEWEST_DRAWS)
+    return draws.take(slice(None, None, max(len(draws.theta) // wanted, 1)))
+
+
+def thinned_for_new_groups(uncertainty: Uncertainty, effects: Effects, cases: int) -> Uncertainty:
+    """The uncertainty with `thinned_draws`, if it comes from draws."""
+    if not isinstance(uncertainty.source, Ensemble):
+        return uncertainty
+    return replace(uncertainty, source=thinned_draws(uncertainty.source, effects, cases))
 
 
 def to_response(spec: Specification, u: Array) -> Array:
@@ -117,13 +136,27 @@ def read_sides(sides: Sequence[Any]) -> list[pd.DataFrame]:
     return frames
 
 
+def differing_groupings(spec: Specification, sides: Sequence[pd.DataFrame]) -> list[str]:
+    """The columns of the groupings in which the paired rows of a contrast differ."""
+    pairs = max(map(len, sides))
+    named: list[str] = []
+    for block in spec.layout.groups:
+        by = list(block.term.by)
+        if all(set(by) <= set(side.columns) for side in sides):
+            labels = pd.concat([side[by] for side in sides], ignore_index=True)
+            codes = labels.groupby(by, observed=True, dropna=False, sort=False).ngroup().to_numpy()
+            by_side = np.split(codes, np.cumsum([len(side) for side in sides])[:-1])
+            if np.ptp([np.resize(own, pairs) for own in by_side], axis=0).any():
+                named += by
+    return named
+
+
 def _side_by_side(
-    spec: Specification, frames: Sequence[pd.DataFrame], effects: str
+    spec: Specification, frames: Sequence[pd.DataFrame], effects: Effects
 ) -> tuple[Rows, list[Array]]:
     """The sides' rows encoded together, with the positions of each side's complete rows among the cases."""
     longest = max(frames, key=len)
-    grouped = effects in ("fitted", "drawn")
-    tables = [spec.design.model_columns(frame, grouped) for frame in frames]
+    tables = [columns_for(spec, frame, effects) for frame in frames]
     together = read_rows(spec, pd.concat(tables, ignore_index=True), effects)
     starts = np.cumsum([0, *map(len, frames)])[:-1]
     places = [
@@ -139,7 +172,7 @@ def contrast(
     spec: Specification,
     uncertainty: Uncertainty,
     sides: Sequence[pd.DataFrame],
-    effects: str,
+    effects: Effects,
     asked: Sequence[Quantity],
     weights: Array | None,
     listed: bool,

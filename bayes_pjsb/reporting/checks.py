@@ -78,10 +78,9 @@ def calibration(result: Result) -> Iterator[Block]:
         if len(list(result.state.centre.runs(cases, _MOST_NODES))) > 1:
             raise SpecError(
                 "Averaging over new groups is slow for so many rows."
-                + in_python(' pj.plot_calibration(effects="marginal") draws it.')
+                + in_python(" pj.plot_calibration draws it.")
             )
-    effects = "marginal" if names else "fitted"
-    yield Picture(images(partial(plot_calibration, result, effects=effects)), caption)
+    yield Picture(images(partial(plot_calibration, result)), caption)
 
 
 def normal_plots(result: Result) -> Iterator[Block]:

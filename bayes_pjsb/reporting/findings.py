@@ -24,6 +24,8 @@ _MOST_LEVELS = 8
 # The most rows to average over, for a fit and for a posterior's thousands of draws.
 _MOST_ROWS = 50_000
 _MOST_SAMPLED_ROWS = 5000
+# With group effects each row needs an integral, which leaves time for this share of them.
+_GROUPED_SHARE = 0.1
 
 
 def _quantile(result: Result) -> str:
@@ -34,9 +36,11 @@ def _population(result: Result) -> tuple[pd.DataFrame, Array]:
     """The rows to average over, with their counts. Of very many, a sample evenly spread over the fitted quantiles."""
     design = result.state.spec.design
     most = _MOST_ROWS if isinstance(result, Fit) else _MOST_SAMPLED_ROWS
+    if design.grouped:
+        most = int(most * _GROUPED_SHARE)
     if len(design.y) <= most:
         return design.frame, design.counts
-    order = result.predict(level=None)["estimate"].to_numpy().argsort()
+    order = result.predict(level=None, effects="zero")["estimate"].to_numpy().argsort()
     places = (np.arange(most) + 0.5) * design.total / most
     rows, counts = np.unique(order[design.counts[order].cumsum().searchsorted(places)], return_counts=True)
     return design.frame.iloc[rows], counts.astype(float)
@@ -194,7 +198,9 @@ def _how_to_read(result: Result, rows: pd.DataFrame) -> str:
         said.append("It is averaged over the cases.")
     names = list(groupings(design))
     if names:
-        said.append(f"Each case keeps the fitted effects of its own {listed(names)}.")
+        said.append(
+            f"It describes the whole population: each case is taken as if its {listed(names)} were new."
+        )
     if design.masses:
         said.append(f"The {_quantile(result)} is that of all cases, with those at a limit.")
     if design.response.ranged.any():
