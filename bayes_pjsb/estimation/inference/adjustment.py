@@ -25,6 +25,8 @@ from bayes_pjsb.threads import one_blas_thread
 # From so many cases, an adjustment that would move the spreads by less than this many standard errors is not sought.
 _LARGE = 10_000
 _NEGLIGIBLE = 0.05
+# The power of an SD in the prior that keeps it from zero.
+_REPULSION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +88,9 @@ def _away_from_zero(spec: Specification, problem: Problem) -> Problem:
     def log_determinant(points: Array) -> Evaluation:
         entries = points[:, diagonals]
         score = np.zeros(points.shape)
-        score[:, diagonals] = 1 / entries
+        score[:, diagonals] = _REPULSION / entries
         return Evaluation(
-            np.log(np.abs(entries)).sum(axis=1), score, score[:, :, None] ** 2 * np.eye(layout.size)
+            _REPULSION * np.log(np.abs(entries)).sum(axis=1), score, score[:, :, None] ** 2 * np.eye(layout.size) / _REPULSION
         )
 
     if not problem.has_priors:
