@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import bayes_pjsb as pj
@@ -108,20 +108,39 @@ def test_an_infinite_slope_is_refused():
         fit.marginal_effects()
 
 
-def test_beside_a_point_mass_the_effect_is_the_stated_difference_and_inside_its_interval():
+@pytest.mark.parametrize("q", [0.5, 0.75])
+def test_beside_a_point_mass_the_effect_is_that_of_the_true_quantile(q):
+    def mass(x):
+        return special.expit(1.5 * x - 2.5)
+
+    def true_quantile(x, level):
+        # Below the mass at 1, logit(y) is logistic about −0.3 + 0.4 x.
+        within = np.minimum(level / (1 - mass(x)), 1)
+        return special.expit(stats.logistic.ppf(within, loc=-0.3 + 0.4 * x, scale=0.2))
+
+    # Each x has 1,000 evenly spaced quantiles as its responses, so the fit is the truth with no sampling noise.
+    grid = np.linspace(-2, 2, 21)
+    x = np.repeat(grid, 1000)
+    levels = np.tile((np.arange(1000) + 0.5) / 1000, len(grid))
+    fit = pj.Model("y ~ x | 1 | x", {"x": x, "y": true_quantile(x, levels)}).fit()
+
+    # The manual defines the effect as the difference over a quarter of an SD each way, here within the data's range.
+    low = np.maximum(grid - grid.std() / 4, -2)
+    high = np.minimum(grid + grid.std() / 4, 2)
+    truth = np.mean((true_quantile(high, q) - true_quantile(low, q)) / (high - low))
+    found = fit.marginal_effects(q).loc["x"]
+    assert found["estimate"] == pytest.approx(truth, rel=0.002)
+    assert found["lower"] < truth < found["upper"]
+
+
+def test_beside_a_point_mass_the_effect_lies_inside_a_narrow_interval():
     for seed in range(8):
         data = simulate(300, seed)
-        x, chance = data["x"], np.random.default_rng(seed + 99).uniform(size=300)
-        fit = pj.Model(
-            "y ~ x | 1 | x", data.assign(y=np.where(chance < special.expit(1.5 * x - 2.5), 1, data["y"]))
-        ).fit()
-        low, high = ((x + side * x.std(ddof=0) / 4).clip(x.min(), x.max()) for side in (-1, 1))
-        expected = np.mean(
-            (estimate(fit, {"x": high}, q=0.75) - estimate(fit, {"x": low}, q=0.75)) / (high - low)
-        )
-        found = fit.marginal_effects(0.75).loc["x"]
-        assert found["estimate"] == pytest.approx(expected)
-        assert expected - 0.06 < found["lower"] < expected < found["upper"] < expected + 0.06
+        chance = np.random.default_rng(seed + 99).uniform(size=300)
+        y = np.where(chance < special.expit(1.5 * data["x"] - 2.5), 1, data["y"])
+        found = pj.Model("y ~ x | 1 | x", data.assign(y=y)).fit().marginal_effects(0.75).loc["x"]
+        assert 0 < found["estimate"] - found["lower"] < 0.06
+        assert 0 < found["upper"] - found["estimate"] < 0.06
 
 
 @pytest.mark.parametrize("count", [156, 135], ids=["26%", "22.5%"])
@@ -130,28 +149,52 @@ def test_an_arm_at_the_edge_of_a_mass_gets_the_interval_of_draws_however_many_it
     data = simulate(1200).assign(arm=lambda d: d.index % 2)
     at_limit = data.index // 2 < np.where(data["arm"], count, 30)
     fit = pj.Model("y ~ arm | 1 | arm", data.assign(y=data["y"].mask(at_limit, limit))).fit()
-    names = ["beta[Intercept]", "beta[arm]", "nu[Intercept]", "log_alpha"]
-    t = pd.DataFrame(
-        np.random.default_rng(1).multivariate_normal(fit.theta, fit.cov_params(), 100_000),
-        columns=fit.params.index,
+    q = 0.75 if limit else 0.25
+    sign = 1 if limit else -1
+    root = np.linalg.cholesky(fit.cov_params())
+    mass = "one" if limit else "zero"
+
+    def quantile(arm, normals):
+        """The arm's quantile from SciPy, at the estimate moved by each column of standard normal values."""
+        theta = dict(zip(fit.params.index, fit.theta[:, None] + root @ normals, strict=True))
+        share = special.expit(theta[f"{mass}[Intercept]"] + theta[f"{mass}[arm]"] * arm)
+        within = np.minimum(0.75 / (1 - share), 1)
+        levels = np.array([within if limit else 1 - within, np.full_like(within, 0.5)])
+        t, t_median = stats.genlogistic.ppf(levels, np.exp(theta["log_alpha"]))
+        eta = theta["beta[Intercept]"] + theta["beta[arm]"] * arm
+        return special.expit(eta + (t - t_median) / np.exp(theta["nu[Intercept]"]))
+
+    def difference(normals):
+        return sign * (quantile(1, normals) - quantile(0, normals))
+
+    def loss(points):
+        normals = points.reshape(len(root), -1)
+        excess = np.maximum(np.linalg.norm(normals, axis=0) / 1.96, 1)
+        return -difference(normals / excess)
+
+    # Towards the mass, the interval must reach the greatest difference within 1.96 standard errors: by brute force.
+    box = [(-2, 2)] * len(root)
+    search = optimize.differential_evolution(
+        loss, box, seed=0, tol=1e-5, vectorized=True, updating="deferred", polish=False
     )
-    (a, b, c, d), (e, f) = t[names].to_numpy().T, t.drop(columns=names).to_numpy().T
-
-    def quantile(arm):
-        within = np.minimum(0.75 * (1 + np.exp(e + f * arm)), 1)
-        continuous = pj.rpgjsb1(eta=a + b * arm, delta=np.exp(c), alpha=np.exp(d))
-        return continuous.ppf(within if limit else 1 - within)
-
-    differences, q = quantile(1) - quantile(0), 0.75 if limit else 0.25
-    # Of 1.96 standard errors, some take the arm to the mass, and the rest are left to move the other arm.
+    normals = np.random.default_rng(1).normal(size=(len(root), 100_000))
+    differences = difference(normals)
+    to_the_limit = sign * (limit - quantile(0, normals))
+    searched = np.mean(to_the_limit > -search.fun)
+    # That end rests on those of the package's 4,000 draws that put the arm in the mass.
+    in_the_mass = 4000 * np.mean(quantile(1, normals) == limit)
+    monte_carlo_error = np.sqrt(searched * (1 - searched) / in_the_mass)
+    # To first order, some of the 1.96 errors take the arm to the mass, and the rest move the other arm.
     share = count / 600
     gap = max(special.logit(0.25) - special.logit(share), 0) * np.sqrt(600 * share * (1 - share))
-    tail, sign = stats.norm.sf(np.sqrt(1.96**2 - gap**2)), 2 * limit - 1
+    first_order = stats.norm.sf(np.sqrt(1.96**2 - gap**2))
     sides = data.assign(arm=1), data.assign(arm=0)
     for found in (fit.marginal_effects(q), fit.contrast(*sides, q, average=True), fit.contrast(*sides, q)):
-        near, far = found[["upper", "lower"] if limit else ["lower", "upper"]].iloc[0] * sign
-        assert np.mean(sign * differences < far) == pytest.approx(0.025, abs=0.0075)
-        assert np.mean(sign * (limit - quantile(0)) > near) == pytest.approx(tail, abs=0.3 * tail)
+        far, near = np.sort(sign * found[["lower", "upper"]].iloc[0])
+        assert np.mean(differences < far) == pytest.approx(0.025, abs=0.0075)
+        tail = np.mean(to_the_limit > near)
+        assert tail == pytest.approx(searched, abs=3 * monte_carlo_error)
+        assert tail == pytest.approx(first_order, rel=0.3)
 
 
 def test_codes_and_empty_cells():
