@@ -34,7 +34,7 @@ def _log_information(kernel: Kernel, log_alpha: Array) -> Array:
     h = np.exp(kernel.logs(NUMPY, t)[1])
     # Where a heavy tail's quantile overflows, the slope has long been zero.
     slopes = np.where(np.isfinite(t), alpha * h + kernel.slopes(t, h)[0], 0.0)
-    return np.asarray(np.log(slopes**2 @ _WEIGHTS))
+    return np.asarray(np.log(slopes**2 @ _WEIGHTS / _WEIGHTS.sum()))
 
 
 class Expansion(NamedTuple):
