@@ -114,7 +114,7 @@ class Fit(Hypotheses, Influence, Result):
     @property
     def edf(self) -> float:
         """The number of parameters, with each smooth counted by its effective degrees of freedom."""
-        return self.state.estimate.edf
+        return self.state.edf
 
     @property
     def aic(self) -> float:

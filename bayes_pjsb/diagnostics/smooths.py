@@ -14,6 +14,7 @@ from bayes_pjsb.diagnostics.hypotheses import WaldTest, on_leading_directions
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import default_fit
 from bayes_pjsb.estimation.inference.approximation import Approximation
+from bayes_pjsb.estimation.inference.smoothing import smoothing_correction
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
 
@@ -85,9 +86,14 @@ def smooth_test(
     size = spec.layout.coefficients
     values = factor @ approximation.theta[:size]
     root = factor @ approximation.root[:size]
-    return on_leading_directions(
-        values, root, max(rank, 1), approximation.joint_df(curve.coefficients[: max(rank, 1)])
-    )
+    test = on_leading_directions(values, root, max(rank, 1), approximation.df)
+    if approximation is estimate.approximation or not test.df:
+        return test
+    # An adjusted test keeps those directions, and adds the variance that an estimated λ gives them.
+    leading = np.linalg.svd(root, full_matrices=False)[0][:, : test.df].T
+    step = factor @ smoothing_correction(estimate, block).step[:size]
+    widened = leading @ np.column_stack([root, step])
+    return on_leading_directions(leading @ values, widened, test.df, approximation.joint_df(leading @ factor))
 
 
 def smooth_table(spec: Specification, estimate: Estimate, approximation: Approximation) -> pd.DataFrame:

@@ -45,7 +45,8 @@ def test_the_normal_kernel_is_a_p_spline_with_its_smoothness_by_reml():
     np.testing.assert_allclose(special.logit(fit.predict()["estimate"]), B @ b, atol=2e-3)
     edf = np.trace(np.linalg.solve(precision, B.T @ B))
     assert fit.smooths["edf"].item() + 1 == pytest.approx(edf, abs=0.05)
-    assert fit.aic == pytest.approx(-2 * fit.llf + 2 * (edf + 1), abs=0.1)
+    unadjusted = fit.model.fit(small_sample=False)
+    assert unadjusted.aic == pytest.approx(-2 * fit.llf + 2 * (edf + 1), abs=0.1)
 
 
 def test_two_smooths_agree_with_mgcv(shared_data):

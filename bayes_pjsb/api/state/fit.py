@@ -22,6 +22,7 @@ from bayes_pjsb.estimation.failure import Fallback
 from bayes_pjsb.estimation.fitting import maximised_problem
 from bayes_pjsb.estimation.inference.adjustment import Adjusted, adjust
 from bayes_pjsb.estimation.inference.approximation import Approximation
+from bayes_pjsb.estimation.inference.smoothing import smoothing_correction
 from bayes_pjsb.estimation.problem import Problem, Whitened
 from bayes_pjsb.prediction.delta import DeltaMethod
 from bayes_pjsb.prediction.ensemble import Ensemble
@@ -69,6 +70,12 @@ class FitState(State):
     @property
     def approximation(self) -> Approximation:
         return self.adjusted.approximation
+
+    @cached_property
+    def edf(self) -> float:
+        """The number of parameters that AIC and BIC count, with what estimating each smoothness takes."""
+        smooths = self.spec.layout.smooths if self.small_sample else ()
+        return self.estimate.edf + sum(smoothing_correction(self.estimate, block).edf for block in smooths)
 
     @cached_property
     def _at_estimate(self) -> DeltaMethod:

@@ -11,6 +11,8 @@ from bayes_pjsb.estimation.search.newton import Rules, newton
 from bayes_pjsb.estimation.search.optimum import ONLY, Optimum, maximise, rival_maxima
 from bayes_pjsb.family.parameters import NU
 
+# The degrees of freedom of its bends below which a smooth counts as straight.
+STRAIGHT = 0.02
 _ROUNDS = 60
 # How many refits may fail in all the rounds together.
 _MOST_FAILURES = 6
@@ -116,7 +118,7 @@ class _Quadratic:
         rules = Rules(1.0, np.ones(len(rho)), floor, settle=True, free=directions, tolerance=0.1)
         objective = partial(_marginal, self.data, self.target, self.belongs, prior)
         found = np.maximum(newton(objective, start[None], ONLY, rules).theta[0], floor)
-        straight = (self.edf(np.exp(found)) < 0.02) & (objective(found[None], ONLY).score[0] > 0)
+        straight = (self.edf(np.exp(found)) < STRAIGHT) & (objective(found[None], ONLY).score[0] > 0)
         return self._stiff_enough(np.where(free & straight, np.maximum(ceiling, found), found), free)
 
     def looser(self, rho: Array, free: Array, prior: Array) -> Array:
