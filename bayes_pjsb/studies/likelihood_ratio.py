@@ -1,9 +1,10 @@
 """The likelihood-ratio statistic of two nested fits, and its p-value."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 from scipy.special import binom, chdtrc, fdtrc
 
 from bayes_pjsb.api.fit import Fit
@@ -13,7 +14,9 @@ from bayes_pjsb.errors import SpecError
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.fitting import find_estimate, laplace_llf, maximised_problem
 from bayes_pjsb.estimation.problem import Problem
-from bayes_pjsb.family.parameters import LOG_ALPHA
+from bayes_pjsb.estimation.search.newton import newton
+from bayes_pjsb.estimation.search.optimum import ONLY, objective_of, rules_for
+from bayes_pjsb.family.parameters import LOG_ALPHA, NU
 from bayes_pjsb.threads import one_blas_thread
 
 _SHAPE_PRECISION = LOG_ALPHA.prior(np.zeros(1), np.ones(1)).intercept_sd ** -2
@@ -89,32 +92,66 @@ def chi_square_pvalue(statistic: float, df: int, sds: int) -> float:
     return float(binom(sds, free) @ tails / 2**sds)
 
 
-def _restrictions(small: Problem, large: Problem) -> Array:
-    """The matrix L for which the smaller model holds L θ of the larger one fixed."""
-    rows = []
-    for name, predictor in large.predictors.items():
-        columns = dense(predictor.columns)
-        fixed = np.eye(len(columns))
-        if name in small.predictors:
-            allowed = np.linalg.lstsq(columns.T, dense(small.predictors[name].columns).T)[0]
-            fixed = null_space(allowed.T).T
-        rows.append(fixed @ large.factor[predictor.where])
-    return np.vstack(rows)
+class _Subspace(NamedTuple):
+    """The smaller model among the larger one's whitened coefficients.
+
+    `point` is its estimate. The columns of `free` span it, and the rows of `fixed` are the directions that it lacks.
+    """
+
+    point: Array
+    free: Array
+    fixed: Array
 
 
+def _subspace(small: Fit, large: Fit) -> _Subspace:
+    inner = small.state.problem
+    outer = large.state.problem
+    point = outer.whiten(large.state.approximation.theta)
+    values = inner.values(small.state.point[None])
+    values.setdefault(LOG_ALPHA.name, np.log(-np.log2(inner.family.q)))
+    spans = []
+    for name, predictor in outer.predictors.items():
+        columns = dense(predictor.columns).T
+        own = dense(inner.predictors[name].columns).T if name in inner.predictors else columns[:, :0]
+        target = values[name] - (0 if predictor.offset is None else predictor.offset)
+        solved = np.linalg.lstsq(columns, np.column_stack([np.resize(target, len(columns)), own]))[0]
+        point[predictor.where] = solved[:, 0]
+        spans.append(np.linalg.qr(solved[:, 1:])[0])
+    free = block_diag(*spans, np.eye(outer.layout.size - outer.layout.coefficients))
+    return _Subspace(point, free, null_space(free.T).T)
+
+
+def _adjusted_ratio(large: Fit, subspace: _Subspace) -> float:
+    """Twice the fall in the larger fit's adjusted likelihood when it is held to the smaller model."""
+    problem = large.state.adjusted.problem
+    objective = objective_of(problem)
+    peak = objective(problem.whiten(large.state.approximation.theta)[None], ONLY).value[0]
+    rules = replace(rules_for(problem), lower=-np.inf, upper=np.inf, settle=True, free=subspace.free)
+    return float(np.maximum(2 * (peak - newton(objective, subspace.point[None], ONLY, rules).value[0]), 0))
+
+
+@one_blas_thread()
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def adjusted_pvalue(statistic: float, small: Fit, large: Fit) -> float:
     """The p-value for q added coefficients, from F on q and d degrees of freedom.
 
     In a linear model with n rows, LR = n log(1 + q F / d) exactly, and ML's variance is r = d / n times the unbiased
     one. So d / r stands for n in any model. For a term that varies between groups it is about their number.
+
+    No such factor mends the test of a term for the spread, which ML fits to residuals that β has made too small.
+    That takes the ratio of the adjusted likelihoods, for which the same equation holds with r = 1.
     """
-    matrix = _restrictions(small.state.spec.problem, large.state.spec.problem)
-    adjusted = large.state.approximation
+    problem = large.state.problem
+    subspace = _subspace(small, large)
+    matrix = subspace.fixed @ problem.factor
     q = len(matrix)
-    d = adjusted.joint_df(matrix)
+    d = large.state.approximation.joint_df(matrix)
     if np.isinf(d):
         return chi_square_pvalue(statistic, q, 0)
-    factor = np.linalg.qr((matrix @ adjusted.root).T, "r").T
-    r = min(np.sum(np.linalg.solve(factor, matrix @ large.state.estimate.root) ** 2) / q, 1.0)
-    with np.errstate(over="ignore"):
-        return float(fdtrc(q, d, np.expm1(statistic * r / d) * d / q))
+    if np.abs(subspace.fixed[:, problem.predictors[NU.name].where]).max() > 1e-6:
+        scaled = _adjusted_ratio(large, subspace)
+    else:
+        factor = np.linalg.qr((matrix @ large.state.approximation.root).T, "r").T
+        r = np.sum(np.linalg.solve(factor, matrix @ large.state.estimate.root) ** 2) / q
+        scaled = statistic * min(r, 1.0)
+    return float(fdtrc(q, d, np.expm1(scaled / d) * d / q))

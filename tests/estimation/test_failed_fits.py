@@ -1,5 +1,6 @@
 """A likelihood that levels off has no maximum, and the advice of a failed fit suits its method."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -50,11 +51,14 @@ def separated(response, terms, condition, n=120, **options):
 
 def assert_only_map_fits(model, message):
     with pytest.warns(pj.ConvergenceWarning, match=message):
-        fit = model.fit()
+        fit = model.fit("ml")
     assert not fit.converged
     assert fit.pvalues.isna().all()
     assert 'method="map"' in fit.failure
-    assert model.fit("map").converged
+    default = model.fit()
+    assert default.converged
+    assert default.method == "map"
+    assert re.search(message, default.summary().facts["Why MAP"])
 
 
 @pytest.mark.parametrize("response", ["censored", "lowest", "highest", "interval"])
@@ -89,7 +93,7 @@ def test_a_level_that_is_only_ever_in_the_two_end_classes_has_no_spread_of_its_o
 def test_one_separated_row_among_many():
     model = separated("censored", "x + I(z == z[3])", "index == 3", n=30_000, kernel="normal")
     with pytest.warns(pj.ConvergenceWarning, match=r"1 row \(first: 3\)"):
-        assert not model.fit().converged
+        assert not model.fit("ml").converged
 
 
 @pytest.mark.parametrize("groups", ["", " + (1 | subject)"])

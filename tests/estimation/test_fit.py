@@ -160,7 +160,7 @@ def test_a_large_fit_in_blocks_equals_the_weighted_small_one(kernel):
 
 def failed_fit(model, message, route="fit"):
     with pytest.warns(pj.ConvergenceWarning, match=message) as caught:
-        fit = model.fit() if route == "fit" else model.find_MAP("flat")
+        fit = model.fit("ml") if route == "fit" else model.find_MAP("flat")
     assert 'method="map"' in str(caught[0].message)
     assert not fit.converged
     assert str(fit.summary()).startswith("WARNING: The fit did not converge")
@@ -188,7 +188,7 @@ class TestFailures:
     def test_delta_diverging_from_a_start_that_already_fits_exactly(self, route, engel):
         model = pj.Model("share ~ alone | alone", engel.assign(alone=engel.index == 0))
         with pytest.warns(pj.ConvergenceWarning, match="δ diverges for level True of 'alone'"):
-            assert not (model.fit() if route == "fit" else model.find_MAP("flat")).converged
+            assert not (model.fit("ml") if route == "fit" else model.find_MAP("flat")).converged
 
     @pytest.mark.parametrize("rows", [1, 5])
     def test_delta_diverging_for_a_level(self, route, rows):
@@ -196,7 +196,7 @@ class TestFailures:
         data.loc[: rows - 1, ["g", "y"]] = "lone", 0.3
         with pytest.warns(pj.ConvergenceWarning, match="δ diverges for level 'lone' of 'g'"):
             model = pj.Model("y ~ g | g", data)
-            assert not (model.fit() if route == "fit" else model.find_MAP("flat")).converged
+            assert not (model.fit("ml") if route == "fit" else model.find_MAP("flat")).converged
 
     def test_a_point_mass_that_a_level_never_has(self, route):
         data = with_limits().query("not (g == 'c' and y == 0)")
@@ -207,7 +207,7 @@ class TestFailures:
         model = pj.Model("y ~ x", simulate(alpha=3))
         monkeypatch.setattr("bayes_pjsb.bayes.compat.find_mode", lambda *_, **__: np.array([0, 0, 1.0, 0]))
         with pytest.warns(pj.ConvergenceWarning, match="iteration limit"):
-            assert not (model.fit() if route == "fit" else model.find_MAP()).converged
+            assert not (model.fit("ml") if route == "fit" else model.find_MAP()).converged
 
 
 @pytest.mark.parametrize(("family", "kernel"), FAMILY_KERNELS)

@@ -136,7 +136,7 @@ def test_a_steep_rpgjsb2_keeps_the_higher_of_two_maxima_and_says_so(seed):
 def test_a_cauchy_tail_that_overflows_is_named(q):
     model = pj.Model("y ~ x", simulate(), family="rpgjsb2", kernel="cauchy", q=q)
     with pytest.warns(pj.ConvergenceWarning, match="too heavy to compute"):
-        assert not model.fit().converged
+        assert not model.fit("ml").converged
     assert model.replace(kernel="normal").fit().converged
     assert model.replace(q=0.5).fit().converged
 
@@ -145,7 +145,7 @@ def test_a_level_that_is_always_at_a_limit_is_named_by_ml_and_fitted_by_map():
     data = with_limits().assign(y=lambda d: np.where(d["g"] == "a", 100, d["y"]))
     model = pj.Model("y ~ x + g", data, bounds=(0, 100), boundary="inflate", family="rpgjsb2")
     with pytest.warns(pj.ConvergenceWarning, match="Level 'a' of 'g' is always at a limit") as caught:
-        assert not model.fit().converged
+        assert not model.fit("ml").converged
     assert "rpgjsb2" not in str(caught[0].message)
     assert model.fit("map").converged
 

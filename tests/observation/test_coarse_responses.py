@@ -204,7 +204,7 @@ def test_a_level_that_is_always_censored_is_named():
     data = simulate().assign(y=lambda d: np.where(d["g"] == "c", 0.1, d["y"]))
     model = pj.Model("y ~ x + g", data, censor=(0.2, None))
     with pytest.warns(pj.ConvergenceWarning, match="Level 'c' of 'g' is always .*censored below"):
-        assert not model.fit().converged
+        assert not model.fit("ml").converged
     assert model.fit("map").converged
 
 

@@ -51,7 +51,9 @@ def percent_fit(towns):
 @pytest.fixture(scope="session")
 def failed_fit():
     with pytest.warns(pj.ConvergenceWarning):
-        return pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit()
+        return pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit(
+            "ml"
+        )
 
 
 @pytest.fixture(scope="session")

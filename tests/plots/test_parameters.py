@@ -71,6 +71,6 @@ def test_a_regression_for_alpha_is_profiled_in_its_intercept(towns_fit):
 def test_a_likelihood_without_an_upper_limit_has_no_profile(engel):
     data = engel.head(40).assign(kind=["a"] * 20 + ["b"] * 19 + ["c"])
     with pytest.warns(pj.ConvergenceWarning, match="δ diverges"):
-        fit = pj.Model("share ~ kind | kind", data).fit()
+        fit = pj.Model("share ~ kind | kind", data).fit("ml")
     assert fit.profile([0, 1]).isna().all()
     assert all(len(line.get_xdata()) <= 1 for line in pj.plot_profile(fit).lines)

@@ -86,7 +86,9 @@ def test_a_posterior_has_its_numbers_and_influence_beside_loo(posterior_report, 
 
 def test_a_failed_fit_warns_first_and_once_and_says_what_is_missing(written):
     with pytest.warns(pj.ConvergenceWarning):
-        fit = pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit()
+        fit = pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit(
+            "ml"
+        )
     page = written(fit)
     assert re.search('<section id="(.*?)"', page)[1] == "warnings"
     assert section(page, "warnings") == f"Warnings {fit.warnings[0]}"
@@ -180,7 +182,7 @@ def test_cases_are_called_by_their_line_even_after_saving(run, written, engel):
 def test_a_diverging_dispersion_is_reported(written, engel):
     data = engel.head(40).assign(kind=["alone"] + ["rest"] * 39)
     with pytest.warns(pj.ConvergenceWarning):
-        fit = pj.Model("share ~ kind | kind", data).fit()
+        fit = pj.Model("share ~ kind | kind", data).fit("ml")
     page = written(fit)
     assert "δ diverges" in section(page, "warnings")
     assert "No profile here" in section(page, "profile-of-the-shape")

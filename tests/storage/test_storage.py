@@ -97,7 +97,9 @@ def test_whatever_is_fitted_saves_and_loads(
 
 def test_a_failed_fit_stays_failed(tmp_path):
     with pytest.warns(pj.ConvergenceWarning):
-        fit = pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit()
+        fit = pj.Model("share ~ income + persons | persons", pj.datasets.load_food(), kernel="normal").fit(
+            "ml"
+        )
     assert str(round_trip(fit, tmp_path).summary()) == str(fit.summary())
 
 

@@ -26,7 +26,7 @@ def fit(formula, data, **options):
 def failed_fit(data):
     alone = data.assign(alone=np.arange(len(data)) == 0)
     with pytest.warns(pj.ConvergenceWarning):
-        return fit("y ~ alone | alone", alone)
+        return pj.Model("y ~ alone | alone", alone).fit("ml")
 
 
 def case_log_likelihoods(result, data):
@@ -43,7 +43,8 @@ def test_lr_test_is_that_of_least_squares(data):
         np.linalg.lstsq(np.column_stack(columns), u)[1][0]
         for columns in ([ones, data["x"]], [ones, data["x"], data["z"], data["w"]])
     )
-    test = pj.lr_test(fit("y ~ x", data, **LINEAR), fit("y ~ x + z + w", data, **LINEAR))
+    models = [pj.Model(formula, data, **LINEAR) for formula in ("y ~ x", "y ~ x + z + w")]
+    test = pj.lr_test(*(model.fit(small_sample=False) for model in models))
     statistic = len(data) * np.log(small / large)
     assert tuple(test) == pytest.approx((statistic, stats.chi2.sf(statistic, 2), 2), rel=1e-8)
 

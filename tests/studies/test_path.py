@@ -57,12 +57,12 @@ def test_crossings_are_those_of_the_predictions(engel):
 def test_a_failed_level_shows_its_cause_and_no_numbers(engel):
     model = pj.Model("share ~ alone | alone", engel.assign(alone=np.arange(len(engel)) == 0))
     with pytest.warns(pj.ConvergenceWarning, match="did not converge at q = 0.25, 0.5"):
-        path = pj.quantile_path(model, [0.25, 0.5])
+        path = pj.quantile_path(model, [0.25, 0.5], method="ml")
     assert path[[*COLUMNS, "llf", "aic", "bic", "crossings"]].isna().all(axis=None)
     assert not path["converged"].any()
     for q, rows in path.groupby("q"):
         with pytest.warns(pj.ConvergenceWarning):
-            assert set(rows["failure"]) == {model.replace(q=q).fit().failure}
+            assert set(rows["failure"]) == {model.replace(q=q).fit("ml").failure}
 
 
 def test_by_nuts_each_level_is_a_posterior_on_its_own(model, engel_posterior):

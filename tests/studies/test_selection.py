@@ -14,7 +14,7 @@ def model(engel):
 def covid_table(covid):
     model = pj.Model("mort ~ log(surface) + cont | cont", covid)
     with pytest.warns(pj.ConvergenceWarning, match="of 570 fits did not converge"):
-        return pj.select(model, q=np.arange(1, 20) / 20)
+        return pj.select(model, q=np.arange(1, 20) / 20, method="ml")
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic"])

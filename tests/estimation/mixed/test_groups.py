@@ -274,4 +274,4 @@ def test_a_shape_too_extreme_to_integrate_over_is_named():
     effects = np.random.default_rng(1).normal(size=80)[data["g"]]
     data["y"] = special.expit(effects - np.random.default_rng(2).exponential(size=240))
     with pytest.warns(pj.ConvergenceWarning, match="α"):
-        assert not pj.Model("y ~ x + (1 | g)", data).fit().converged
+        assert not pj.Model("y ~ x + (1 | g)", data).fit("ml").converged
