@@ -29,7 +29,7 @@ def test_a_term_between_balanced_groups_has_the_test_of_their_means():
     data["w"] = np.cos(data["g"])
     means = data.assign(u=special.logit(data["y"])).groupby("g")[["w", "u"]].mean()
     test = lr_test("y ~ (1 | g)", "y ~ w + (1 | g)", data, **LINEAR)
-    assert test.pvalue == pytest.approx(stats.linregress(means["w"], means["u"]).pvalue, rel=0.01)
+    assert test.pvalue == pytest.approx(stats.linregress(means["w"], means["u"]).pvalue, rel=1e-4)
 
 
 def test_a_term_for_the_spread_has_the_reml_ratio():
