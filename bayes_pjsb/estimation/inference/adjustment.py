@@ -78,7 +78,7 @@ def _with_shape_priors(spec: Specification, problem: Problem) -> Problem:
 
 
 def _away_from_zero(spec: Specification, problem: Problem) -> Problem:
-    """The problem with Σ log |Λⱼⱼ| added, which keeps each SD about one standard error above zero (Chung et al., 2013).
+    """The problem with a weak prior that keeps each Λⱼⱼ about one standard error from zero (Chung et al., 2013).
 
     With two or three groups that has no maximum, so the SDs' default priors come with it.
     """
@@ -90,7 +90,9 @@ def _away_from_zero(spec: Specification, problem: Problem) -> Problem:
         score = np.zeros(points.shape)
         score[:, diagonals] = _REPULSION / entries
         return Evaluation(
-            _REPULSION * np.log(np.abs(entries)).sum(axis=1), score, score[:, :, None] ** 2 * np.eye(layout.size) / _REPULSION
+            _REPULSION * np.log(np.abs(entries)).sum(axis=1),
+            score,
+            score[:, :, None] ** 2 * np.eye(layout.size) / _REPULSION,
         )
 
     if not problem.has_priors:
@@ -110,6 +112,19 @@ def _has_sd_near_zero(problem: Problem, point: Array, root: Array) -> bool:
     return bool(np.any(np.abs(point[diagonals]) < standard_errors(root[diagonals])))
 
 
+def _root(problem: Problem, information: Array) -> Array:
+    """A root of the inverse information. That between β and Λ is put at its expectation, zero, as in REML."""
+    beta = problem.predictors[BETA.name].where
+    entries = slice(problem.layout.coefficients, None)
+    expected = information.copy()
+    expected[beta, entries] = 0
+    expected[entries, beta] = 0
+    try:
+        return np.asarray(inverse_root(expected[None])[0])
+    except np.linalg.LinAlgError:
+        return np.asarray(inverse_root(information[None])[0])
+
+
 def _maximum(
     spec: Specification, problem: Problem, estimate: Estimate
 ) -> tuple[Problem, Whitened, Array] | None:
@@ -127,7 +142,7 @@ def _maximum(
         needed = list(remedies)
         if found.converged[0]:
             point = Whitened(found.theta[0])
-            root = inverse_root(found.information)[0]
+            root = _root(problem, found.information[0])
             best = problem, point, root
             faults = (_has_loose_shape(problem, root), _has_sd_near_zero(problem, point, root))
             needed = [remedy for remedy, fault in zip(remedies, faults, strict=True) if fault]
