@@ -9,7 +9,8 @@ from bayes_pjsb.api.state.base import State
 from bayes_pjsb.checks import check_count, check_probabilities, check_probability, check_seed
 from bayes_pjsb.design.rows import weights_of
 from bayes_pjsb.diagnostics import residuals
-from bayes_pjsb.errors import DataError, SpecError
+from bayes_pjsb.diagnostics.null_residuals import null_residuals
+from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies
 from bayes_pjsb.prediction import calibration
 from bayes_pjsb.prediction.cases import read_observed
@@ -127,7 +128,7 @@ class ResidualChecks:
         return calibration.calibration_table(below, levels, weights, clusters, banded, level)
 
     @waiting("Testing the residuals")
-    def normality_tests(self, bootstrap: int = 0, random_seed: Any = 0) -> pd.DataFrame:
+    def normality_tests(self, bootstrap: int | None = None, random_seed: Any = 0) -> pd.DataFrame:
         """Kolmogorov–Smirnov, Shapiro–Wilk, Anderson–Darling and Cramér–von Mises tests of the residuals.
 
         With group effects they are those given one draw of the effects, since estimated ones make them too small.
@@ -135,8 +136,15 @@ class ResidualChecks:
         Parameters
         ----------
         bootstrap
-            With 0, the usual p-values, which do not allow for the fit. Otherwise so many samples are
-            simulated and refitted (for a posterior, at its MAP), and a column counts those that converged.
+            By default the p-values allow for the fit, by a quick bootstrap of up to 199 samples; a posterior is
+            tested at its MAP. With 0 they are the usual ones, which are far too large. With another number, so many
+            samples of full size are simulated and refitted, and those that converge are used.
+
+        Returns
+        -------
+        DataFrame
+            Columns `statistic`, `pvalue` and, after a bootstrap, `replicates`. If there is no maximum to simulate
+            from, the default gives the usual p-values, with a warning that is also in ``attrs["note"]``.
 
         Examples
         --------
@@ -146,13 +154,26 @@ class ResidualChecks:
         """
         from bayes_pjsb.diagnostics.normality import normality_tests
 
-        design = self.state.spec.design
-        rng = np.random.default_rng(check_seed(random_seed))
-        observed = self.state.residuals_at(copies(design.weights, len(design.y)), rng)
-        simulated = None
-        if check_count("bootstrap", bootstrap, 0):
-            simulated = self.state.mode.refitted_residuals(bootstrap, rng)
-        return normality_tests(observed, simulated)
+        if bootstrap is not None:
+            design = self.state.spec.design
+            rng = np.random.default_rng(check_seed(random_seed))
+            observed = self.state.residuals_at(copies(design.weights, len(design.y)), rng)
+            if not check_count("bootstrap", bootstrap, 0):
+                return normality_tests(observed)
+            refits = self.state.mode.refitted_residuals(bootstrap, rng)
+            return normality_tests(observed, (sample[None] for sample in refits))
+        mode = self.state.mode
+        if not mode.estimate.failure:
+            rng = np.random.default_rng(check_seed(random_seed))
+            observed, simulated = null_residuals(mode.problem, mode.point, rng)
+            return normality_tests(observed, [simulated])
+        table = normality_tests(self.state.residual_samples(0, random_seed)[1])
+        table.attrs["note"] = (
+            "These p-values do not allow for the fit, and are too large. Nothing can be simulated, because the fit "
+            "(for a posterior, its MAP) did not converge."
+        )
+        warn(table.attrs["note"], ConvergenceWarning)
+        return table
 
     @waiting("Finding the band")
     def residual_envelope(

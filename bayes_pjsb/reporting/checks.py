@@ -33,8 +33,7 @@ from bayes_pjsb.tables import case_name
 
 _MOST_PARAMETERS = 12
 _MOST_CASES = 10
-_REFITS = 199
-# Cases times the square of the coefficients, up to which so many refits take about a second.
+# Cases times the square of the coefficients, up to which the refits of a band take about a second.
 _QUICK = 5_000_000
 # With group effects: the most rows for a profile, and rows times draws for leaving out groups.
 _MOST_GROUPED_ROWS = 5000
@@ -115,18 +114,12 @@ def patterns(result: Result) -> Iterator[Block]:
 
 def normality(result: Result) -> Iterator[Block]:
     require_estimate(result)
-    obstacle = why_not_simulate(result) or ("many coefficients" if _is_wide(result) else "")
-    tests = result.normality_tests(0 if obstacle else _REFITS).rename(index=_TESTS)
+    tests = result.normality_tests().rename(index=_TESTS)
     cells = tests[["statistic", "pvalue"]].map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
     cells.loc[tests["pvalue"] < 1e-4, "pvalue"] = "<0.0001"
     yield Table("Tests that the residuals are normal", cells)
-    if obstacle:
-        how = (
-            "These do not allow for the fitting, so they can find fault too seldom, and a large one proves little. No "
-            f"refits were made for this page ({obstacle})."
-        )
-        if result.state.spec.design.observation.has_rule:
-            how += in_python(" normality_tests(bootstrap=999) allows for it.")
+    if "note" in tests.attrs:
+        how = tests.attrs["note"]
     else:
         refits = int(tests["replicates"].iloc[0])
         how = (

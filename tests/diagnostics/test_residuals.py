@@ -11,7 +11,7 @@ def test_covid_matches_the_reference(covid_model, reference):
     fit = covid_model.fit()
     np.testing.assert_allclose(fit.residuals(), reference("covid")["residuals"], atol=1e-6)
     # As computed by R's stats and nortest packages.
-    np.testing.assert_allclose(fit.normality_tests()["pvalue"], [0.838, 0.755, 0.754, 0.73], atol=1e-3)
+    np.testing.assert_allclose(fit.normality_tests(0)["pvalue"], [0.838, 0.755, 0.754, 0.73], atol=1e-3)
 
 
 def test_residuals_are_exact_far_into_both_tails():
@@ -19,7 +19,8 @@ def test_residuals_are_exact_far_into_both_tails():
     fit = pj.Model("y ~ 1", {"y": special.expit(u)}, family="rpgjsb2", kernel="normal").fit()
     assert fit.residuals().iloc[-1] > 80
     np.testing.assert_allclose(fit.residuals(), stats.zscore(u), atol=1e-6)
-    assert np.isfinite(fit.normality_tests()).all(axis=None)
+    assert np.isfinite(fit.normality_tests(0)).all(axis=None)
+    assert (fit.normality_tests()["pvalue"] == 0.005).all()
 
 
 def test_residuals_at_a_limit_are_randomised_within_the_mass_and_seeded():
@@ -34,7 +35,8 @@ def test_residuals_at_a_limit_are_randomised_within_the_mass_and_seeded():
 
 def test_statistics_and_pvalues_agree_with_other_libraries():
     fit = pj.Model("y ~ x", simulate(kernel="normal")).fit()
-    table, residuals = fit.normality_tests(), fit.residuals().to_numpy()
+    table, residuals = fit.normality_tests(0), fit.residuals().to_numpy()
+    assert table.loc["KS", "statistic"] == pytest.approx(stats.kstest(residuals, "norm").statistic)
     assert table.loc["AD", "statistic"] == pytest.approx(normal_ad(residuals)[0])
     simulated = stats.goodness_of_fit(stats.norm, residuals, statistic="cvm", rng=0)
     assert table.loc["CVM", "statistic"] == pytest.approx(simulated.statistic)

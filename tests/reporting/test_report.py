@@ -109,8 +109,8 @@ def test_a_failed_run_claims_no_passed_check(written, engel_posterior):
 
 def test_the_normality_tests_of_a_small_fit_are_bootstrapped(written, engel):
     fit = pj.Model("share ~ log(income)", engel, family="rpgjsb2").fit()
-    statistic, pvalue = fit.normality_tests(199).loc["KS", ["statistic", "pvalue"]]
-    assert pvalue < fit.normality_tests().loc["KS", "pvalue"] / 2
+    statistic, pvalue = fit.normality_tests().loc["KS", ["statistic", "pvalue"]]
+    assert pvalue < fit.normality_tests(0).loc["KS", "pvalue"] / 2
     assert f"Kolmogorov–Smirnov {statistic:.4f} {pvalue:.4f}" in section(written(fit), "residuals")
 
 
