@@ -36,8 +36,9 @@ def as_json(result: Result) -> str:
         "llf": number(result.llf if isinstance(result, Fit) else math.nan),
         "nobs": result.nobs,
         "converged": result.converged,
-        "method": result.method if isinstance(result, Fit) else "nuts",
     }
+    if isinstance(result, Fit) and result.state.fallback is not None:
+        record["why_map"] = result.state.fallback.cause
     return json.dumps(record, indent=2)
 
 

@@ -96,5 +96,5 @@ def test_the_command_line_follows(runaway, tmp_path, small_sample):
         flags.append("--no-small-sample")
     (tmp_path / "food.toml").write_text(settings)
     for words in (flags, ["run", str(tmp_path / "food.toml")]):
-        assert json.loads(CliRunner().invoke(cli, [*words, "--json"]).stdout)["method"] == "map"
+        assert json.loads(CliRunner().invoke(cli, [*words, "--json"]).stdout)["why_map"].startswith("α runs")
         assert ("are adjusted" in CliRunner().invoke(cli, words).stdout) == small_sample

@@ -139,6 +139,7 @@ def test_no_convergence_is_status_3_with_the_warning_on_standard_error(run):
     pj.datasets.load_food().to_csv("d.csv", index=False)
     status, out, err = run(
         "fit",
+        "--method=ml",
         "d.csv",
         "--formula",
         "share ~ income + persons | persons",

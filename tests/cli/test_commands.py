@@ -102,7 +102,7 @@ def test_select(table):
 def test_a_workers_advice_is_spelt_as_flags_and_a_terminal_gets_it_under_the_table(run, monkeypatch):
     pj.datasets.load_food().to_csv("d.csv", index=False)
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    flags = "--family rpgjsb1 --kernel normal --link logit --workers 1"
+    flags = "--family rpgjsb1 --kernel normal --link logit --method ml --workers 1"
     status, out, _ = run("select", "d.csv", "--formula", "share ~ income + persons | persons", *flags.split())
     cells, cause = out.split("\n\n")
     assert status == 3
