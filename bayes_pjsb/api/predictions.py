@@ -192,9 +192,8 @@ class Predictions:
             weights = weights_of(self.state.spec.design, self.model.weights, *full_sides)
             sides = [side[weights > 0] if len(side) == pairs else side for side in sides]
             weights = weights[weights > 0]
-            if effects is None:
-                uncertainty = predict.thinned_for_new_groups(uncertainty, chosen, pairs)
-        return predict.contrast(spec, uncertainty, sides, chosen, asked, weights, bool(np.ndim(q)))
+        thin = effects is None and chosen != "fitted"
+        return predict.contrast(spec, uncertainty, sides, chosen, asked, weights, bool(np.ndim(q)), thin)
 
     def marginal_effects(
         self,

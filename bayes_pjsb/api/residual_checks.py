@@ -14,8 +14,8 @@ from bayes_pjsb.errors import ConvergenceWarning, DataError, SpecError, warn
 from bayes_pjsb.estimation.resampling import copies
 from bayes_pjsb.prediction import calibration
 from bayes_pjsb.prediction.cases import read_observed
-from bayes_pjsb.prediction.predict import thinned_draws
 from bayes_pjsb.prediction.scores import quantile_residuals
+from bayes_pjsb.prediction.thinning import thinned_draws
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import as_frame, select
 
@@ -117,7 +117,7 @@ class ResidualChecks:
             )
         points = self.state.centre if new is None else self.state.predictive
         if effects is None and rows.cases.unknown:
-            points = thinned_draws(points, "marginal", len(used))
+            points = thinned_draws(points, len(used))
         below = calibration.shares_below(points, observed, levels)[:, used]
         table = table[rows.complete][used]
         weights = weights[used]

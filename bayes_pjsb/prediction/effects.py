@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice, product
 from math import prod
 from typing import Any, NamedTuple
@@ -16,8 +17,9 @@ from bayes_pjsb.errors import DataError, DataWarning, SpecError, count, first, o
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.cases import Cases, Effects, columns_for, effects_for_average, read_rows
 from bayes_pjsb.prediction.ensemble import Quantity
-from bayes_pjsb.prediction.predict import levels_of, thinned_for_new_groups
+from bayes_pjsb.prediction.predict import levels_of
 from bayes_pjsb.prediction.slopes import slope_ends
+from bayes_pjsb.prediction.thinning import thinned_sums
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Population, Summand, Uncertainty
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import label_text, name_rows, select
@@ -227,9 +229,9 @@ def marginal_effects(
                     yield Summand(change.name, change.after, piece)
                     yield Summand(change.name, change.before, -piece)
 
-    if question.effects is None:
-        uncertainty = thinned_for_new_groups(uncertainty, effects, len(table) * len(settings))
-    found = uncertainty.of_sums(asked, summands, twice=question.versus is not None)
+    thin = question.effects is None and effects != "fitted"
+    of_sums = partial(thinned_sums, uncertainty, len(table)) if thin else uncertainty.of_sums
+    found = of_sums(asked, summands, twice=question.versus is not None)
     levels = levels_of(asked)
     result = cells.iloc[np.tile(np.arange(len(cells)), len(found))]
     result.index = pd.Index([name for name, _ in found], name="variable").repeat(len(cells))

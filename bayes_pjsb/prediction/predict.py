@@ -1,7 +1,6 @@
 """Quantiles, means, tail probabilities and contrasts, with their intervals, on the user's scale."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,32 +14,15 @@ from bayes_pjsb.checks import check_choice, check_probabilities
 from bayes_pjsb.errors import DataError, SpecError, option
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.prediction.cases import Effects, Rows, columns_for, read_rows
-from bayes_pjsb.prediction.ensemble import Ensemble, Quantity
+from bayes_pjsb.prediction.ensemble import Quantity
 from bayes_pjsb.prediction.mixture import Mixture, Quantile
+from bayes_pjsb.prediction.thinning import thinned_sums
 from bayes_pjsb.prediction.uncertainty import INTERVAL, Population, Summand, Uncertainty
 from bayes_pjsb.progress import waiting
 from bayes_pjsb.tables import as_frame
 
 # On the logit scale, the half-width beyond which a probability's interval is too far from linear.
 _WIDEST_LINEAR = 1.5
-# For a default average over new groups: the most draws times cases, and the draws that are kept in any case.
-_MOST_INTEGRALS = 500_000
-_FEWEST_DRAWS = 400
-
-
-def thinned_draws(draws: Ensemble, effects: Effects, cases: int) -> Ensemble:
-    """A posterior's draws, evenly thinned if each needs an integral over new groups for many cases."""
-    if draws.centred or effects == "fitted":
-        return draws
-    wanted = max(_MOST_INTEGRALS // max(cases, 1), _FEWEST_DRAWS)
-    return draws.take(slice(None, None, max(len(draws.theta) // wanted, 1)))
-
-
-def thinned_for_new_groups(uncertainty: Uncertainty, effects: Effects, cases: int) -> Uncertainty:
-    """The uncertainty with `thinned_draws`, if it comes from draws."""
-    if not isinstance(uncertainty.source, Ensemble):
-        return uncertainty
-    return replace(uncertainty, source=thinned_draws(uncertainty.source, effects, cases))
 
 
 def to_response(spec: Specification, u: Array) -> Array:
@@ -176,10 +158,11 @@ def contrast(
     asked: Sequence[Quantity],
     weights: Array | None,
     listed: bool,
+    thin: bool = False,
 ) -> pd.DataFrame:
     """The contrast a − b of two sides, or (a − b) − (c − d) of four. With `listed`, the table has a column for q.
 
-    Given `weights` for the pairs, it has one row: their weighted mean.
+    Given `weights` for the pairs, it has one row: their weighted mean. With `thin`, that comes from `thinned_sums`.
     """
     rows, places = _side_by_side(spec, sides, effects)
     signed = [(sign, rows.cases.take(place)) for sign, place in zip((1, -1, -1, 1), places, strict=False)]
@@ -190,7 +173,8 @@ def contrast(
         summands = [
             Summand("average", Population(cases, shares), np.array([[sign]])) for sign, cases in signed
         ]
-        values = list(uncertainty.of_sums(asked, lambda: summands, twice=len(sides) == 4).values())
+        of_sums = partial(thinned_sums, uncertainty, len(weights)) if thin else uncertainty.of_sums
+        values = list(of_sums(asked, lambda: summands, twice=len(sides) == 4).values())
         rows = Rows(pd.Index(["average"]), np.ones(1, dtype=bool), rows.cases)
     else:
         raise DataError(

@@ -1,9 +1,15 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import bayes_pjsb as pj
+from bayes_pjsb.prediction.effects import Question, marginal_effects
+from bayes_pjsb.prediction.predict import quantities
+from bayes_pjsb.prediction.uncertainty import INTERVAL, Uncertainty
 from tests.samples import grouped
 
 NORMAL = {"family": "rpgjsb2", "kernel": "normal"}
@@ -70,3 +76,22 @@ def test_a_true_model_of_pairs_is_calibrated_on_its_own_rows_and_on_held_out_one
         np.testing.assert_allclose(fit.calibration([0.1, 0.9], new=new)["observed"], [0.1, 0.9], atol=0.035)
     assert fit.calibration(0.1, effects="fitted")["upper"].item() < 0.1
     same(fit.calibration(new=held_out), fit.calibration(new=held_out, effects="fitted"))
+
+
+def test_thinned_draws_and_cases_give_the_answers_of_all():
+    fit = pj.Model("y ~ x + (1 | g)", grouped(300, 5), **NORMAL).fit()
+    spec = fit.state.spec
+    draws = replace(fit.state.source.spread(512), centred=False)
+    table = spec.design.frame.assign(high=spec.design.frame["x"] > 1)
+    ask = partial(
+        marginal_effects,
+        spec,
+        Uncertainty(draws, 0.95),
+        table,
+        spec.design.counts,
+        quantities(spec, "quantile", None),
+    )
+    full = ask(Question(by="high", effects="marginal"))[INTERVAL].to_numpy()
+    thinned = ask(Question(by="high"))[INTERVAL].to_numpy()
+    assert (np.abs(thinned - full) < 0.06 * np.ptp(full, axis=1, keepdims=True)).all()
+    assert (thinned != full).any()
