@@ -5,10 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import bayes_pjsb as pj
-from bayes_pjsb.cli.main import cli
 from tests.samples import simulate
 
 FORMULA = "share ~ income + persons | persons"
@@ -87,7 +85,7 @@ def test_a_results_table_names_the_adjusted_intervals(runaway):
 
 
 @pytest.mark.parametrize("small_sample", [True, False])
-def test_the_command_line_follows(runaway, tmp_path, small_sample):
+def test_the_command_line_follows(run, tmp_path, small_sample):
     pj.datasets.load_food().to_csv(tmp_path / "food.csv", index=False)
     settings = f'data = "food.csv"\nformula = "{FORMULA}"\nkernel = "normal"\n'
     flags = ["fit", str(tmp_path / "food.csv"), "--formula", FORMULA, "--kernel", "normal"]
@@ -96,5 +94,5 @@ def test_the_command_line_follows(runaway, tmp_path, small_sample):
         flags.append("--no-small-sample")
     (tmp_path / "food.toml").write_text(settings)
     for words in (flags, ["run", str(tmp_path / "food.toml")]):
-        assert json.loads(CliRunner().invoke(cli, [*words, "--json"]).stdout)["why_map"].startswith("α runs")
-        assert ("are adjusted" in CliRunner().invoke(cli, words).stdout) == small_sample
+        assert json.loads(run(*words, "--json")[1])["why_map"].startswith("α runs")
+        assert ("are adjusted" in run(*words)[1]) == small_sample
