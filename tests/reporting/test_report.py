@@ -194,7 +194,7 @@ def test_group_effects_have_influence_by_group_and_say_why_a_row_has_no_curvatur
     assert "Pareto k against Position" in section(page, "influence")
     assert "most influential groups of g" in section(page, "influence")
     assert "no leave-one-out (LOO) of whole groups" in section(page, "influence")
-    assert "Each case keeps the fitted effects of its own g." in section(page, "findings")
+    assert "each case is taken as if its g were new." in section(page, "findings")
     assert "a random draw of the effects of each g" in section(page, "residuals")
     assert "Shapiro–Wilk" in section(page, "residuals")
     assert "sd_beta_g[x]" in section(page, "normal-approximation")
