@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,9 +31,6 @@ from bayes_pjsb.options import OPTIONS, ModelOptions
 from bayes_pjsb.priors.chosen import check_choice_of_priors
 from bayes_pjsb.priors.priors import PriorChoice, Priors
 from bayes_pjsb.tables import as_frame, snapshot
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -260,7 +257,7 @@ class Model(ModelOptions):
         posterior.state.warn()
         return posterior
 
-    def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> "pm.Model":
+    def to_pymc(self, *, terms: Mapping[str, Callable[[], Any]] | None = None) -> Any:
         """The `pm.Model`, to extend or to predict from.
 
         It observes the variable "y", and names the linear predictors "beta_predictor", "nu_predictor" and so on.

@@ -16,12 +16,9 @@ if TYPE_CHECKING:
 
 _q = click.option("--q", type=float, multiple=True, help="One level or several.  [default: the model's]")
 _level = click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
-_effects = click.option(
-    "--effects",
-    default="fitted",
-    metavar="NAME",
-    help="What stands for group effects: fitted (the default; each known group's own), marginal (a case in a new "
-    "group), zero (a typical group) or drawn.",
+_EFFECTS = (
+    "What stands for group effects: fitted (each known group's own), marginal (a case in a new group), "
+    "zero (a typical group) or drawn."
 )
 
 
@@ -30,7 +27,7 @@ _effects = click.option(
 @click.argument("new_data", type=FILE)
 @_q
 @_level
-@_effects
+@click.option("--effects", default="fitted", show_default=True, metavar="NAME", help=_EFFECTS)
 @flags({"index": Setting("A column that names the rows.  [default: their numbers, from 0]", str, "COLUMN")})
 @flags(READING)
 def predict(
@@ -90,7 +87,11 @@ def _values_at(design: "Design", pairs: tuple[str, ...]) -> dict[str, list[Any]]
 @click.option("--versus", metavar="VALUE", help="Give each effect less that at this value of --by or --at.")
 @click.option("--new", "data", type=FILE, help="Average over the rows of this table.  [default: the model's]")
 @_level
-@_effects
+@click.option(
+    "--effects",
+    metavar="NAME",
+    help=f"{_EFFECTS}  [default: marginal, but fitted for a grouping named in --by or --at]",
+)
 @flags(READING)
 def effects(
     saved: Path,
@@ -101,7 +102,7 @@ def effects(
     of: str,
     versus: str | None,
     level: float,
-    effects: str,
+    effects: str | None,
     **settings: Any,
 ) -> None:
     """Print each variable's average effect in the response's units, from the result in SAVED.

@@ -23,6 +23,14 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text(encodi
 LATER = json.loads(Path(__file__).with_name("released-5b96a28.json").read_text(encoding="utf-8"))
 
 
+# Defaults that gave misleading answers and are now None; docs/changelog.md has each one's upgrade step.
+CORRECTED = {
+    "method": ("Model.fit", "quantile_path"),
+    "bootstrap": ("normality_tests",),
+    "effects": ("calibration", "contrast", "marginal_effects"),
+}
+
+
 def each_release(section):
     """Run a test on each entry of this section of both records."""
     entries = [entry for record in (RELEASED, LATER) for entry in record[section].items()]
@@ -68,7 +76,7 @@ MODELS = {
 
 
 def tables(name, method):
-    fit = MODELS[name]().fit(method)
+    fit = MODELS[name]().fit(method, small_sample=False)
     found = {
         "params": pd.DataFrame({"estimate": fit.params, "bse": fit.bse}),
         "fit": pd.DataFrame({"llf": [fit.llf], "aic": fit.aic, "bic": fit.bic, "nobs": fit.nobs}),
@@ -96,6 +104,10 @@ def test_names_remain(name, released):
 @each_release("signatures")
 def test_a_released_call_means_the_same(name, released):
     now = parameters(pkgutil.resolve_name(name))
+    released = [
+        [word, kind, "None" if name.endswith(CORRECTED.get(word, ())) else default]
+        for word, kind, default in released
+    ]
     known = [parameter[0] for parameter in released]
     assert [parameter for parameter in now if parameter[0] in known] == released
     for added, kind, default in now:

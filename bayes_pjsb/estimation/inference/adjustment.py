@@ -6,6 +6,7 @@ intervals take them as known. docs/inference.md describes the remedy.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -41,16 +42,16 @@ class Adjusted:
     share: float
 
 
+def _sum_of(terms: list[Callable[[Array], Evaluation]], points: Array) -> Evaluation:
+    return Evaluation.total(term(points) for term in terms)
+
+
 def _with_term(problem: Problem, term: Callable[[Array], Evaluation]) -> Problem:
     """The problem with a further term in its objective."""
     penalty = problem.penalised(np.empty((0, problem.layout.size)), np.empty(0)).penalty
     assert penalty is not None
-    other = penalty.other
-
-    def both(points: Array) -> Evaluation:
-        return term(points) if other is None else Evaluation.total([other(points), term(points)])
-
-    return replace(problem, penalty=replace(penalty, other=both))
+    other = term if penalty.other is None else partial(_sum_of, [penalty.other, term])
+    return replace(problem, penalty=replace(penalty, other=other))
 
 
 def _diagonals(problem: Problem) -> Array:
@@ -77,27 +78,24 @@ def _with_shape_priors(spec: Specification, problem: Problem) -> Problem:
     return problem.penalised(rows, sds[0, chosen] ** -2)
 
 
+def _repulsion(diagonals: Array, points: Array) -> Evaluation:
+    """The log prior that is a multiple of Σ log |Λⱼⱼ|."""
+    entries = points[:, diagonals]
+    score = np.zeros(points.shape)
+    score[:, diagonals] = _REPULSION / entries
+    information = score[:, :, None] ** 2 * np.eye(points.shape[1]) / _REPULSION
+    return Evaluation(_REPULSION * np.log(np.abs(entries)).sum(axis=1), score, information)
+
+
 def _away_from_zero(spec: Specification, problem: Problem) -> Problem:
     """The problem with a weak prior that keeps each Λⱼⱼ about one standard error from zero (Chung et al., 2013).
 
     With two or three groups that has no maximum, so the SDs' default priors come with it.
     """
     layout = spec.layout
-    diagonals = _diagonals(problem)
-
-    def log_determinant(points: Array) -> Evaluation:
-        entries = points[:, diagonals]
-        score = np.zeros(points.shape)
-        score[:, diagonals] = _REPULSION / entries
-        return Evaluation(
-            _REPULSION * np.log(np.abs(entries)).sum(axis=1),
-            score,
-            score[:, :, None] ** 2 * np.eye(layout.size) / _REPULSION,
-        )
-
     if not problem.has_priors:
         problem = problem.penalised(np.eye(layout.size)[layout.coefficients :], _effect_scales(spec) ** -2)
-    return _with_term(problem, log_determinant)
+    return _with_term(problem, partial(_repulsion, _diagonals(problem)))
 
 
 def _has_loose_shape(problem: Problem, root: Array) -> bool:
