@@ -113,7 +113,10 @@ class Fit(Hypotheses, Influence, Result):
 
     @property
     def edf(self) -> float:
-        """The number of parameters, with each smooth counted by its effective degrees of freedom."""
+        """The number of parameters, with each smooth counted by its effective degrees of freedom.
+
+        Unless ``small_sample=False``, it also counts what the estimation of each smoothness takes.
+        """
         return self.state.edf
 
     @property
@@ -150,11 +153,13 @@ class Fit(Hypotheses, Influence, Result):
     def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for the parameters: columns `lower` and `upper`.
 
+        Unless ``small_sample=False``, they come from the adjusted likelihood and from t.
+
         Parameters
         ----------
         method
             "wald", or "profile" for likelihood-ratio intervals. An end is infinite where the profile is flat.
-            A group SD and a correlation keep their Wald intervals, which are formed on the log and Fisher's scale.
+            A group SD and a correlation have the same interval under both.
         """
         ends = self.state.approximation.intervals(check_probability("level", level))
         if check_choice("method", method, ("wald", "profile")) == "profile" and self.converged:

@@ -92,9 +92,9 @@ class Predictions:
         return predict.means(spec, uncertainty, read_rows(spec, new, effects))
 
     def distribution(self, new: Any = None, *, effects: str = "fitted") -> Predictive:
-        """The distribution of each row's response: at the estimate for a fit, averaged over a posterior's draws.
+        """The distribution of each row's response, with the uncertainty of the parameters in it.
 
-        `new` and `effects` are as for `predict`.
+        For a fit with ``small_sample=False`` it is that at the estimate. `new` and `effects` are as for `predict`.
 
         Examples
         --------

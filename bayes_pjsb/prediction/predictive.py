@@ -27,7 +27,7 @@ _MOST_CLASSES = 10_000
 class Predictive(ScipyLike):
     """The predictive distribution of each row's response on its own scale, as `distribution()` returns it.
 
-    For a fit it is that at the estimate, and for a posterior the average over the draws. The methods return
+    It is averaged over the uncertainty of a fit's estimate, or over a posterior's draws. The methods return
     arrays whose last axis runs over the rows, with NaN for a row that lacks a covariate. An argument is one
     number, one for each row, or a column such as ``[[0.1], [0.9]]`` for several at every row.
 
