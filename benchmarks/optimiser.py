@@ -1,4 +1,4 @@
-"""Does a slow many-start optimiser find a better interior maximum than `fit()`?
+"""Does a slow many-start optimiser find a better interior maximum than `fit(method="ml")`?
 
 python -m benchmarks.optimiser
 """
@@ -80,7 +80,7 @@ def compare(seed: int) -> list[dict[str, object]]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for kernel in KERNELS:
-            fit = random_model(seed).replace(kernel=kernel).fit()
+            fit = random_model(seed).replace(kernel=kernel).fit("ml")
             ours = evaluate(fit.state.problem, (fit.state.problem.factor @ fit.theta)[None], ONE).value[0]
             theirs = best_interior(fit.state.problem, np.random.default_rng(seed))
             verdict = {

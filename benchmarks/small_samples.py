@@ -200,7 +200,11 @@ SECTIONS = {
     ),
     "subjects": (subjects, "groups", [Design(20)]),
     "pairs": (pairs, "groups", [Design(20), Design(50)]),
-    "residuals": (residuals, "rows", [Design(30), Design(100, "normal"), Design(60, response="rounded")]),
+    "residuals": (
+        residuals,
+        "rows",
+        [Design(30), Design(100, "normal"), *(Design(60, response=each) for each in COARSE)],
+    ),
     "smooths": (smooths, "rows", [Design(50), Design(100, "normal")]),
 }
 
