@@ -7,6 +7,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -96,11 +97,9 @@ def few_rows(design: Design, small_sample: bool, seed: int) -> dict[str, float]:
         "range": _in_range(design, fit.distribution(new), law.cdf),
         "wald_test": fit.wald_test([f"beta[{name}]" for name in idle]).pvalue < 0.05,
     }
-    try:
+    with suppress(pj.SpecError):
         found["lr_test"] = pj.lr_test(smaller.fit(small_sample=small_sample), fit).pvalue < 0.05
-    except pj.SpecError:
-        found["lr_test refused"] = 1.0
-    return found
+    return found | {"lr_test refused": "lr_test" not in found}
 
 
 def few_groups(design: Design, small_sample: bool, seed: int) -> dict[str, float]:

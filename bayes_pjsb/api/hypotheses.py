@@ -71,7 +71,7 @@ class Hypotheses:
         >>> import bayes_pjsb as pj
         >>> fit = pj.Model("share ~ log(income) | log(income)", pj.datasets.load_engel()).fit(cov="robust")
         >>> fit.wald_test("beta[log(income)] = -0.4, nu[log(income)] = 0")
-        Wald test: statistic = 0.289, df = 2, pvalue = 0.8655
+        Wald test: statistic = 0.307, df = 2, pvalue = 0.8576
         """
         self.state.require_maximum("Wald's test")
         matrix, constants = restrictions(hypothesis, self.state.spec.layout.reported_names)

@@ -90,7 +90,7 @@ class Result(Predictions, ResidualChecks, ABC):
         >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
         >>> fit.lincom("0.693 * beta[log(income)]").round(3)
                                    estimate   bse  lower  upper  pvalue
-        0.693 * beta[log(income)]     -0.27  0.04 -0.349 -0.191     0.0
+        0.693 * beta[log(income)]     -0.27  0.04  -0.35  -0.19     0.0
         """
         texts, matrix, constants = combinations(combination, self.state.spec.layout.reported_names)
         return pd.DataFrame(self._combined(matrix, constants, check_probability("level", level)), index=texts)

@@ -65,7 +65,7 @@ def plot_profile(
     values
         Where to compute it; by default four standard errors each way.
     level
-        The profile interval at this level is where the curve is above the dashed line.
+        The curve is above the dashed line in the profile interval at this level, as ``small_sample=False`` gives it.
 
     Examples
     --------
@@ -100,7 +100,8 @@ def plot_profile(
     stop = "estimate" if fit.converged else "where the optimiser stopped"
     panel.plot(fit.params[parameter], 0, "o", color=style.ALERT, label=stop)
     if fit.converged:
-        panel.axhline(-drop, gid="limit", label=f"{100 * level:g}% interval above this", **style.GUIDE)
+        interval = f"{'unadjusted ' if fit.state.small_sample else ''}{100 * level:g}% interval"
+        panel.axhline(-drop, gid="limit", label=f"{interval} above this", **style.GUIDE)
     floor = -max(_DEPTH, 2 * drop)
     if profile.min() < floor and values is None:
         panel.set_ylim(floor, max(profile.max(), 0) - 0.05 * floor)

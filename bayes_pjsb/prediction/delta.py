@@ -102,11 +102,15 @@ class DeltaMethod:
 
         layout = self.problem.layout
         predictors = self.problem.predictors.values()
-        leading = [j for each in predictors if each.parameter.mass is not None for j in np.r_[each.where]]
+        leading = [
+            j for each in predictors if each.parameter.mass is not None for j in np.r_[each.where][::-1]
+        ]
         leading += [j for block in layout.groups for j in block.diagonal]
-        order = [*leading, *np.setdiff1d(np.arange(layout.size), leading)]
-        # In whitened coordinates, so that the points do not depend on a variable's origin or unit.
-        rotation, triangle = np.linalg.qr((self.problem.factor @ self.approximation.root)[order].T)
+        order = [*leading, *np.setdiff1d(np.arange(layout.size), leading)[::-1]]
+        # In whitened coordinates and from the last, so that the points depend on no variable's origin or unit, nor on
+        # whether rows are weighted or repeated.
+        factor = self.problem.factor * np.copysign(1, self.problem.factor.diagonal())[:, None]
+        rotation, triangle = np.linalg.qr((factor @ self.approximation.root)[order].T)
         root = self.approximation.root @ rotation * np.copysign(1, triangle.diagonal())
         return np.asarray(
             _standardised(ndtri(qmc.Sobol(rotation.shape[1], bits=52, rng=0).random(size))) @ root.T

@@ -39,7 +39,7 @@ class Predictive(ScipyLike):
     >>> import bayes_pjsb as pj
     >>> fit = pj.Model("share ~ log(income)", pj.datasets.load_engel()).fit()
     >>> print(fit.distribution({"income": [500, 2000]}).ppf([[0.1], [0.9]]).round(2))
-    [[0.6  0.47]
+    [[0.6  0.46]
      [0.81 0.71]]
     """
 

@@ -20,7 +20,9 @@ def test_a_treatment_effect_by_visit(shared_data):
     np.testing.assert_allclose(by_visit["estimate"], expected)
     np.testing.assert_allclose(change["estimate"], expected[1:] - expected[2])
     additive = model.replace(formula="score ~ pre + treated + C(month) + (1 | subject)").fit()
-    assert interaction["statistic"] == pytest.approx(pj.lr_test(additive, fit).statistic, rel=0.15)
+    plain = model.fit(small_sample=False).wald_test_terms().loc["beta[treated:C(month)]"]
+    assert plain["statistic"] == pytest.approx(pj.lr_test(additive, fit).statistic, rel=0.15)
+    assert plain["pvalue"] < interaction["pvalue"]
 
 
 def test_a_centile_chart_with_z_scores(shared_data):
@@ -29,15 +31,13 @@ def test_a_centile_chart_with_z_scores(shared_data):
     fit = pj.Model("y ~ s(lheight) + s(lage) | s(lheight) | lheight + lage", train, boundary="inflate").fit(
         "map"
     )
-    centiles = fit.predict(test, q=[0.05, 0.5, 0.95], level=None).pivot(columns="q", values="estimate")
+    fifth = fit.distribution(test).ppf(0.05)
     z = fit.residuals(new=test)
     check = fit.calibration(q=0.05, by="lheight", new=test, bands=[4, 4.8, 5.1, 6])
 
-    pd.testing.assert_series_equal(z < -1.6448536, test["y"] < centiles[0.05], check_names=False)
+    pd.testing.assert_series_equal(z < -1.6448536, test["y"] < fifth, check_names=False)
     assert abs(z.mean()) < 0.1 and abs(z.std() - 1) < 0.1
-    below = (
-        (test["y"] < centiles[0.05]).groupby(pd.cut(test["lheight"], [4, 4.8, 5.1, 6]), observed=True).mean()
-    )
+    below = (test["y"] < fifth).groupby(pd.cut(test["lheight"], [4, 4.8, 5.1, 6]), observed=True).mean()
     np.testing.assert_allclose(check["observed"], below)
 
 

@@ -36,7 +36,7 @@ def test_a_frame_gives_the_models_own_answers():
     fit = pj.Model("y ~ x + g | z", DATA, q=0.9).fit()
     assert list(regressor.feature_names_in_) == ["x", "z", "g"]
     np.testing.assert_allclose(regressor.predict(X), fit.predict()["estimate"])
-    assert regressor.predict_distribution(X).logpdf(Y).sum() == pytest.approx(fit.llf)
+    np.testing.assert_allclose(regressor.predict_distribution(X).logpdf(Y), fit.distribution().logpdf(Y))
     with pytest.raises(ValueError, match="same order"):
         regressor.predict(X[["z", "x", "g"]])
 

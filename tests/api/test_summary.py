@@ -26,7 +26,10 @@ def test_a_tiny_coefficient_is_not_printed_as_zero():
 
 def test_few_cases_for_each_parameter_are_pointed_out():
     for cases, noted in ((19, True), (20, False)):
-        assert ("fewer than 5 cases" in str(pj.Model("y ~ x", simulate(cases)).fit("map").summary())) == noted
+        assert (
+            "fewer than 5 cases"
+            in str(pj.Model("y ~ x", simulate(cases)).fit("map", small_sample=False).summary())
+        ) == noted
 
 
 SUMMARY = Summary(

@@ -192,7 +192,7 @@ def weekdays(data):
 )
 def test_bad_data_is_named(data, formula, change, options, message):
     with pytest.raises(pj.DataError, match=message):
-        pj.Model(formula, change(data) if change else data, **options).fit()
+        pj.Model(formula, change(data) if change else data, **options).fit("ml")
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,9 @@ def assert_same(result, data, reference, reference_data, tmp_path):
         np.testing.assert_allclose(
             each.residuals(new=data), reference.residuals(new=reference_data), atol=1e-5
         )
-        pd.testing.assert_frame_equal(each.calibration(new=data), reference.calibration(), atol=1e-5)
+        pd.testing.assert_frame_equal(
+            each.calibration(new=data), reference.calibration(new=reference_data), atol=1e-5
+        )
         scores = pj.cross_validate(each.model, 2, method="ml")
         np.testing.assert_allclose(scores[folds.columns], folds, atol=1e-5)
 
@@ -150,7 +152,7 @@ def test_thirds_may_be_saved_with_few_decimals(decimals, tmp_path):
     result = fit("y ~ x", saved, **options)
     reference = fit("y ~ x", THIRDS, **options)
     assert_same(result, saved, reference, THIRDS, tmp_path)
-    np.testing.assert_allclose(reference.residuals(new=saved), reference.residuals())
+    np.testing.assert_allclose(reference.residuals(new=saved), reference.residuals(new=THIRDS))
     distribution = result.distribution()
     exact = distribution.cdf(THIRDS["y"] + 1 / 6) - distribution.cdf(THIRDS["y"] - 1 / 6)
     for y in (saved["y"], THIRDS["y"]):

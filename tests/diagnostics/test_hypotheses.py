@@ -3,7 +3,6 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 import bayes_pjsb as pj
@@ -33,7 +32,7 @@ def model():
 
 @pytest.mark.parametrize("options", COVARIANCES, ids=["observed", "robust", "cluster"])
 def test_wald_tests_and_combinations_equal_statsmodels(model, options):
-    fit = model.fit(**options)
+    fit = model.fit(**options, small_sample=False)
     theirs, clustered = in_statsmodels(fit), fit.cov == "cluster"
     L = np.array([row(fit, **{"beta[g[T.b]]": 1, "beta[g[T.c]]": -2}), row(fit, **{"nu[z]": 0.5})])
 
@@ -127,7 +126,7 @@ def test_smooths_and_groups():
     terms = fit.wald_test_terms()["pvalue"]
     assert list(terms.index) == ["beta[Intercept]", "beta[z]", "beta[s(x)]", "nu[Intercept]"]
     assert terms["beta[s(x)]"] == fit.smooths["pvalue"].item()
-    assert terms["beta[z]"] == pytest.approx(2 * stats.norm.sf(abs(fit.params / fit.bse)["beta[z]"]))
+    assert terms["beta[z]"] == pytest.approx(fit.pvalues["beta[z]"])
     with pytest.raises(pj.SpecError, match="lr_test"):
         fit.wald_test("sd_beta_g[Intercept]")
 

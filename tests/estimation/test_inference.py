@@ -10,7 +10,7 @@ from tests.samples import FAMILY_KERNELS, scipy_cases, simulate
 
 @pytest.fixture(scope="module")
 def fit():
-    return pj.Model("y ~ x | z", simulate(), q=0.3).fit()
+    return pj.Model("y ~ x | z", simulate(), q=0.3).fit(small_sample=False)
 
 
 def law(theta, data):
@@ -88,7 +88,7 @@ def test_a_step_in_a_variable_is_pointed_out_and_adds_no_spike():
 @pytest.mark.parametrize(("family", "kernel"), FAMILY_KERNELS)
 def test_profile_intervals_end_where_a_separate_optimiser_finds_the_cutoff(family, kernel):
     model = pj.Model("y ~ x | z", simulate(600, kernel=kernel), family=family, kernel=kernel)
-    fit = model.fit()
+    fit = model.fit(small_sample=False)
     ends = fit.conf_int(method="profile").to_numpy()
     for j, side in ((1, 0), (2, 1), (len(ends) - 1, 0)):
         best = optimize.minimize(

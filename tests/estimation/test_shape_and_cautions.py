@@ -153,7 +153,7 @@ def test_a_level_that_is_always_at_a_limit_is_named_by_ml_and_fitted_by_map():
 def test_clusters_use_t_quantiles_and_few_are_pointed_out():
     model = pj.Model("y ~ x", simulate())
     with pytest.warns(pj.DataWarning, match="only 8 clusters"):
-        fit = model.fit(cov="cluster", groups=np.arange(200) % 8)
+        fit = model.fit(cov="cluster", groups=np.arange(200) % 8, small_sample=False)
     np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + stats.t.ppf(0.975, 7) * fit.bse)
     np.testing.assert_allclose(fit.pvalues, 2 * stats.t.sf(np.abs(fit.params / fit.bse), 7))
     assert special.logit(fit.predict({"x": [0]})["upper"].item()) == pytest.approx(

@@ -118,8 +118,10 @@ def test_a_missing_threshold_means_that_the_row_has_none():
 def test_weights_offsets_and_a_mass_on_the_other_side():
     data = with_limits().query("y > 0").assign(w=lambda d: 1 + d.index % 3)
     options = {"bounds": (0, 100), "censor": (35, None)}
-    weighted = pj.Model("y ~ x + offset(z / 9) | 1 | x", data, weights="w", **options).fit()
-    repeated = weighted.model.replace(data=data.loc[data.index.repeat(data["w"])], weights=None).fit()
+    weighted = pj.Model("y ~ x + offset(z / 9) | 1 | x", data, weights="w", **options).fit(small_sample=False)
+    repeated = weighted.model.replace(data=data.loc[data.index.repeat(data["w"])], weights=None).fit(
+        small_sample=False
+    )
     np.testing.assert_allclose([*weighted.params, weighted.llf], [*repeated.params, repeated.llf], rtol=1e-7)
     found = weighted.distribution()
     logs = np.where(data["y"] <= 35, found.logcdf(35), found.logpdf(data["y"]))
@@ -128,7 +130,7 @@ def test_weights_offsets_and_a_mass_on_the_other_side():
 
 def test_classes_draws_and_residuals_follow_the_recording():
     data = scores(1500)
-    fit = pj.Model("y ~ x + g | z", data, **SCORE).fit()
+    fit = pj.Model("y ~ x + g | z", data, **SCORE).fit(small_sample=False)
     found = fit.distribution(data.head(3))
     table = found.class_probabilities()
     assert list(table) == list(range(11))

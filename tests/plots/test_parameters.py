@@ -11,7 +11,7 @@ def test_the_profile_crosses_its_line_at_the_profile_interval(towns_fit, drawn, 
     ax = pj.plot_profile(towns_fit, parameter, level=0.9)
     (curve,), (limit,) = drawn(ax, "curve"), drawn(ax, "limit")
     assert_allclose(curve[:, 1], towns_fit.profile(curve[:, 0], parameter), atol=1e-6)
-    ends = towns_fit.conf_int(0.9, method="profile").loc[parameter]
+    ends = towns_fit.model.fit(small_sample=False).conf_int(0.9, method="profile").loc[parameter]
     assert_allclose(np.interp(ends, *curve.T), limit[:, 1], atol=0.02)
 
 

@@ -14,7 +14,7 @@ DATA = simulate(200).assign(w=np.tile([1, 3], 100))
 
 @pytest.fixture(scope="module")
 def fit():
-    return pj.Model("y ~ x", DATA).fit()
+    return pj.Model("y ~ x", DATA).fit(small_sample=False)
 
 
 def test_shares_are_counts_with_wilsons_interval(fit):
@@ -40,8 +40,10 @@ def test_a_number_outside_the_formula_is_cut_into_ordered_bands(fit):
 
 
 def test_weights_count_as_repeated_rows():
-    weighted = pj.Model("y ~ x", DATA, weights="w").fit()
-    expected = pj.Model("y ~ x", DATA.loc[DATA.index.repeat(DATA["w"])]).fit().calibration(by="x")
+    weighted = pj.Model("y ~ x", DATA, weights="w").fit(small_sample=False)
+    expected = (
+        pj.Model("y ~ x", DATA.loc[DATA.index.repeat(DATA["w"])]).fit(small_sample=False).calibration(by="x")
+    )
     pd.testing.assert_frame_equal(weighted.calibration(by="x"), expected)
     pd.testing.assert_frame_equal(weighted.calibration(by="x", new=DATA), expected)
 
@@ -50,7 +52,7 @@ def test_weights_count_as_repeated_rows():
 def test_draws_from_the_model_are_calibrated_where_they_are_tied(options):
     data = with_limits(300)
     data = data.assign(y=data["y"].round(-1)) if "resolution" in options else data
-    fit = pj.Model("y ~ x", data, bounds=(0, 100), **options).fit()
+    fit = pj.Model("y ~ x", data, bounds=(0, 100), **options).fit(small_sample=False)
     new = data.sample(20_000, replace=True, random_state=0, ignore_index=True)
     table = fit.calibration(new=new.assign(y=fit.distribution(new).rvs(random_state=0)))
     assert_allclose(table["observed"], table["q"], atol=0.012)

@@ -13,7 +13,9 @@ from tests.samples import KERNEL_LINKS, SCIPY_LINKS, simulate, with_limits
 
 @pytest.fixture(scope="module")
 def inflated():
-    return pj.Model("y ~ x + offset(z / 9) | z | x", with_limits(), bounds=(0, 100), q=0.3).fit()
+    return pj.Model("y ~ x + offset(z / 9) | z | x", with_limits(), bounds=(0, 100), q=0.3).fit(
+        small_sample=False
+    )
 
 
 def area(function, frozen, link, low=0.0, high=1.0):
@@ -32,7 +34,7 @@ def test_means_sds_and_crps_are_accurate_for_any_spread_and_shape(kernel, link):
         alpha_formula="offset(c)",
         **options,
     )
-    fit = model.fit("map")
+    fit = model.fit("map", small_sample=False)
     wanted = np.array(
         list(itertools.product(SCIPY_LINKS[link].ppf([0.01, 0.7]), np.log([0.15, 2, 200]), np.log([0.2, 6])))
     )

@@ -21,7 +21,7 @@ def estimate(fit, rows, **options):
 
 
 def test_a_contrast_is_a_difference_of_predictions_with_the_delta_methods_interval():
-    fit = pj.Model("y ~ x | z", simulate()).fit()
+    fit = pj.Model("y ~ x | z", simulate()).fit(small_sample=False)
     a, b = pd.DataFrame({"x": [1, np.nan, 2], "z": 0.5}, index=list("pqr")), {"x": [0], "z": [-1]}
     found = fit.contrast(a, b, q=0.9)
     assert list(found.index) == list("pqr")
@@ -44,7 +44,7 @@ def test_a_contrast_is_a_difference_of_predictions_with_the_delta_methods_interv
 
 
 def test_the_interval_of_a_second_difference_follows_its_skew():
-    fit, x = pj.Model("y ~ x | x", simulate(100)).fit(), np.array([1, 0, -0.5, -1.5])
+    fit, x = pj.Model("y ~ x | x", simulate(100)).fit(small_sample=False), np.array([1, 0, -0.5, -1.5])
     t = np.random.default_rng(1).multivariate_normal(fit.theta, fit.cov_params(), 100_000).T[:, :, None]
     quantiles = pj.rpgjsb1(eta=t[0] + t[1] * x, delta=np.exp(t[2] + t[3] * x), alpha=np.exp(t[4])).ppf(0.9)
     differences = quantiles @ [1, -1, -1, 1]

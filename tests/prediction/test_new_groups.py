@@ -14,7 +14,9 @@ NEW = {"x": [1.5]}
 
 @pytest.fixture(scope="module")
 def fit():
-    return pj.Model("y ~ x + (1 + x | g)", grouped(300, 6, sd=0.9, slope_sd=0.3, alpha=2.0)).fit()
+    return pj.Model("y ~ x + (1 + x | g)", grouped(300, 6, sd=0.9, slope_sd=0.3, alpha=2.0)).fit(
+        small_sample=False
+    )
 
 
 def marginal(theta, x=1.5):
@@ -83,7 +85,7 @@ def test_effects_in_the_boundary_part_are_integrated_too():
     data["y"] = np.where(
         np.random.default_rng(1).uniform(size=960) < special.expit(np.cos(data["g"]) * 2 - 2), 1, data["y"]
     )
-    fit = pj.Model("y ~ x + (1 | g) | 1 | (1 | g)", data, family="rpgjsb2").fit()
+    fit = pj.Model("y ~ x + (1 | g) | 1 | (1 | g)", data, family="rpgjsb2").fit(small_sample=False)
     found, v = fit.distribution(NEW, effects="marginal"), np.linspace(-8, 8, 801)
     at_one = (
         stats.norm.pdf(v)

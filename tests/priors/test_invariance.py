@@ -78,6 +78,6 @@ def test_the_priors_keep_an_interaction_with_the_calendar_year():
     model = pj.Model("y ~ t * f", data)
     new = pd.DataFrame({"t": [2010, 2011] * 2, "f": list("aabb")})
     regressor = pj.RPGJSBRegressor(formula="t * f").fit(data[["t", "f"]], data["y"])
-    results = model.fit("map"), model.find_MAP(), model.sample(300, 300, 2, random_seed=0, progressbar=False)
+    results = model.fit("map"), model.find_MAP(), model.sample(1000, 500, 2, random_seed=0, progressbar=False)
     for predicted in (regressor.predict(new), *(each.predict(new)["estimate"] for each in results)):
         np.testing.assert_allclose(np.diff(logit(predicted))[::2], [0.02, -0.02], atol=0.005)

@@ -143,7 +143,7 @@ def test_the_normality_tests_of_a_small_fit_are_bootstrapped(written, engel):
         (
             "interval(lo, hi) ~ x",
             "--family rpgjsb2",
-            {"findings": "the underlying value", "residuals": "intervals cannot be simulated"},
+            {"findings": "the underlying value", "residuals": "bootstrap p-values"},
         ),
     ],
 )
@@ -206,7 +206,7 @@ def test_an_intercept_with_fractional_weights_and_a_point_mass(written, engel):
     figures = plt.get_fignums()
     page = written(model.fit(method="map"))
     assert "at a limit is the same for every case" in section(page, "the-model")
-    assert "weights must be whole numbers" in section(page, "residuals")
+    assert "bootstrap p-values" in section(page, "residuals")
     assert "percent against one column of all cases" in section(page, "quantile-curves")
     assert plt.get_fignums() == figures
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_pjsb as pj
-from tests.samples import grouped, scipy_logpdf, simulate, with_limits
+from tests.samples import grouped, simulate, with_limits
 
 SCORES = ["log_score", "crps", "pinball", "pit"]
 DATA = simulate(120).assign(part=np.tile(["a", "b", "c"], 40), w=np.tile([1, 2, 3, 1], 30))
@@ -24,10 +24,9 @@ def test_scores_equal_those_of_a_refit():
     model = pj.Model("y ~ x", DATA, weights="w")
     found = pj.cross_validate(model, "part", method="ml", q=[0.2, 0.7]).query("fold == 'a'")
     fit, held = without(model)
-    (a, b, nu, log_alpha), y = fit.theta, held["y"].to_numpy()
-    expected = scipy_logpdf(y, a + b * held["x"], nu, np.exp(log_alpha), 0.5, "logistic", "logit")
-    assert_allclose(found["log_score"], expected)
+    y = held["y"].to_numpy()
     law = fit.distribution(held)
+    assert_allclose(found["log_score"], law.logpdf(y))
     assert_allclose(found["pit"], law.cdf(y))
     assert_allclose(found["crps"], law.crps(y))
     losses = [np.maximum(q * (y - law.ppf(q)), (q - 1) * (y - law.ppf(q))) for q in (0.2, 0.7)]

@@ -124,7 +124,7 @@ def test_every_batch_has_one_blas_thread_and_the_caller_gets_its_own_back():
 def test_an_error_in_a_worker_reaches_the_caller(engel):
     model = pj.Model("share ~ income", engel.head(3))
     with ThreadPoolExecutor(1) as pool, pytest.raises(pj.DataError, match="only 3 rows"):
-        pj.select(model, executor=pool)
+        pj.select(model, method="ml", executor=pool)
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (False, False), (None, False)])

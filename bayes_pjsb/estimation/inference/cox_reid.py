@@ -6,9 +6,11 @@ linear mixed model the adjusted likelihood is REML's.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import log_ndtr, roots_hermitenorm
 
 from bayes_pjsb.arrays import Array, dense
@@ -89,13 +91,28 @@ class CoxReid:
         self._counts = np.ones(problem.cases) if weights is None else weights[0]
         # Priors and the smooths' penalties inform β too.
         where = self._beta.where
-        self._penalty = 0.0 if problem.penalty is None else problem.penalty.information[0][where][:, where]
+        size = self._beta.columns.shape[0]
+        self._penalty = np.zeros((size, size))
+        if problem.penalty is not None:
+            self._penalty = problem.penalty.information[0][where][:, where]
         groups = tuple(problem.layout.groups_of(BETA))
         self._groups = (
             GroupColumns.of(replace(problem.layout, groups=groups), problem.predictors) if groups else None
         )
-        size = self._beta.columns.shape[0]
         self.is_exact = problem.cases * size**2 * (problem.layout.size - size) <= _MOST_WORK
+
+    @cached_property
+    def _conditioned(self) -> tuple[Array, Array, Array]:
+        """X T and T′ (penalty) T for a T that makes them well conditioned, and T.
+
+        Sparse columns are not orthonormal, and with a year among them log det I_ββ would be too noisy to maximise.
+        """
+        X = dense(self._beta.columns).T
+        T = np.eye(X.shape[1])
+        if sparse.issparse(self._beta.columns):
+            T = np.linalg.inv(np.linalg.cholesky(X.T @ X + self._penalty)).T
+            X = X @ T
+        return X, T.T @ self._penalty @ T, T
 
     def _precisions(self, point: Array) -> _Precisions:
         problem = self._problem
@@ -143,7 +160,8 @@ class CoxReid:
         if not self.is_exact:
             return self._with_equal_leverages(W)
         w = W.values[:, None]
-        X = residuals = dense(self._beta.columns).T
+        X, penalty, to_point = self._conditioned
+        residuals = X
         groups = self._groups
         if groups is not None:
             loadings = groups.loadings(point)
@@ -151,7 +169,7 @@ class CoxReid:
             H = Precision(groups, loadings, Derivatives(W.values, {}, {(BETA.name, BETA.name): -W.values}))
             C = H.solve(A.T @ (w * X))
             residuals = X - A @ C
-        factor = np.linalg.cholesky(X.T @ (w * residuals) + self._penalty)
+        factor = np.linalg.cholesky(X.T @ (w * residuals) + penalty)
         root = np.linalg.inv(factor).T
         Q = residuals @ root
         WQ = w * Q
@@ -185,7 +203,8 @@ class CoxReid:
         flat = stacked.reshape(len(stacked), -1)
         value = -np.log(factor.diagonal()).sum()
         score = -0.5 * np.trace(stacked, axis1=1, axis2=2)
-        return Expansion(positions, value, score, 0.5 * (traces - flat @ flat.T), root, stacked, leverages)
+        information = 0.5 * (traces - flat @ flat.T)
+        return Expansion(positions, value, score, information, to_point @ root, stacked, leverages)
 
     def __call__(self, points: Array) -> Evaluation:
         count, size = points.shape

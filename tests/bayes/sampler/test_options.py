@@ -102,7 +102,7 @@ def test_a_saved_posterior_refits_with_its_settings(engel_posterior, monkeypatch
         raise Reached(settings)
 
     options = {"tune": 77, place: {"target_accept": 0.7, "max_treedepth": 3}}
-    replace(engel_posterior, _options=options).save(tmp_path / "posterior.pjsb")
+    with_state(engel_posterior, options=options).save(tmp_path / "posterior.pjsb")
     monkeypatch.setattr(nutpie, "sample", sample)
     with pytest.raises(Reached) as reached:
         pj.load(tmp_path / "posterior.pjsb").exact_elpd(0)

@@ -261,7 +261,7 @@ def test_tested_residuals_are_standard_normal_though_fitted_ones_are_too_small(t
 
 
 def test_a_correlation_at_its_limit_has_no_standard_error():
-    fit = pj.Model("y ~ x + (1 + x | g)", grouped(40, 6)).fit()
+    fit = pj.Model("y ~ x + (1 + x | g)", grouped(40, 6)).fit(small_sample=False)
     name = "corr_beta_g[Intercept, x]"
     assert abs(fit.params[name]) == pytest.approx(1)
     assert np.isnan(fit.bse[name]) and fit.bse.drop(name).notna().all()

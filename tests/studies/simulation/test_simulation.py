@@ -69,7 +69,7 @@ def test_each_replicate_is_what_a_user_would_get_from_that_sample(changes, prior
     for member, u in enumerate(samples.response.middle):
         sample = cell.fitted.replace(data=rows.assign(y=10 * samples.family.from_link(u)), weights=None)
         for method, ours in zip(["ml", "map"], found[:, :, member], strict=True):
-            fit = sample.fit(method)
+            fit = sample.fit(method, small_sample=False)
             theirs = np.column_stack([fit.params, fit.conf_int(0.9), fit.bse]).T
             np.testing.assert_allclose(ours[:, :4], theirs, atol=1e-6)
             if changes:
