@@ -14,6 +14,7 @@ from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.specification import Specification
+from bayes_pjsb.family.parameters import Parameter
 from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
 
 _LARGEST = SMOOTH_BASIS[1]
@@ -28,13 +29,22 @@ class _Pattern(NamedTuple):
     excess: float
 
 
-def _scores(spec: Specification, estimate: Estimate) -> dict[str, Array]:
-    """The derivative of one copy of each case's log-likelihood by each predictor."""
+def _scores(spec: Specification, estimate: Estimate, parameter: Parameter) -> tuple[Array, Array]:
+    """The derivative of one copy of each case's log-likelihood by a predictor, and the least variance that it has.
+
+    Where no case of a band is at a limit, or all are censored, the scores are small and alike, and their squares say
+    nothing of their variance. For such discrete outcomes the information does.
+    """
     point = spec.problem.whiten(estimate.theta)
-    if not spec.layout.groups:
-        return spec.problem.derivatives(point[None]).first
-    weighted = find_modes(spec.problem, point).derivatives.first
-    return {name: values / spec.design.counts for name, values in weighted.items()}
+    if spec.layout.groups:
+        found = find_modes(spec.problem, point).derivatives
+        copies = spec.design.counts
+    else:
+        found = spec.problem.derivatives(point[None])
+        copies = np.ones(1)
+    name = parameter.name
+    discrete = ~spec.design.response.exact | (parameter.mass is not None)
+    return found.first[name][0] / copies, -np.ravel(found.second[name, name]) * discrete / copies
 
 
 def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
@@ -46,7 +56,13 @@ def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
 
 
 def _pattern(
-    block: SmoothBlock, estimate: Estimate, scores: Array, units: Array, counts: Array, bands: int
+    block: SmoothBlock,
+    estimate: Estimate,
+    scores: Array,
+    least: Array,
+    units: Array,
+    counts: Array,
+    bands: int,
 ) -> _Pattern:
     """A score test of lack of fit: if the curve is right, the scores in each band of the variable sum to about 0."""
     rows = np.flatnonzero(block.term.multiplier)
@@ -59,7 +75,8 @@ def _pattern(
     # The cases of one unit add up before they are squared.
     cell = pd.factorize(units[rows] * bands + band)[0]
     together = np.where(units[rows] < 0, scores, np.bincount(cell, weights * scores)[cell])
-    variances = np.bincount(band, weights * scores * together)
+    floors = np.bincount(band, weights * (least * block.term.multiplier**2)[rows])
+    variances = np.maximum(np.bincount(band, weights * scores * together), floors)
     filled = variances > 0
     df = filled.sum() - 2 - estimate.basis_edf[block.where].sum()
     if df < 1:
@@ -75,13 +92,13 @@ def _patterns(
     blocks = [block for block in spec.layout.smooths if block.term.smoothness is None and block.term.names]
     if estimate.failure or not blocks:
         return
-    scores = _scores(spec, estimate)
+    scores = {each: _scores(spec, estimate, each) for each in {block.parameter for block in blocks}}
     for block in blocks:
         if len(np.unique(block.term.x[block.term.multiplier != 0])) > block.term.k:
-            own = scores[block.parameter.name][0]
+            own = scores[block.parameter]
             units = _units(spec, block.term.x, clusters)
-            wide = _pattern(block, estimate, own, units, spec.design.counts, 2 * block.term.k)
-            narrow = _pattern(block, estimate, own, units, spec.design.counts, 4 * block.term.k)
+            wide = _pattern(block, estimate, *own, units, spec.design.counts, 2 * block.term.k)
+            narrow = _pattern(block, estimate, *own, units, spec.design.counts, 4 * block.term.k)
             yield block, wide, narrow
 
 

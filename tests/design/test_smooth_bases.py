@@ -133,3 +133,16 @@ def test_beside_its_deviation_a_smooth_is_the_curve_at_the_mean_of_by():
     assert np.ptp(at_mean - shared["estimate"]) < 1e-8
     assert np.ptp(a_year_on - at_mean - deviation["estimate"]) < 1e-8
     assert np.abs(expit(at_mean) - expit(np.sin(shared["x"]))).max() < 0.05
+
+
+@pytest.mark.parametrize("kind", ["rare mass", "censored stretch"])
+def test_a_band_with_one_outcome_is_no_sign_of_a_small_basis(kind):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 2000)
+    y = pj.rpgjsb1(eta=x, delta=6, alpha=1).rvs(random_state=rng)
+    if kind == "rare mass":
+        model = pj.Model("y ~ x | 1 | s(x)", {"x": x, "y": np.where(rng.uniform(size=2000) < 0.01, 1, y)})
+    else:
+        model = pj.Model("y ~ s(x)", {"x": x, "y": y}, censor=(0.5, None))
+    fit = model.fit()
+    assert fit.warnings == () and fit.smooths["k"].item() == 10
