@@ -129,7 +129,7 @@ class Basis:
         coefficients -= line @ np.linalg.lstsq(design @ line, design @ coefficients)[0]
         if axis.scale is not None:
             # A line on a stretched axis is a curve in x, and the smoothest one.
-            size = np.linalg.norm(design @ coefficients, 2) / np.linalg.qr(design @ line, "r")[1, 1]
+            size = np.linalg.norm(design @ coefficients, 2) / np.linalg.qr(design @ line).R[1, 1]
             coefficients = np.column_stack([_STRETCHED_LINE * size * line[:, 1], coefficients])
 
         straight = np.column_stack([np.ones(len(values)), axis.share(values)]) * root_shares

@@ -194,7 +194,7 @@ class Uncertainty:
             for each in summands():
                 for position, quantity in enumerate(quantities):
                     needs = self._needs_draws(self._delta, quantity, each.population, twice)
-                    touched = each.mixing[:, needs].any(axis=1)
+                    touched = np.asarray(each.mixing[:, needs].any(axis=1))
                     drawn[each.key, position] = drawn.get((each.key, position), False) | touched
                     if not needs.all():
                         add(linear, self._delta, each, position)

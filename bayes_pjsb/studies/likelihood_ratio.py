@@ -151,7 +151,7 @@ def adjusted_pvalue(statistic: float, small: Fit, large: Fit) -> float:
     if np.abs(subspace.fixed[:, problem.predictors[NU.name].where]).max() > 1e-6:
         scaled = _adjusted_ratio(large, subspace)
     else:
-        factor = np.linalg.qr((matrix @ large.state.approximation.root).T, "r").T
+        factor = np.linalg.qr((matrix @ large.state.approximation.root).T).R.T
         r = np.sum(np.linalg.solve(factor, matrix @ large.state.estimate.root) ** 2) / q
         scaled = statistic * min(r, 1.0)
     return float(fdtrc(q, d, np.expm1(scaled / d) * d / q))

@@ -138,7 +138,7 @@ class Approximation:
         if self.satterthwaite is None:
             return self.df
         # The test is a sum of squared t statistics, of combinations that are independent.
-        white = np.linalg.pinv(np.linalg.qr((gradients @ self.root[: gradients.shape[1]]).T, "r").T)
+        white = np.linalg.pinv(np.linalg.qr((gradients @ self.root[: gradients.shape[1]]).T).R.T)
         df = self.errors(white @ gradients).df
         if df.min() <= 2:
             return float(df.min())

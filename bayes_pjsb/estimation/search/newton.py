@@ -163,7 +163,8 @@ def newton(objective: Objective, start: Array, replicates: Array, rules: Rules) 
         # stay long.
         gain = (step * here.score).sum(axis=1)
         level = gain < 0.1 * rules.tolerance**2 * rules.size
-        stopped = ((points[live] < rules.lower) | (points[live] > rules.upper)).any(axis=1)
+        outside = (points[live] < rules.lower) | (points[live] > rules.upper)
+        stopped = np.asarray(outside.any(axis=1))
         if level.any():
             length = _relative_length(step, here.information, rules)
             stalls[live] += level & (length > 0.8 * last_length[live])
