@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
 _LARGEST = SMOOTH_BASIS[1]
 # A smooth that uses this share of its basis's degrees of freedom is limited more by the basis than by its penalty.
 _SATURATED = 0.75
+# The p-values of a pattern at which a basis is doubled: at first, and after a doubling that gained nothing.
+_SUSPECT = 1e-3
+_PLAIN = 1e-6
+# A larger basis is kept only if it lowers AIC by more than twice this.
+_LEAST_GAIN = 0.5
 
 
 class _Pattern(NamedTuple):
@@ -55,30 +61,21 @@ def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
     return np.where(response.exact, pd.factorize(x + 1j * response.lower)[0], -1)
 
 
-def _pattern(
-    block: SmoothBlock,
-    estimate: Estimate,
-    scores: Array,
-    least: Array,
-    units: Array,
-    counts: Array,
-    bands: int,
-) -> _Pattern:
+def _bands(x: Array, weights: Array, count: int) -> Array:
+    """Each case's band, of `count` that hold equal numbers of cases."""
+    levels = np.linspace(0, 1, count + 1)[1:-1]
+    return np.asarray(np.quantile(x, levels, weights=weights, method="inverted_cdf").searchsorted(x))
+
+
+def _pattern(band: Array, scores: Array, least: Array, units: Array, weights: Array, edf: float) -> _Pattern:
     """A score test of lack of fit: if the curve is right, the scores in each band of the variable sum to about 0."""
-    rows = np.flatnonzero(block.term.multiplier)
-    x = block.term.x[rows]
-    weights = counts[rows]
-    scores = (scores * block.term.multiplier)[rows]
-    levels = np.linspace(0, 1, bands + 1)[1:-1]
-    band = np.quantile(x, levels, weights=weights, method="inverted_cdf").searchsorted(x)
     sums = np.bincount(band, weights * scores)
     # The cases of one unit add up before they are squared.
-    cell = pd.factorize(units[rows] * bands + band)[0]
-    together = np.where(units[rows] < 0, scores, np.bincount(cell, weights * scores)[cell])
-    floors = np.bincount(band, weights * (least * block.term.multiplier**2)[rows])
-    variances = np.maximum(np.bincount(band, weights * scores * together), floors)
+    cell = pd.factorize(units * (band.max() + 1) + band)[0]
+    together = np.where(units < 0, scores, np.bincount(cell, weights * scores)[cell])
+    variances = np.maximum(np.bincount(band, weights * scores * together), np.bincount(band, weights * least))
     filled = variances > 0
-    df = filled.sum() - 2 - estimate.basis_edf[block.where].sum()
+    df = filled.sum() - 2 - edf
     if df < 1:
         return _Pattern(1.0, 0.0)
     statistic = np.sum(sums[filled] ** 2 / variances[filled])
@@ -94,22 +91,34 @@ def _patterns(
         return
     scores = {each: _scores(spec, estimate, each) for each in {block.parameter for block in blocks}}
     for block in blocks:
-        if len(np.unique(block.term.x[block.term.multiplier != 0])) > block.term.k:
-            own = scores[block.parameter]
-            units = _units(spec, block.term.x, clusters)
-            wide = _pattern(block, estimate, *own, units, spec.design.counts, 2 * block.term.k)
-            narrow = _pattern(block, estimate, *own, units, spec.design.counts, 4 * block.term.k)
-            yield block, wide, narrow
+        term = block.term
+        rows = np.flatnonzero(term.multiplier)
+        if len(pd.unique(term.x[rows])) <= term.k:
+            continue
+        own, least = scores[block.parameter]
+        weights = spec.design.counts[rows]
+        test = partial(
+            _pattern,
+            scores=(own * term.multiplier)[rows],
+            least=(least * term.multiplier**2)[rows],
+            units=_units(spec, term.x, clusters)[rows],
+            weights=weights,
+            edf=estimate.basis_edf[block.where].sum(),
+        )
+        narrow = _bands(term.x[rows], weights, 4 * term.k)
+        yield block, test(narrow // 2), test(narrow)
 
 
-def _doubled(spec: Specification, estimate: Estimate, clusters: Array | None) -> dict[str, dict[str, Basis]]:
+def _doubled(
+    spec: Specification, estimate: Estimate, clusters: Array | None, level: float
+) -> dict[str, dict[str, Basis]]:
     """A basis of twice the size for each smooth that may need one, and whose k the formula leaves open."""
     bases: dict[str, dict[str, Basis]] = {}
     room = COLUMNS - sum(block.term.k for block in spec.layout.smooths)
     for block, wide, narrow in _patterns(spec, estimate, clusters):
         term = block.term
         saturated = estimate.basis_edf[block.where].mean() > _SATURATED
-        suspect = min(wide.pvalue, narrow.pvalue) < 1e-3 or (saturated and wide.pvalue < 0.2)
+        suspect = min(wide.pvalue, narrow.pvalue) < level or (saturated and wide.pvalue < 0.2)
         if suspect and term.written.k is None and term.k < min(_LARGEST, room):
             larger = term.rebuilt(min(2 * term.k, _LARGEST), spec.design.counts)
             if larger.size > term.basis.size:
@@ -127,14 +136,14 @@ def grow_bases(
     """The best fit by AIC of those that double the suspect bases again and again, starting from this one."""
     best_spec = spec
     best = estimate
-    bases = _doubled(spec, estimate, clusters)
+    bases = _doubled(spec, estimate, clusters, _SUSPECT)
     while bases:
         spec = replace(spec, design=spec.design.with_bases(bases))
         estimate = refit(spec)
-        if not estimate.failure and estimate.llf - estimate.edf > best.llf - best.edf:
+        if not estimate.failure and estimate.llf - estimate.edf > best.llf - best.edf + _LEAST_GAIN:
             best_spec = spec
             best = estimate
-        bases = _doubled(spec, estimate, clusters)
+        bases = _doubled(spec, estimate, clusters, _SUSPECT if best is estimate else _PLAIN)
     return best_spec, best
 
 
