@@ -15,7 +15,6 @@ from bayes_pjsb.design.splines import Basis
 from bayes_pjsb.estimation.estimate import Estimate
 from bayes_pjsb.estimation.mixed.modes import find_modes
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.parameters import Parameter
 from bayes_pjsb.formula.limits import COLUMNS, SMOOTH_BASIS
 
 _LARGEST = SMOOTH_BASIS[1]
@@ -35,8 +34,8 @@ class _Pattern(NamedTuple):
     excess: float
 
 
-def _scores(spec: Specification, estimate: Estimate, parameter: Parameter) -> tuple[Array, Array]:
-    """The derivative of one copy of each case's log-likelihood by a predictor, and the least variance that it has.
+def _scores(spec: Specification, estimate: Estimate) -> dict[str, tuple[Array, Array]]:
+    """The derivative of one copy of each case's log-likelihood by each predictor, and the least variance that it has.
 
     Where no case of a band is at a limit, or all are censored, the scores are small and alike, and their squares say
     nothing of their variance. For such discrete outcomes the information does.
@@ -48,9 +47,12 @@ def _scores(spec: Specification, estimate: Estimate, parameter: Parameter) -> tu
     else:
         found = spec.problem.derivatives(point[None])
         copies = np.ones(1)
-    name = parameter.name
-    discrete = ~spec.design.response.exact | (parameter.mass is not None)
-    return found.first[name][0] / copies, -np.ravel(found.second[name, name]) * discrete / copies
+    scores = {}
+    for parameter in {block.parameter for block in spec.layout.smooths}:
+        name = parameter.name
+        discrete = ~spec.design.response.exact | (parameter.mass is not None)
+        scores[name] = found.first[name][0] / copies, -np.ravel(found.second[name, name]) * discrete / copies
+    return scores
 
 
 def _units(spec: Specification, x: Array, clusters: Array | None) -> Array:
@@ -89,13 +91,13 @@ def _patterns(
     blocks = [block for block in spec.layout.smooths if block.term.smoothness is None and block.term.names]
     if estimate.failure or not blocks:
         return
-    scores = {each: _scores(spec, estimate, each) for each in {block.parameter for block in blocks}}
+    scores = _scores(spec, estimate)
     for block in blocks:
         term = block.term
         rows = np.flatnonzero(term.multiplier)
         if len(pd.unique(term.x[rows])) <= term.k:
             continue
-        own, least = scores[block.parameter]
+        own, least = scores[block.parameter.name]
         weights = spec.design.counts[rows]
         test = partial(
             _pattern,
