@@ -28,8 +28,8 @@ def true(x: np.ndarray | float, effect: np.ndarray | float = 0.0) -> Frozen:
     return pj.rpgjsb1(eta=a + b * x + effect, delta=np.exp(c + d * x), alpha=np.exp(log_alpha))
 
 
-def holds(table: pd.DataFrame, truth: object) -> float:
-    return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
+def holds(table: pd.DataFrame | pd.Series, truth: object) -> float:
+    return float(np.mean((table["lower"] <= truth) & (truth <= table["upper"])))
 
 
 def _plain(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> dict[str, float]:

@@ -17,6 +17,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, roots_hermitenorm
 
 import bayes_pjsb as pj
+from benchmarks.coverage import holds
 
 SLOPES = np.array([0.4, -0.3, 0.2, 0.0, 0.0])
 GROUP_SD = 0.5
@@ -53,10 +54,6 @@ class Design(NamedTuple):
 
     def label(self, unit: str) -> str:
         return f"{self.size} {unit}, {self.kernel}, {self.response}"
-
-
-def holds(table: pd.DataFrame | pd.Series, truth: object) -> float:
-    return float(np.mean((table["lower"] <= truth) & (truth <= table["upper"])))
 
 
 def _in_range(design: Design, distribution: pj.Predictive, cdf: Callable) -> float:

@@ -187,6 +187,11 @@ class Layout:
         places = (self.slices[parameter.name], *smooths)
         return np.concatenate([np.arange(at.start, at.stop) for at in places])
 
+    @property
+    def diagonals(self) -> Array:
+        """Where θ has the diagonal of each group term's Λ."""
+        return np.array([position for block in self.groups for position in block.diagonal], dtype=int)
+
     def groups_of(self, parameter: Parameter) -> Iterator[GroupBlock]:
         return (block for block in self.groups if block.parameter is parameter)
 

@@ -178,7 +178,7 @@ def diagnose(spec: Specification, problem: Problem, point: Whitened) -> Diagnosi
     # The start's δ is of the order of exp(1 / α), and its square overflows.
     if family.steep and not family.log_concave and not np.all(distribution.continuous.log_delta < 300):
         return Diagnosis(
-            f"At q = {family.q:g} RPGJSB2 fixes α at {-np.log2(family.q):.2g}, which makes the tail of the "
+            f"At q = {family.q:g} RPGJSB2 fixes α at {family.fixed_alpha:.2g}, which makes the tail of the "
             f"{family.kernel} kernel too heavy to compute",
             "Use another kernel, or fit the median and predict this quantile",
         )

@@ -41,6 +41,11 @@ class Family:
         return LOG_ALPHA in FAMILIES[self.name]
 
     @property
+    def fixed_alpha(self) -> float:
+        """The α that RPGJSB2 has at this q."""
+        return float(-np.log2(self.q))
+
+    @property
     def log_concave(self) -> bool:
         """Whether the kernel is log-concave. If not, the likelihood may have several maxima."""
         return KERNELS[self.kernel].log_concave

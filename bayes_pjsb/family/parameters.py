@@ -101,13 +101,14 @@ NU = Parameter(
     prior=lambda m, s: DefaultPrior(-np.log(s), 2.5, 1.0, 0.5),
     start=lambda guess: guess.log_delta,
 )
+LOG_ALPHA_PRIOR_SD = 1.5
 LOG_ALPHA = Parameter(
     "log_alpha",
     "log α",
     "Shape (log α)",
     "shape",
     # Data say little about how the shape varies, so its slopes are shrunk firmly.
-    prior=lambda m, s: DefaultPrior(0.0, 1.5, 0.25, 0.25),
+    prior=lambda m, s: DefaultPrior(0.0, LOG_ALPHA_PRIOR_SD, 0.25, 0.25),
     start=lambda guess: guess.log_alpha,
     limits=(-12.0, 25.0),
 )

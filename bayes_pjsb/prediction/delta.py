@@ -105,7 +105,7 @@ class DeltaMethod:
         leading = [
             j for each in predictors if each.parameter.mass is not None for j in np.r_[each.where][::-1]
         ]
-        leading += [j for block in layout.groups for j in block.diagonal]
+        leading += list(layout.diagonals)
         order = [*leading, *np.setdiff1d(np.arange(layout.size), leading)[::-1]]
         # In whitened coordinates and from the last, so that the points depend on no variable's origin or unit, nor on
         # whether rows are weighted or repeated.

@@ -16,10 +16,10 @@ from bayes_pjsb.estimation.fitting import find_estimate, laplace_llf, maximised_
 from bayes_pjsb.estimation.problem import Problem
 from bayes_pjsb.estimation.search.newton import newton
 from bayes_pjsb.estimation.search.optimum import ONLY, objective_of, rules_for
-from bayes_pjsb.family.parameters import LOG_ALPHA, NU
+from bayes_pjsb.family.parameters import LOG_ALPHA, LOG_ALPHA_PRIOR_SD, NU
 from bayes_pjsb.threads import one_blas_thread
 
-_SHAPE_PRECISION = LOG_ALPHA.prior(np.zeros(1), np.ones(1)).intercept_sd ** -2
+_SHAPE_PRECISION = LOG_ALPHA_PRIOR_SD**-2
 
 
 class _Maximum(NamedTuple):
@@ -39,7 +39,7 @@ def _with_shape_prior(fit: Fit) -> _Maximum:
     shape = problem.predictors.get(LOG_ALPHA.name)
     estimate = fit.state.estimate
     if shape is None:
-        log_alpha = np.log(-np.log2(spec.family.q))
+        log_alpha = np.log(spec.family.fixed_alpha)
         is_maximum = fallback is None
     else:
         mean = (
@@ -108,7 +108,7 @@ def _subspace(small: Fit, large: Fit) -> _Subspace:
     outer = large.state.problem
     point = outer.whiten(large.state.approximation.theta)
     values = inner.values(small.state.point[None])
-    values.setdefault(LOG_ALPHA.name, np.log(-np.log2(inner.family.q)))
+    values.setdefault(LOG_ALPHA.name, np.log(inner.family.fixed_alpha))
     spans = []
     for name, predictor in outer.predictors.items():
         columns = dense(predictor.columns).T

@@ -19,7 +19,7 @@ from bayes_pjsb.estimation.penalties import link_moments
 from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened
 from bayes_pjsb.estimation.search.optimum import search
 from bayes_pjsb.estimation.specification import Specification
-from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, NU
+from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, LOG_ALPHA_PRIOR_SD, NU
 from bayes_pjsb.priors.defaults import default_normals
 from bayes_pjsb.threads import one_blas_thread
 
@@ -52,11 +52,6 @@ def _with_term(problem: Problem, term: Callable[[Array], Evaluation]) -> Problem
     assert penalty is not None
     other = term if penalty.other is None else partial(_sum_of, [penalty.other, term])
     return replace(problem, penalty=replace(penalty, other=other))
-
-
-def _diagonals(problem: Problem) -> Array:
-    """Where a point has the diagonal of each group term's Λ."""
-    return np.array([position for block in problem.layout.groups for position in block.diagonal], dtype=int)
 
 
 def _effect_scales(spec: Specification) -> Array:
@@ -95,18 +90,17 @@ def _away_from_zero(spec: Specification, problem: Problem) -> Problem:
     layout = spec.layout
     if not problem.has_priors:
         problem = problem.penalised(np.eye(layout.size)[layout.coefficients :], _effect_scales(spec) ** -2)
-    return _with_term(problem, partial(_repulsion, _diagonals(problem)))
+    return _with_term(problem, partial(_repulsion, problem.layout.diagonals))
 
 
 def _has_loose_shape(problem: Problem, root: Array) -> bool:
     """Whether the data say less of log α than its default prior does, so that no normal curve describes it."""
     shape = problem.predictors.get(LOG_ALPHA.name)
-    prior_sd = LOG_ALPHA.prior(np.zeros(1), np.ones(1)).intercept_sd
-    return shape is not None and bool(standard_errors(root[shape.where]).max() > prior_sd)
+    return shape is not None and bool(standard_errors(root[shape.where]).max() > LOG_ALPHA_PRIOR_SD)
 
 
 def _has_sd_near_zero(problem: Problem, point: Array, root: Array) -> bool:
-    diagonals = _diagonals(problem)
+    diagonals = problem.layout.diagonals
     return bool(np.any(np.abs(point[diagonals]) < standard_errors(root[diagonals])))
 
 
@@ -128,7 +122,7 @@ def _maximum(
 ) -> tuple[Problem, Whitened, Array] | None:
     """The problem, with the priors that it needs to have a regular maximum; that maximum; and its root."""
     start = problem.whiten(estimate.theta)
-    diagonals = _diagonals(problem)
+    diagonals = problem.layout.diagonals
     if diagonals.size:
         # At zero the slope in an SD vanishes, so a search could not leave.
         least = 0.1 * _effect_scales(spec)[diagonals - spec.layout.coefficients]

@@ -122,7 +122,7 @@ class CoxReid:
         shape = problem.predictors.get(LOG_ALPHA.name)
         first = 2 * dense(spread.columns)
         if shape is None:
-            log_c = _log_information(kernel, np.log(-np.log2(problem.family.q)))
+            log_c = _log_information(kernel, np.log(problem.family.fixed_alpha))
             values = self._counts * np.exp(log_values + log_c)
             return _Precisions(values, np.r_[spread.where], first, 0 * first, np.zeros(1))
         below, log_c, above = _log_information(
