@@ -32,6 +32,8 @@ TRUTHS = {
     "hill": ("s(x, z)", lambda x, z: 2 * np.exp(-((x - 0.4) ** 2 + (z - 0.6) ** 2) / 0.08)),
     "ridge": ("s(x, z)", lambda x, z: np.sin(4 * (x + z))),
     "ripples": ("s(x, z)", lambda x, z: np.sin(20 * x) * np.cos(6 * z)),
+    "peak": ("s(x, z)", lambda x, z: 2.5 * np.exp(-((x - 0.6) ** 2 + (z - 0.35) ** 2) / 0.015)),
+    "ring": ("s(x, z)", lambda x, z: np.cos(12 * np.hypot(x - 0.5, z - 0.5))),
     "cylinder": ("s(x, z, period=(1, None))", lambda x, z: z * np.sin(2 * np.pi * (x + z / 3))),
     "torus": (
         "s(x, z, period=(1, 1))",
@@ -122,9 +124,9 @@ def agreement() -> None:
         )
 
 
-def coverage(samples: int = 30) -> None:
+def coverage(samples: int = 100) -> None:
     for name, (terms, _) in TRUTHS.items():
-        for rows in (150, 1000):
+        for rows in (50, 150, 1000):
             shares = []
             for seed in range(samples):
                 data = simulated(name, rows, seed)

@@ -111,7 +111,10 @@ def build_design(
     masses = check_sample(reader, y, response, frame)
 
     written = {"quantile": CONSTANT, "dispersion": CONSTANT, **formula.parts}
-    encoders = {name: PartEncoder(part, frame, w, bases.get(name, {})) for name, part in written.items()}
+    encoders = {
+        name: PartEncoder(part, frame, w, bases.get(name, {}), fine=name == "quantile")
+        for name, part in written.items()
+    }
     implied_masses = bool(masses) and "boundary" not in written
     if implied_masses:
         fewest = min(rows_behind(response, mass, w) for mass in masses)

@@ -198,6 +198,13 @@ class Layout:
         places = (self.slices[parameter.name], *smooths)
         return np.concatenate([np.arange(at.start, at.stop) for at in places])
 
+    def penalties(self, smoothness: Array) -> Array:
+        """The λ of each entry of θ, given that of each smooth. It is 0 for the entries of no smooth."""
+        penalties = np.zeros(self.size)
+        for block, value in zip(self.smooths, smoothness, strict=True):
+            penalties[block.where] = value
+        return penalties
+
     @property
     def diagonals(self) -> Array:
         """Where θ has the diagonal of each group term's Λ."""

@@ -77,16 +77,22 @@ class Part(Term):
 class PartEncoder:
     """The encoder of one part of the formula. It learns from `frame`, and can then encode any rows.
 
-    `part` is that of the model's rows. `bases` has those that its smooths are to use, by their names.
+    `part` is that of the model's rows. `bases` has those that its smooths are to use, by their names. Its other
+    surfaces start with a finer basis if it is to be `fine`.
     """
 
     def __init__(
-        self, formula: FormulaPart, frame: pd.DataFrame, weights: Array | None, bases: Mapping[str, Basis]
+        self,
+        formula: FormulaPart,
+        frame: pd.DataFrame,
+        weights: Array | None,
+        bases: Mapping[str, Basis],
+        fine: bool = False,
     ):
         self._formula = formula
         self.fixed = Encoder(formula.terms, frame)
         self._groups = [Encoder(group.terms, frame, fixed=False) for group in formula.groups]
-        self._smooths = [SmoothEncoder(term, frame, weights, bases) for term in formula.smooths]
+        self._smooths = [SmoothEncoder(term, frame, weights, bases, fine) for term in formula.smooths]
         self._state: dict[str, Any] = {}
         self.part = self._complete(self.fixed.matrix, frame)
 

@@ -1,6 +1,7 @@
 """A formula's s(x) or s(x, z) as columns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -9,22 +10,34 @@ import pandas as pd
 
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.encoding import evaluate_numbers
-from bayes_pjsb.design.splines import FIRST_SIZE, FIRST_SURFACE_SIZE, Axis, Basis, smooth_basis
+from bayes_pjsb.design.splines import FIRST_SIZE, Axis, Basis, smooth_basis
 from bayes_pjsb.design.terms import Smooth
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.formula.limits import check_width
 from bayes_pjsb.formula.smooths import SmoothTerm
 from bayes_pjsb.tables import is_label, label_text
 
+# The least k that each variable of a surface starts from, and the greatest for a coarse and for a fine surface.
+_LEAST, _COARSE, _FINE = 5, 8, 12
+# A surface starts fine for at most so many levels of `by`, and so many rows: more rows would show the need.
+_MOST_FINE_LEVELS = 2
+_MOST_FINE_ROWS = 30_000
+
 
 class SmoothEncoder:
     """The encoder of s(x): one smooth, or one for each level of a factor `by`.
 
-    It learns each spline basis from `frame`, unless `bases` has one under the smooth's name.
+    It learns each spline basis from `frame`, unless `bases` has one under the smooth's name. `fine` asks for
+    the finer first basis of a surface.
     """
 
     def __init__(
-        self, term: SmoothTerm, frame: pd.DataFrame, weights: Array | None, bases: Mapping[str, Basis]
+        self,
+        term: SmoothTerm,
+        frame: pd.DataFrame,
+        weights: Array | None,
+        bases: Mapping[str, Basis],
+        fine: bool,
     ):
         self._term = term
         self._state: dict[str, Any] = {}
@@ -47,8 +60,13 @@ class SmoothEncoder:
         self._levels: list[str | None] = [None]
         if self._factor is not None:
             self._levels = list(map(label_text, pd.factorize(frame[self._factor], sort=True)[1]))
-        first = FIRST_SURFACE_SIZE if term.is_surface else FIRST_SIZE
-        size = prod(variable.k or first for variable in term.variables)
+        variables = list(term.variables)
+        if term.is_surface:
+            fine = fine and len(self._levels) <= _MOST_FINE_LEVELS and len(frame) <= _MOST_FINE_ROWS
+            cases = len(frame) if weights is None else weights.sum()
+            first = int(np.clip(np.sqrt(cases / len(self._levels)), _LEAST, _FINE if fine else _COARSE))
+            variables = [replace(each, k=each.k or first) for each in variables]
+        size = prod(variable.k or FIRST_SIZE for variable in variables)
         check_width(len(self._levels) * size, len(frame), f"s({term.variable_name})")
         x = self._x(frame)
         for variable, values in zip(term.variables, x.T, strict=True):
@@ -59,8 +77,7 @@ class SmoothEncoder:
                 )
         counts = np.ones(len(frame)) if weights is None else weights
         self._bases = [
-            bases.get(term.name(level))
-            or smooth_basis(x, by, counts, term.variables, self._origin(by, counts))
+            bases.get(term.name(level)) or smooth_basis(x, by, counts, variables, self._origin(by, counts))
             for level, by in zip(self._levels, self._by(frame), strict=True)
         ]
 

@@ -10,9 +10,8 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.formula.smooths import Piece, Role, Variable
 
-# The k that a basis starts from, unless the formula gives one.
+# The k that a curve's basis starts from, unless the formula gives one.
 FIRST_SIZE = 10
-FIRST_SURFACE_SIZE = 8
 # A variable is skewed if its central 95% reach this many times as far to one side of the median as to the other,
 # and a value is far out at this many interquartile ranges from it. Whole numbers cannot tie with either.
 _SKEWED = 2.000001
@@ -309,6 +308,5 @@ def smooth_basis(
         axis = Axis.cyclic(values, period) if period else Axis.of(values, weights, reach)
         # A stretched axis spends knots on both ends, where there are few rows.
         first = FIRST_SIZE if axis.scale is None else 2 * FIRST_SIZE
-        k = variable.k or (FIRST_SURFACE_SIZE if is_surface else first)
-        margins.append(Margin.of(values, weights, k, axis, natural=is_surface))
+        margins.append(Margin.of(values, weights, variable.k or first, axis, natural=is_surface))
     return Basis(tuple(margins), by_origin, float(np.sqrt(np.average(squares, weights=counts[rows]))))

@@ -59,7 +59,7 @@ class Estimate:
         """The estimate with its sandwich covariance."""
         if self.failure:
             return self
-        sandwich = sandwich_root(problem, self.theta, self.root, self.smoothness, dependence)
+        sandwich = sandwich_root(problem, self.theta, self.root, self.penalties, dependence)
         return replace(self, sandwich=sandwich, df=dependence.df)
 
     @property
@@ -71,11 +71,16 @@ class Estimate:
         return float(np.sum(np.linalg.solve(self.root, self.sandwich) ** 2) - penalised)
 
     @property
+    def penalties(self) -> Array:
+        return self.layout.penalties(self.smoothness)
+
+    @property
     def basis_edf(self) -> Array:
         """Each basis coefficient's effective degrees of freedom, 1 − λ V; and 1 for the other entries of θ."""
+        penalties = self.penalties
+        own = penalties > 0
         edf = np.ones(len(self.theta))
-        for block, value in zip(self.layout.smooths, self.smoothness, strict=True):
-            edf[block.where] -= value * (self.root[block.where] ** 2).sum(axis=1)
+        edf[own] -= penalties[own] * (self.root[own] ** 2).sum(axis=1)
         return edf
 
     @property

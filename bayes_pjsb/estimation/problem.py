@@ -237,3 +237,9 @@ class Problem:
         if response.all_exact or response.placed.all():
             return response.middle, self.weights
         return response.middle, np.where(response.placed, 1.0 if self.weights is None else self.weights, 0.0)
+
+    @cached_property
+    def interior_total(self) -> float:
+        """The number of cases between the limits, counting weights, in a problem of one replicate."""
+        weights = self.interior()[1]
+        return self.cases if weights is None else float(weights.sum())

@@ -97,7 +97,7 @@ def test_a_fit_can_be_pickled_after_its_adjustment():
 @pytest.mark.parametrize("formula", ["y ~ x | z", "y ~ x + (1 + x | g) | z", "y ~ x + (1 | g) + (1 | h)"])
 def test_the_score_of_the_adjustment_matches_differences(formula, kernel):
     problem = pj.Model(formula, grouped(8, 6), kernel=kernel).spec.problem
-    term = CoxReid(problem)
+    term = CoxReid(problem, edf=2)
     point = np.random.default_rng(0).uniform(0.2, 0.6, problem.layout.size)
     steps = 1e-5 * np.eye(len(point))
     differences = (term(point + steps).value - term(point - steps).value) / 2e-5

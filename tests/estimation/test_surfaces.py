@@ -96,7 +96,7 @@ def test_correlated_residuals_are_named_and_do_not_grow_the_basis(terms):
     model = pj.Model(f"y ~ {terms}", series.sample(frac=1, random_state=0))
     with pytest.warns(pj.DataWarning, match='serially correlated along .t. .about 0.[5-7].*cov="serial"'):
         fit = model.fit()
-    assert fit.smooths["k"].item() == (64 if "z" in terms else 10)
+    assert fit.smooths["k"].item() == (144 if "z" in terms else 10)
     assert not model.fit(cov="serial", time="t").warnings
     assert not model.fit(cov="cluster", groups=model.data["t"] // 25).warnings
 

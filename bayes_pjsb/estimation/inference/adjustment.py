@@ -24,7 +24,7 @@ from bayes_pjsb.estimation.inference.cox_reid import CoxReid, Expansion
 from bayes_pjsb.estimation.penalties import link_moments, with_default_priors_of
 from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened
 from bayes_pjsb.estimation.search.optimum import search
-from bayes_pjsb.estimation.search.smoothness import kept_from_straight, with_smoothness
+from bayes_pjsb.estimation.search.smoothness import penalties_for_bands, with_penalties
 from bayes_pjsb.estimation.specification import Specification
 from bayes_pjsb.family.parameters import BETA, LOG_ALPHA, LOG_ALPHA_PRIOR_SD, NU
 from bayes_pjsb.threads import one_blas_thread
@@ -202,21 +202,21 @@ def _sandwich(
     problem: Problem,
     theta: Array,
     root: Array,
-    estimate: Estimate,
+    penalties: Array,
     dependence: Dependence,
     expansion: Expansion,
     df_ratio: float,
 ) -> Array:
     """The root of the sandwich, allowing for residuals that the fit has made too small."""
     if dependence.units is not None:
-        sandwich = sandwich_root(problem, theta, root, estimate.smoothness, dependence)
+        sandwich = sandwich_root(problem, theta, root, penalties, dependence)
         correction = leverage_correction(problem, theta, root, dependence)
         return np.asarray(np.sqrt(df_ratio) * sandwich if correction is None else correction @ sandwich)
     # HC3: each residual as it would be without its own case.
     counts = np.ones(problem.cases) if problem.weights is None else problem.weights[0]
     leverages = np.minimum(expansion.leverages / np.maximum(counts, 1), 0.99)
     inflated = replace(problem, weights=(counts / (1 - leverages) ** 2)[None])
-    return sandwich_root(inflated, theta, root, estimate.smoothness, dependence)
+    return sandwich_root(inflated, theta, root, penalties, dependence)
 
 
 @one_blas_thread()
@@ -227,7 +227,7 @@ def adjust(
     """The adjusted uncertainty of an estimate, which is the maximum of `problem`."""
     layout = spec.layout
     weights = problem.interior()[1]
-    cases = problem.cases if weights is None else float(weights.sum())
+    cases = problem.interior_total
     edf = estimate.basis_edf
     located = edf[layout.positions(BETA)].sum()
     others = sum(edf[layout.positions(each)].sum() for each in (NU, LOG_ALPHA) if each.name in layout.slices)
@@ -249,12 +249,9 @@ def adjust(
             0.0,
         )
 
-    if layout.smooths:
-        # A smooth that came out straight may still bend, as a group's SD of zero still has an upper limit.
-        looser = kept_from_straight(problem, estimate.theta, estimate.root, estimate.smoothness, _REPULSION)
-        problem = with_smoothness(problem, looser - estimate.smoothness)
-        estimate = replace(estimate, smoothness=looser)
-    cox_reid = CoxReid(problem)
+    penalties = penalties_for_bands(problem, estimate.theta, estimate.root, estimate.smoothness, _REPULSION)
+    problem = with_penalties(problem, penalties - estimate.penalties)
+    cox_reid = CoxReid(problem, located)
     found = _maximum(spec, _with_term(problem, cox_reid), estimate)
     scale = np.sqrt(max(cases - located, 1) / df)
     if found is None:
@@ -270,7 +267,7 @@ def adjust(
     if layout.groups:
         approximation = replace(approximation, group_df=_group_df(problem, point, expansion))
     if dependence is not None:
-        sandwich = _sandwich(problem, theta, root, estimate, dependence, expansion, (cases - 1) / df)
+        sandwich = _sandwich(problem, theta, root, penalties, dependence, expansion, (cases - 1) / df)
         # Sampling weights add up to less than the rows, but take no degrees of freedom from the design.
         residual_df = max(df, rows - located - others + 1)
         approximation = replace(

@@ -76,7 +76,7 @@ def cluster_scores(problem: Problem, point: Whitened, clusters: Array) -> Array:
 
 
 def sandwich_root(
-    problem: Problem, theta: Array, root: Array, smoothness: Array, dependence: Dependence
+    problem: Problem, theta: Array, root: Array, penalties: Array, dependence: Dependence
 ) -> Array:
     """The root of the sandwich: HC0 for independent cases, and otherwise from the scores of the units."""
     point = problem.whiten(theta)
@@ -88,8 +88,7 @@ def sandwich_root(
     totals = whitened.T @ scores
     meat = totals @ totals.T
     # A smooth's bands allow for its bias by the variance that its penalty stands for.
-    for block, value in zip(problem.layout.smooths, smoothness, strict=True):
-        meat += value * root[block.where].T @ root[block.where]
+    meat += (root.T * penalties) @ root
     values, vectors = np.linalg.eigh(meat)
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
 

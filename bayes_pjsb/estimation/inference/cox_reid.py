@@ -96,9 +96,13 @@ class _Precisions:
 
 
 class CoxReid:
-    """The adjustment of a problem that has one replicate, as a term that its objective can add."""
+    """The adjustment of a problem that has one replicate, as a term that its objective can add.
 
-    def __init__(self, problem: Problem):
+    `edf` is the number of entries of β, with each smooth counted by its effective degrees of freedom.
+    """
+
+    def __init__(self, problem: Problem, edf: float):
+        self._edf = edf
         self._problem = problem
         self._beta = problem.predictors[BETA.name]
         weights = problem.interior()[1]
@@ -154,9 +158,8 @@ class CoxReid:
         )
 
     def _with_equal_leverages(self, W: _Precisions) -> Expansion:
-        """log det I_ββ is then p times the mean of log W, but for a constant."""
-        size = self._beta.columns.shape[0]
-        leverages = size * self._counts / self._counts.sum()
+        """log det I_ββ is then the edf times the mean of log W, but for a constant."""
+        leverages = self._edf * self._counts / self._counts.sum()
         used = self._counts > 0
         value = -0.5 * leverages[used] @ np.log(W.values[used])
         nothing = np.empty((0, 0, 0))

@@ -10,7 +10,7 @@ import numpy as np
 from bayes_pjsb.arrays import Array
 from bayes_pjsb.design.layout import SmoothBlock
 from bayes_pjsb.estimation.estimate import Estimate
-from bayes_pjsb.estimation.search.smoothness import STRAIGHT, membership
+from bayes_pjsb.estimation.search.smoothness import STRAIGHT
 
 
 class Correction(NamedTuple):
@@ -26,7 +26,7 @@ def smoothing_correction(estimate: Estimate, block: SmoothBlock) -> Correction:
     edf = estimate.basis_edf[own].sum()
     if estimate.failure or block.term.smoothness is not None or edf < STRAIGHT:
         return Correction(np.zeros(len(estimate.theta)), 0.0)
-    penalty = estimate.smoothness @ membership(estimate.layout)
+    penalty = estimate.penalties
     covariance = estimate.root @ estimate.root[own].T
     # F = 1 − λV is the share of each coefficient that the penalty leaves. The information on ρ is tr(F²) / 2.
     F = np.eye(own.stop - own.start) - penalty[own] * covariance[own]

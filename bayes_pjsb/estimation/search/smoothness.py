@@ -10,7 +10,7 @@ from bayes_pjsb.design.layout import Layout
 from bayes_pjsb.estimation.problem import Evaluation, Problem, Whitened
 from bayes_pjsb.estimation.search.newton import Rules, newton
 from bayes_pjsb.estimation.search.optimum import ONLY, Optimum, maximise, rival_maxima
-from bayes_pjsb.family.parameters import NU
+from bayes_pjsb.family.parameters import BETA, NU
 
 # The degrees of freedom of its bends below which a smooth counts as straight.
 STRAIGHT = 0.02
@@ -23,14 +23,18 @@ _SETTLED = 0.01
 _SETTLED_PIECE = 0.15
 # The gain in the log marginal likelihood for which a smooth jumps to another maximum.
 _PLAINLY_HIGHER = 1.0
+# A jump ends where it has gained this much. Further off the quadratic promises far too much, and the refit would fail.
+_FAR_ENOUGH = 10.0
 _LEAST_JUMP = 0.1
 # The most that log λ falls in one round.
 _REACH = 3.0
 # The most variance that a smooth of log δ may leave to any case.
 _LONE_VARIANCE = 1.0
+# The least share of the cases that is taken to be left for the spread.
+_LEAST_LEFT = 0.1
 
 
-def membership(layout: Layout) -> Array:
+def _membership(layout: Layout) -> Array:
     """Which entries of θ belong to each smooth: smooths by parameters."""
     belongs = np.zeros((len(layout.smooths), layout.size))
     for row, block in zip(belongs, layout.smooths, strict=True):
@@ -38,13 +42,17 @@ def membership(layout: Layout) -> Array:
     return belongs
 
 
-def with_smoothness(problem: Problem, smoothness: Array) -> Problem:
-    """The problem with the smooths' penalties at these λ."""
+def with_penalties(problem: Problem, penalties: Array) -> Problem:
+    """The problem with a further penalty on each coefficient of a smooth. `penalties` has a λ for each entry of θ."""
     if not problem.layout.smooths:
         return problem
-    belongs = membership(problem.layout)
-    chosen = belongs.any(axis=0)
-    return problem.penalised(np.eye(belongs.shape[1])[chosen], (smoothness @ belongs)[chosen])
+    chosen = _membership(problem.layout).any(axis=0)
+    return problem.penalised(np.eye(len(chosen))[chosen], penalties[chosen])
+
+
+def with_smoothness(problem: Problem, smoothness: Array) -> Problem:
+    """The problem with the smooths' penalties at these λ."""
+    return with_penalties(problem, problem.layout.penalties(smoothness))
 
 
 def _inverse(precision: Array) -> tuple[Array, float]:
@@ -84,7 +92,7 @@ class _Quadratic:
     """The log-likelihood near a fit as a quadratic in the basis coefficients, with all else profiled out."""
 
     def __init__(self, problem: Problem, point: Array, covariance: Array, smoothness: Array):
-        belongs = membership(problem.layout) @ problem.basis
+        belongs = _membership(problem.layout) @ problem.basis
         chosen = belongs.any(axis=0)
         self.belongs = belongs[:, chosen]
         penalty = smoothness @ self.belongs
@@ -164,15 +172,30 @@ class _Quadratic:
             # Each λ that is tried halves one of the directions.
             current = np.exp(rho[j])
             smaller = data[(data < current) & (data > 1e-8 * data.max())]
-            tried = np.append(current, smaller)[:, None]
+            tried = np.append(current, smaller[::-1])[:, None]
             terms = targets**2 / (data + tried) - np.log1p(data / tried)
             heights = (terms.sum(axis=1) - prior[j] / tried[:, 0]) / 2
-            if heights.max() > heights[0] + _PLAINLY_HIGHER:
-                looser[j] = np.log(tried[heights.argmax(), 0])
+            gains = np.minimum(heights - heights[0], _FAR_ENOUGH)
+            if gains.max() > _PLAINLY_HIGHER:
+                looser[j] = np.log(tried[gains.argmax(), 0])
         jumped = looser < rho
         # A smooth that is as loose as it may be has nowhere to jump to.
         stiff = self._stiff_enough(looser, free & jumped)
         return np.where(stiff < rho - _LEAST_JUMP, stiff, rho)
+
+
+def _as_in_reml(problem: Problem, point: Array, covariance: Array, smoothness: Array) -> Array:
+    """The point, with the quantile's coefficients as many standard errors from zero as REML's spread makes them.
+
+    The fit's variance is too small by the share edf / n. Bends would look plainer than they are, and each one that
+    they gained would shrink it further.
+    """
+    where = problem.predictors[BETA.name].where
+    penalties = problem.layout.penalties(smoothness) @ problem.basis
+    edf = np.sum((1 - penalties * covariance.diagonal())[where])
+    scaled = point.copy()
+    scaled[where] *= np.sqrt(max(1 - edf / problem.interior_total, _LEAST_LEFT))
+    return scaled
 
 
 def _alternate(
@@ -190,7 +213,9 @@ def _alternate(
             return optimum, rho
         if failures > _MOST_FAILURES:
             break
-        quadratic = _Quadratic(problem, optimum.theta[0], _inverse(optimum.information[0])[0], np.exp(rho))
+        covariance = _inverse(optimum.information[0])[0]
+        point = _as_in_reml(problem, optimum.theta[0], covariance, np.exp(rho))
+        quadratic = _Quadratic(problem, point, covariance, np.exp(rho))
         step = quadratic.best(rho, free, prior) - rho
         # The quadratic ignores that the information moves with the fit, so steps can overshoot and turn back.
         damping = np.where(step * previous < 0, damping / 2, np.minimum(damping * 1.2, 1))
@@ -220,21 +245,33 @@ def _estimated(layout: Layout) -> Array:
     )
 
 
-def kept_from_straight(problem: Problem, theta: Array, root: Array, smoothness: Array, power: float) -> Array:
-    """Each λ, lowered by a prior that is the smooth's SD to this `power`. `root` is that of the estimate θ."""
+def penalties_for_bands(
+    problem: Problem, theta: Array, root: Array, smoothness: Array, power: float
+) -> Array:
+    """The lighter λ of each entry of θ under which intervals are found. `root` is that of the estimate θ.
+
+    A smooth that came out straight may still bend, so its λ is lowered by a prior that is its SD to this `power`.
+    And a surface's penalty, a product of two, all but rules out a narrow peak. So a λ that outweighs the data's
+    information on a coefficient is replaced by the geometric mean of the two.
+    """
+    layout = problem.layout
+    free = _estimated(layout)
+    if not free.any():
+        return layout.penalties(smoothness)
     white_root = problem.factor @ root
     quadratic = _Quadratic(problem, problem.whiten(theta), white_root @ white_root.T, smoothness)
-    free = _estimated(problem.layout)
-    if not free.any():
-        return smoothness
-    return np.minimum(
-        smoothness, np.exp(quadratic.best(np.log(smoothness), free, np.zeros(len(free)), power))
-    )
+    looser = np.exp(quadratic.best(np.log(smoothness), free, np.zeros(len(free)), power))
+    penalties = layout.penalties(np.minimum(smoothness, looser))
+    for block, own, is_free in zip(layout.smooths, quadratic.belongs > 0, free, strict=True):
+        if is_free and block.parameter is BETA and block.term.written.is_surface:
+            full = penalties[block.where]
+            penalties[block.where] = np.minimum(full, np.sqrt(full * quadratic.data.diagonal()[own]))
+    return penalties
 
 
 def _height(problem: Problem, optimum: Optimum, rho: Array, prior: Array) -> float:
     """The Laplace approximation to the log marginal likelihood, by which maxima at different λ are compared."""
-    belongs = membership(problem.layout) @ problem.basis
+    belongs = _membership(problem.layout) @ problem.basis
     chosen = belongs.any(axis=0)
     log_determinant = np.linalg.slogdet(optimum.information[0][np.ix_(chosen, chosen)])[1]
     return float(optimum.value[0] + (belongs.sum(axis=1) @ rho - log_determinant - prior @ np.exp(-rho)) / 2)
