@@ -124,14 +124,17 @@ def agreement() -> None:
         )
 
 
+def covered(name: str, rows: int, seed: int) -> float:
+    """The share of one sample's true surface that lies within its band."""
+    data = simulated(name, rows, seed)
+    band = logit(pj.Model(f"y ~ {TRUTHS[name][0]}", data).fit().predict())
+    return data["truth"].between(band["lower"], band["upper"]).mean()
+
+
 def coverage(samples: int = 100) -> None:
-    for name, (terms, _) in TRUTHS.items():
+    for name in TRUTHS:
         for rows in (50, 150, 1000):
-            shares = []
-            for seed in range(samples):
-                data = simulated(name, rows, seed)
-                band = logit(pj.Model(f"y ~ {terms}", data).fit().predict())
-                shares.append(data["truth"].between(band["lower"], band["upper"]).mean())
+            shares = [covered(name, rows, seed) for seed in range(samples)]
             error = 100 * np.std(shares) / np.sqrt(samples)
             show(
                 f"{name}, {rows} rows: % of the surface within its 95% band",

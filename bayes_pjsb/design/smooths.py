@@ -14,14 +14,16 @@ from bayes_pjsb.design.splines import FIRST_SIZE, Axis, Basis, smooth_basis
 from bayes_pjsb.design.terms import Smooth
 from bayes_pjsb.errors import DataError
 from bayes_pjsb.formula.limits import check_width
-from bayes_pjsb.formula.smooths import SmoothTerm
+from bayes_pjsb.formula.smooths import SmoothTerm, Variable
 from bayes_pjsb.tables import is_label, label_text
 
-# The least k that each variable of a surface starts from, and the greatest for a coarse and for a fine surface.
+# A surface starts with about one column for each case, since more could pass through them all. These are the least k
+# of a variable, and the greatest for a coarse and for a fine surface.
 _LEAST, _COARSE, _FINE = 5, 8, 12
-# A surface starts fine for at most so many levels of `by`, and so many rows: more rows would show the need.
-_MOST_FINE_LEVELS = 2
+# A band knows nothing of what its basis lacks, and it takes many rows for the residuals to show that. Up to so many
+# rows, and so many levels of `by`, a surface can start fine.
 _MOST_FINE_ROWS = 30_000
+_MOST_FINE_LEVELS = 2
 
 
 class SmoothEncoder:
@@ -60,12 +62,8 @@ class SmoothEncoder:
         self._levels: list[str | None] = [None]
         if self._factor is not None:
             self._levels = list(map(label_text, pd.factorize(frame[self._factor], sort=True)[1]))
-        variables = list(term.variables)
-        if term.is_surface:
-            fine = fine and len(self._levels) <= _MOST_FINE_LEVELS and len(frame) <= _MOST_FINE_ROWS
-            cases = len(frame) if weights is None else weights.sum()
-            first = int(np.clip(np.sqrt(cases / len(self._levels)), _LEAST, _FINE if fine else _COARSE))
-            variables = [replace(each, k=each.k or first) for each in variables]
+        counts = np.ones(len(frame)) if weights is None else weights
+        variables = self._sized_surface(counts, fine) if term.is_surface else term.variables
         size = prod(variable.k or FIRST_SIZE for variable in variables)
         check_width(len(self._levels) * size, len(frame), f"s({term.variable_name})")
         x = self._x(frame)
@@ -75,11 +73,17 @@ class SmoothEncoder:
                     f"With a period of {variable.period:g}, every value of {variable.name!r} is the same point of the "
                     "cycle. Give the length of one cycle in the variable's own units, such as 12 for months."
                 )
-        counts = np.ones(len(frame)) if weights is None else weights
         self._bases = [
             bases.get(term.name(level)) or smooth_basis(x, by, counts, variables, self._origin(by, counts))
             for level, by in zip(self._levels, self._by(frame), strict=True)
         ]
+
+    def _sized_surface(self, counts: Array, fine: bool) -> tuple[Variable, ...]:
+        """The variables, each with the k that the formula gives or the one to start from."""
+        levels = len(self._levels)
+        fine = fine and levels <= _MOST_FINE_LEVELS and len(counts) <= _MOST_FINE_ROWS
+        first = int(np.clip(np.sqrt(counts.sum() / levels), _LEAST, _FINE if fine else _COARSE))
+        return tuple(replace(each, k=each.k or first) for each in self._term.variables)
 
     def _origin(self, by: Array, counts: Array) -> float:
         """The value of a numeric `by` at which its smooth vanishes.

@@ -112,3 +112,12 @@ def test_intervals_and_tests_hold_their_level_on_few_rows():
     assert found[["slope", "q = 0.9"]].between(93, 97.5).all(), found
     assert 88 < found["range"] < 93
     assert found[["wald_test", "lr_test"]].between(3, 9).all(), found
+
+
+def test_equal_leverages_count_a_smooth_by_its_degrees_of_freedom(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=100)
+    model = pj.Model("y ~ s(x, k=40)", {"x": x, "y": expit(rng.normal(np.sin(6 * x), 0.5))}, **NORMAL)
+    exact = model.fit().conf_int()
+    monkeypatch.setattr("bayes_pjsb.estimation.inference.cox_reid._MOST_WORK", 0)
+    assert_allclose(model.fit().conf_int().loc["nu[Intercept]"], exact.loc["nu[Intercept]"], atol=0.03)

@@ -114,3 +114,20 @@ def test_an_idle_smooth_between_clusters_is_rejected_at_about_the_level():
         fit = pj.Model("y ~ s(idle)", data, **LINEAR).fit(cov="cluster", groups="g")
         pvalues.append(fit.smooths["pvalue"].item())
     assert np.sum(np.array(pvalues) < 0.05) <= stats.binom.ppf(0.99, 150, 0.09)
+
+
+def test_on_few_rows_the_smoothness_is_that_of_reml():
+    data = wave(25, 1)
+    u = special.logit(data["y"].to_numpy())
+    B = interpolate.BSpline.design_matrix(data["x"], (np.arange(14) - 3) / 7, 3).toarray()
+    D = np.diff(np.eye(10), 2, axis=0)
+
+    def restricted(rho):
+        precision = B.T @ B + np.exp(rho) * D.T @ D
+        left = u @ u - u @ B @ np.linalg.solve(precision, B.T @ u)
+        return 8 * rho - np.linalg.slogdet(precision)[1] - 23 * np.log(left)
+
+    rho = max(np.linspace(-5, 10, 3001), key=restricted)
+    edf = np.trace(np.linalg.solve(B.T @ B + np.exp(rho) * D.T @ D, B.T @ B))
+    fit = pj.Model("y ~ s(x, k=10)", data, **LINEAR).fit()
+    assert 1 + fit.smooths["edf"].item() == pytest.approx(edf, abs=0.03)

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 import bayes_pjsb as pj
+from benchmarks.surfaces import covered, simulated
 
 NORMAL = {"family": "rpgjsb2", "kernel": "normal"}
 
@@ -43,21 +44,44 @@ def data():
 def test_they_agree_with_mgcv(data, terms, edf, values):
     """The values are those of benchmarks/surfaces.R, whose standard errors are 0.04 to 0.19."""
     fit = pj.Model(f"y ~ {terms}", data, **NORMAL).fit()
-    np.testing.assert_allclose(fitted(fit)[:5], values, atol=0.01)
-    # mgcv's REML variance is a few percent above the ML one, so it smooths a little more.
-    assert 1 + fit.smooths["edf"].item() == pytest.approx(edf, rel=0.03)
+    np.testing.assert_allclose(fitted(fit)[:5], values, atol=0.005)
+    assert 1 + fit.smooths["edf"].item() == pytest.approx(edf, rel=0.02)
 
 
 def test_a_surface_grows_in_the_variable_that_needs_it():
     def ripples(x, z):
-        return np.sin(20 * x) * np.cos(6 * z)
+        return np.sin(35 * x) * np.cos(6 * z)
 
-    data = sample(ripples, 700)
+    data = sample(ripples, 1500)
     fit = pj.Model("y ~ s(x, z)", data).fit()
     first, second = fit.state.spec.layout.smooths[0].term.basis.margins
     assert first.k > second.k
     band = logit(fit.predict())
     assert ripples(data["x"], data["z"]).between(band["lower"], band["upper"]).mean() > 0.9
+
+
+def test_a_surface_on_thirty_rows_has_an_estimate_that_does_not_pass_through_them():
+    for seed in range(10):
+        fit = pj.Model("y ~ s(x, z)", simulated("hill", 30, seed)).fit()
+        assert fit.converged
+        assert fit.smooths["edf"].item() < 20
+
+
+@pytest.mark.parametrize("seed", [533, 543, 584])
+def test_plain_ripples_are_not_taken_for_noise(seed):
+    """By REML of the logits, these samples' ripples beat the maximum at a near plane by 6 or more."""
+    data = simulated("ripples", 150, seed)
+    error = fitted(pj.Model("y ~ s(x, z)", data).fit()) - data["truth"]
+    assert error.std() < 0.75 * data["truth"].std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "rows"), [("hill", 150), ("ripples", 150), ("ripples", 1000), ("ring", 150)]
+)
+def test_bands_cover_a_true_surface(name, rows):
+    shares = [covered(name, rows, seed) for seed in range(30)]
+    assert np.mean(shares) + 2 * np.std(shares) / np.sqrt(30) > 0.93
 
 
 def test_the_map_is_blank_far_from_the_cases(data):

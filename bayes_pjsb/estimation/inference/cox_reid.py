@@ -161,7 +161,7 @@ class CoxReid:
         """log det I_ββ is then the edf times the mean of log W, but for a constant."""
         leverages = self._edf * self._counts / self._counts.sum()
         used = self._counts > 0
-        value = -0.5 * leverages[used] @ np.log(W.values[used])
+        value = -0.5 * float(leverages[used] @ np.log(W.values[used]))
         nothing = np.empty((0, 0, 0))
         return Expansion(
             W.positions,

@@ -251,8 +251,8 @@ def penalties_for_bands(
     """The lighter λ of each entry of θ under which intervals are found. `root` is that of the estimate θ.
 
     A smooth that came out straight may still bend, so its λ is lowered by a prior that is its SD to this `power`.
-    And a surface's penalty, a product of two, all but rules out a narrow peak. So a λ that outweighs the data's
-    information on a coefficient is replaced by the geometric mean of the two.
+    And one λ for the whole range all but rules out a narrow peak. So in a smooth of the quantile, a λ that outweighs
+    the data's information on a coefficient is replaced by the geometric mean of the two.
     """
     layout = problem.layout
     free = _estimated(layout)
@@ -263,7 +263,7 @@ def penalties_for_bands(
     looser = np.exp(quadratic.best(np.log(smoothness), free, np.zeros(len(free)), power))
     penalties = layout.penalties(np.minimum(smoothness, looser))
     for block, own, is_free in zip(layout.smooths, quadratic.belongs > 0, free, strict=True):
-        if is_free and block.parameter is BETA and block.term.written.is_surface:
+        if is_free and block.parameter is BETA:
             full = penalties[block.where]
             penalties[block.where] = np.minimum(full, np.sqrt(full * quadratic.data.diagonal()[own]))
     return penalties
