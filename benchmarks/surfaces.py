@@ -1,6 +1,6 @@
-"""Surfaces and cyclic smooths: held-out loss, speed and agreement beside mgcv, the bands' coverage, and memory.
+"""Surfaces and cyclic smooths: held-out loss, speed and agreement beside mgcv, coverage, level and memory.
 
-python -m benchmarks.surfaces [loss] [speed] [agreement] [coverage] [memory]
+python -m benchmarks.surfaces [loss] [speed] [agreement] [coverage] [level] [memory]
 
 `loss` and `speed` read the folder `surfaces` of BAYES_PJSB_DATA. `speed` and `agreement` need Rscript with mgcv.
 """
@@ -143,6 +143,14 @@ def coverage(samples: int = 100) -> None:
             )
 
 
+def level(samples: int = 300) -> None:
+    for rows in (50, 100, 300):
+        noise = (simulated("plane", rows, seed) for seed in range(samples))
+        flat = (data.assign(y=expit(logit(data["y"]) - data["truth"])) for data in noise)
+        pvalues = np.array([pj.Model("y ~ s(x, z)", data).fit().smooths["pvalue"].item() for data in flat])
+        show(f"no effect, {rows} rows: % of tests that reject at 5%", 100 * np.mean(pvalues < 0.05), "")
+
+
 def memory() -> None:
     data = simulated("ripples", 100_000, 0)
     for formula in ("y ~ s(x, z)", "y ~ s(x, z) | s(x, z)"):
@@ -157,6 +165,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pj.DataWarning)
-    measures = {each.__name__: each for each in (loss, speed, agreement, coverage, memory)}
+    measures = {each.__name__: each for each in (loss, speed, agreement, coverage, level, memory)}
     for chosen in sys.argv[1:] or measures:
         measures[chosen]()
