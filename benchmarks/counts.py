@@ -68,8 +68,7 @@ def coverage(samples: int) -> None:
         print(design, (100 * table.mean()).round(1).to_dict(), flush=True)
 
 
-def _beside_glmmtmb(name: str, terms: str, spread: str) -> dict[str, float]:
-    data = pd.read_csv(FOLDER / f"{name}.csv").query("n > 0")
+def _beside_glmmtmb(data: pd.DataFrame, terms: str, spread: str) -> dict[str, float]:
     data["fold"] = np.random.default_rng(0).permutation(len(data)) % 5
 
     def fit(rows: pd.DataFrame) -> pj.Fit:
@@ -94,7 +93,12 @@ def _beside_glmmtmb(name: str, terms: str, spread: str) -> dict[str, float]:
 
 
 def peers(_samples: int) -> None:
-    print(pd.DataFrame({name: _beside_glmmtmb(name, *terms) for name, terms in TABLES.items()}).T.round(4))
+    found = {
+        name: _beside_glmmtmb(pd.read_csv(FOLDER / f"{name}.csv").query("n > 0"), *terms)
+        for name, terms in TABLES.items()
+    }
+    found["10,000 simulated"] = _beside_glmmtmb(simulated(10_000, "logistic", -1.0, 1.0, 0)[0], "x", "x")
+    print(pd.DataFrame(found).T.round(4))
 
 
 def large(_samples: int) -> None:
