@@ -137,6 +137,8 @@ def _pattern(
     if inflation > 1:
         variances = np.maximum(variances, inflation * np.bincount(band, weights * scores**2))
     filled = variances > 0
+    # Under a skewed fit most scores are small and alike, and a band of a few cases may have none of the large ones.
+    variances = np.maximum(variances, np.average(scores**2, weights=weights))
     df = filled.sum() - 2 - edf
     if df < 1:
         return _Pattern(1.0, 0.0)

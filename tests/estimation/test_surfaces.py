@@ -67,6 +67,11 @@ def test_a_surface_on_thirty_rows_has_an_estimate_that_does_not_pass_through_the
         assert fit.smooths["edf"].item() < 20
 
 
+@pytest.mark.parametrize(("name", "seed"), [("hill", 11), ("ring", 51)])
+def test_a_fit_that_came_out_skewed_finds_no_pattern_in_noise(name, seed):
+    assert not pj.Model("y ~ s(x, z)", simulated(name, 150, seed)).fit().warnings
+
+
 @pytest.mark.parametrize("seed", [533, 543, 584])
 def test_plain_ripples_are_not_taken_for_noise(seed):
     """By REML of the logits, these samples' ripples beat the maximum at a near plane by 6 or more."""
