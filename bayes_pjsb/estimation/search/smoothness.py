@@ -47,7 +47,7 @@ def with_penalties(problem: Problem, penalties: Array) -> Problem:
     if not problem.layout.smooths:
         return problem
     chosen = _membership(problem.layout).any(axis=0)
-    return problem.penalised(np.eye(len(chosen))[chosen], penalties[chosen])
+    return problem.penalised(np.eye(len(penalties))[chosen], penalties[chosen])
 
 
 def with_smoothness(problem: Problem, smoothness: Array) -> Problem:
